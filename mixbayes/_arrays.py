@@ -1,0 +1,88 @@
+"""Array types, and small-matrix algebra over many groups at once."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def chunks(length: int, width: int = 1, numbers: int = 2**20) -> Iterator[slice]:
+    """Cut `length` items of `width` numbers each into slices of about `numbers` numbers."""
+    step = max(1, numbers // max(width, 1))
+    return (slice(start, min(start + step, length)) for start in range(0, length, step))
+
+
+def inverse_root(matrices: Array) -> Array:
+    """Return lower-triangular W with W'W the inverse of each positive definite matrix."""
+    lower = np.linalg.cholesky(matrices)
+    n_matrices, size = lower.shape[:2]
+    if n_matrices < 8 * size:
+        return np.linalg.inv(lower)
+    # Substitution along the stack beats one LAPACK call per matrix several times over.
+    inverse = np.zeros_like(lower)
+    for part in chunks(n_matrices, size * size, 2**16):
+        rows = np.ascontiguousarray(lower[part].transpose(1, 2, 0))
+        out = np.zeros_like(rows)
+        for i in range(size):
+            out[i, i] = 1 / rows[i, i]
+            out[i, :i] = -np.einsum("jm,jkm->km", rows[i, :i], out[:i, :i]) * out[i, i]
+        inverse[part] = out.transpose(2, 0, 1)
+    return inverse
+
+
+def log_diagonal(matrices: Array) -> Array:
+    """Return the sum of the logarithms of each matrix's diagonal."""
+    return np.log(np.einsum("mii->mi", matrices)).sum(axis=1)
+
+
+def times(matrices: Array, right: Array) -> Array:
+    """Multiply each matrix of a stack by one matrix or vector, in a single BLAS call."""
+    n_matrices, n_rows, n_columns = matrices.shape
+    product = matrices.reshape(n_matrices * n_rows, n_columns) @ right
+    return product.reshape(n_matrices, n_rows, *right.shape[1:])
+
+
+def sandwich(matrices: Array, bread: Array) -> Array:
+    """Return bread' M bread for each symmetric matrix M."""
+    return times(times(matrices, bread).mT, bread)
+
+
+def apply(matrices: Array, vectors: Array) -> Array:
+    """Multiply each matrix by its own vector."""
+    return np.einsum("mij,mj->mi", matrices, vectors)
+
+
+def outer(left: Array, right: Array) -> Array:
+    """Return the outer product of each pair of vectors."""
+    return np.einsum("mi,mj->mij", left, right)
+
+
+def summed_products(left: Array, right: Array) -> Array:
+    """Return the sum over the stack of left' right."""
+    n_rows = left.shape[0] * left.shape[1]
+    return left.reshape(n_rows, left.shape[2]).T @ right.reshape(n_rows, right.shape[2])
+
+
+def psd_root(matrices: Array) -> Array:
+    """Return F with FF' the nearest positive semidefinite matrix, for one matrix or a stack."""
+    sd = np.sqrt(np.abs(np.einsum("...ii->...i", matrices)))[..., None]
+    unit = np.where(sd > 0, sd, 1.0)
+    values, vectors = np.linalg.eigh(matrices / unit / unit.mT)
+    return sd * vectors * np.sqrt(values.clip(0))[..., None, :]
+
+
+def lower_root(factor: Array) -> Array:
+    """Return lower-triangular L, with no negative diagonal, such that LL' = factor factor'."""
+    size = len(factor)
+    padded = np.hstack([factor, np.zeros((size, max(0, size - factor.shape[1])))])
+    lower = np.linalg.qr(padded.T, mode="r").T if size else np.zeros((0, 0))
+    return lower * np.where(lower.diagonal() < 0, -1.0, 1.0)
+
+
+def read_only(array: Array) -> Array:
+    """Lock an array that the package owns against writes."""
+    array.flags.writeable = False
+    return array

@@ -1,0 +1,1 @@
+"""What is modelled: formulas, designs and families. Private."""

@@ -1,0 +1,166 @@
+"""Checks on a finished design: redundant columns, separation, and what is not identified."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from mixbayes._arrays import Array, chunks
+from mixbayes._errors import DataWarning, EstimateWarning, InputError, MixbayesWarning, listing
+from mixbayes.models._design import Design, Effects, Factor
+from mixbayes.models._families import Family
+
+_COLLINEAR = 1e-11
+
+
+def drop_redundant(effects: Effects, what: str, notes: list[MixbayesWarning]) -> Effects:
+    """Drop the columns that are constant or a combination of earlier ones, with a note."""
+    matrix, intercept = effects.matrix, effects.intercept
+    if not matrix.shape[1]:
+        return effects
+    low, high = matrix.min(axis=0), matrix.max(axis=0)
+    size = np.maximum(np.abs(low), np.abs(high))
+    center = np.zeros(len(low)) if intercept is None else matrix.mean(axis=0)
+    empty = size == 0
+    if intercept is not None:
+        empty = high - low <= 1e-14 * size
+        center[intercept], empty[intercept] = 0, False
+    gram = np.zeros((len(low), len(low)))
+    for rows in chunks(len(matrix), min(len(low), 256)):
+        block = (matrix[rows] - center) / np.where(empty, np.inf, size)
+        gram += block.T @ block
+    norm = np.sqrt(np.where(empty, 1, gram.diagonal()))
+    gram /= np.outer(norm, norm)
+
+    if len(gram) < len(matrix):
+        redundant = _dependent(gram)
+    else:
+        # With more columns than rows all are dependent, yet each is still a candidate.
+        redundant = empty | np.triu(gram**2 > 1 - _COLLINEAR, 1).any(axis=0)
+    dropped = np.flatnonzero(redundant).tolist()
+    if dropped:
+        notes.append(
+            DataWarning(
+                f"Dropped the {what} column(s) {listing(effects.names[j] for j in dropped)}: "
+                "constant, or collinear with earlier columns."
+            )
+        )
+    return effects.without(dropped)
+
+
+def _dependent(correlation: Array) -> Array:
+    """Mark the columns that earlier ones explain, by a Cholesky sweep that skips them."""
+    lower, failed = linalg.lapack.dpotrf(correlation, lower=True)
+    dependent = np.zeros(len(lower), bool)
+    if not failed and lower.diagonal().min() ** 2 > _COLLINEAR:
+        return dependent
+    lower = np.zeros(lower.shape)
+    for j in range(len(lower)):
+        residual = correlation[j:, j] - lower[j:, :j] @ lower[j, :j]
+        dependent[j] = residual[0] <= _COLLINEAR
+        if not dependent[j]:
+            lower[j:, j] = residual / np.sqrt(residual[0])
+    return dependent
+
+
+def check_groups(factor: Factor, notes: list[MixbayesWarning]) -> None:
+    """Refuse a grouping factor with one level, and doubt one with few."""
+    if factor.n_groups < 2:
+        raise InputError(
+            f"The grouping factor {factor.name!r} has only one level, so no variance between "
+            "groups can be estimated. Remove its random terms."
+        )
+    if factor.n_groups < 5:
+        notes.append(
+            EstimateWarning(
+                f"The grouping factor {factor.name!r} has only {factor.n_groups} levels. Its "
+                "variances are poorly estimated; consider using it as a fixed factor."
+            )
+        )
+
+
+def mark_separation(design: Design, family: Family, notes: list[MixbayesWarning]) -> Design:
+    """Find the terms that predict some outcomes perfectly, whose estimates would be infinite."""
+    if not family.is_binary and family.name not in ("poisson", "negative_binomial"):
+        return design
+    fixed = design.fixed
+    lowest = design.y == 0
+    highest = design.y == design.rows["trials"] if family.is_binary else np.zeros_like(lowest)
+    culprits: list[str] = []
+    marked: set[str] = set()
+    for k, term in enumerate(fixed.terms):
+        if term.is_intercept or not lowest.any():
+            continue
+        block = fixed.matrix[:, fixed.columns([k])]
+        names = [column.name for column in term.columns]
+        directions = dict(zip(names, block.T))
+        if len(names) > 1 and fixed.intercept is not None and (block.sum(axis=1) <= 1).all():
+            directions[f"the reference level of {term.name}"] = block.sum(axis=1)
+        for name, x in directions.items():
+            shift = fixed.intercept is not None
+            if _separates(x, lowest, highest, shift) or _separates(-x, lowest, highest, shift):
+                culprits.append(name)
+                marked.update([name] if name in names else names)
+    if culprits:
+        notes.append(
+            EstimateWarning(
+                f"Separation: {listing(culprits)} predicts some outcomes perfectly, so the maximum "
+                "likelihood estimate is infinite. A weak normal prior keeps it finite; its size "
+                "and standard error mean little."
+            )
+        )
+    return replace(design, separated=frozenset(marked))
+
+
+def _separates(x: Array, lowest: Array, highest: Array, shift: bool) -> bool:
+    """Tell whether some cut has only the lowest outcome below it and the highest above it."""
+    below, above = x[~highest].max(), x[~lowest].min()
+    return bool(below <= above if shift else below <= 0 <= above)
+
+
+def identification(design: Design, family: Family) -> list[MixbayesWarning]:
+    """Say which variances the data cannot tell apart."""
+    messages = []
+    for k, factor in enumerate(design.factors):
+        effects, columns = factor.effects, range(len(factor.effects.names))
+        member = np.empty(factor.n_groups, int)
+        member[factor.group_index] = np.arange(design.n_obs)
+        constant = [
+            effects.names[j]
+            for j in columns
+            if not effects.terms[effects.owner[j]].is_intercept
+            and not family.is_written_in_full
+            and _is_constant_within(effects.matrix[:, j], member, factor.group_index)
+        ]
+        single = factor.n_groups == design.n_obs
+        binary = family.is_binary and design.rows["trials"].max() == 1
+        if single and (family.link == "identity" or binary):
+            messages.append(
+                f"Every group of {factor.name!r} has one row, so its variance is not identified "
+                "apart from the variation of single rows."
+            )
+        elif family.link == "identity" and len(columns) * factor.n_groups >= design.n_obs:
+            messages.append(
+                f"{factor.name!r} has {len(columns) * factor.n_groups:,} random effects for "
+                f"{design.n_obs:,} rows, so with all of them its variances may not be identified "
+                "apart from the residual variance."
+            )
+        if constant and not single:
+            messages.append(
+                f"{listing(constant)} is constant within each {factor.name!r}, so its random "
+                "slope is not identified as a slope: it only lets the variance between groups "
+                "depend on it."
+            )
+        for other in design.factors[:k]:
+            shared = set(effects.names) & set(other.effects.names)
+            if shared and other.n_groups == factor.n_groups and factor.is_within(other):
+                messages.append(
+                    f"{factor.name!r} and {other.name!r} form the same groups, so only the sum of "
+                    "their variances is identified."
+                )
+    return [EstimateWarning(message) for message in messages]
+
+
+def _is_constant_within(x: Array, member: Array, group_index: Array) -> bool:
+    by_group = x[member]
+    return all((x[rows] == by_group[group_index[rows]]).all() for rows in chunks(len(x), 16))

@@ -1,0 +1,212 @@
+"""The arrays of a model, and the terms that their columns belong to."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from mixbayes._arrays import Array, read_only
+from mixbayes.models._formula import Product
+
+
+@dataclass(frozen=True)
+class Column:
+    """One column: the product of one column (`picks`) of each of its term's variables."""
+
+    name: str
+    picks: tuple[int, ...] = ()
+    slot: int = 0
+    """The predictor that it adds to. Only a model written in full has more than one."""
+
+
+@dataclass(frozen=True)
+class Term:
+    """Columns that enter or leave a model together."""
+
+    name: str
+    product: Product
+    columns: tuple[Column, ...]
+    full: tuple[bool, ...] = ()
+    """For each variable, whether it is a factor with a column for every level."""
+    whole: bool = True
+    """False if some of its columns were dropped as redundant."""
+    block: int | None = 0
+    """Random terms of one block may be correlated. None means with nothing."""
+    protected: bool = False
+    """True for the mean of a random effect in a model written in full: it is always kept."""
+
+    @property
+    def is_intercept(self) -> bool:
+        """Whether this is the constant term."""
+        return not self.product
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """A design matrix with its terms."""
+
+    matrix: Array
+    terms: tuple[Term, ...]
+
+    def __post_init__(self) -> None:
+        read_only(self.matrix)
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The name of each column."""
+        return [column.name for term in self.terms for column in term.columns]
+
+    @cached_property
+    def slots(self) -> Array:
+        """The predictor that each column adds to."""
+        return np.array([column.slot for term in self.terms for column in term.columns], int)
+
+    @cached_property
+    def owner(self) -> Array:
+        """The term of each column."""
+        return np.repeat(np.arange(len(self.terms)), [len(term.columns) for term in self.terms])
+
+    @cached_property
+    def intercept(self) -> int | None:
+        """The constant column, if there is one."""
+        found = [k for k, term in enumerate(self.terms) if term.is_intercept]
+        return int(self.columns(found)[0]) if found else None
+
+    def columns(self, terms: Iterable[int]) -> Array:
+        """Return the columns of `terms`, in design order."""
+        chosen = np.zeros(len(self.terms), bool)
+        chosen[list(terms)] = True
+        return np.flatnonzero(chosen[self.owner])
+
+    def terms_of(self, nonzero: Array) -> frozenset[int]:
+        """Return the terms with a column marked in `nonzero`."""
+        return frozenset(self.owner[np.flatnonzero(nonzero)].tolist())
+
+    def term_names(self, terms: Iterable[int]) -> list[str]:
+        """Return the names of `terms`, in design order."""
+        return [self.terms[k].name for k in sorted(terms)]
+
+    def without(self, columns: Sequence[int]) -> "Effects":
+        """Drop `columns`, and any term left with none."""
+        if not len(columns):
+            return self
+        keep = np.ones(len(self.owner), bool)
+        keep[list(columns)] = False
+        marks, terms = iter(keep), []
+        for term in self.terms:
+            kept = tuple(column for column in term.columns if next(marks))
+            if kept:
+                terms.append(replace(term, columns=kept, whole=kept == term.columns and term.whole))
+        return Effects(self.matrix[:, keep], tuple(terms))
+
+    def take(self, rows: Array) -> "Effects":
+        """Keep `rows`, in that order."""
+        return Effects(self.matrix[rows], self.terms)
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """A grouping factor with its random candidates, as a compact matrix and integer codes."""
+
+    name: str
+    product: Product
+    labels: pd.Index
+    group_index: Array
+    effects: Effects
+
+    @property
+    def n_groups(self) -> int:
+        """The number of groups."""
+        return len(self.labels)
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The number of rows in each group."""
+        return np.bincount(self.group_index, minlength=self.n_groups)
+
+    @cached_property
+    def may_correlate(self) -> Array:
+        """Which pairs of columns the formula allows a covariance, or a variance."""
+        blocks = [self.effects.terms[k].block for k in self.effects.owner]
+        codes = np.array([-1 - j if block is None else block for j, block in enumerate(blocks)])
+        return codes[:, None] == codes[None, :]
+
+    def is_within(self, other: "Factor") -> bool:
+        """Tell whether each group lies inside one group of `other`."""
+        parent = np.empty(self.n_groups, int)
+        parent[self.group_index] = other.group_index
+        return bool((parent[self.group_index] == other.group_index).all())
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Everything numeric about a model, for the rows that are used."""
+
+    rows: dict[str, Array]
+    """What the family reads of each row: ``y``, and ``trials``, ``precision`` or data columns."""
+    fixed: Effects
+    factors: tuple[Factor, ...]
+    index: pd.Index
+    offset: Array | None = None
+    weights: Array | None = None
+    """Multipliers of the rows' log-densities."""
+    separated: frozenset[str] = field(default_factory=frozenset)
+    """Fixed columns whose maximum likelihood estimates would be infinite."""
+
+    @property
+    def y(self) -> Array:
+        """The response."""
+        return self.rows["y"]
+
+    @property
+    def n_obs(self) -> int:
+        """The number of rows."""
+        return len(self.index)
+
+    def take(self, rows: Array, factors: tuple[Factor, ...]) -> "Design":
+        """Keep `rows`, in that order, under new grouping `factors`."""
+        return replace(
+            self,
+            rows={name: values[rows] for name, values in self.rows.items()},
+            fixed=self.fixed.take(rows),
+            factors=factors,
+            index=self.index[rows],
+            offset=None if self.offset is None else self.offset[rows],
+            weights=None if self.weights is None else self.weights[rows],
+        )
+
+
+@dataclass(frozen=True)
+class Structure:
+    """One candidate model: which terms it has, and whether each factor's effects correlate."""
+
+    fixed: frozenset[int]
+    random: tuple[frozenset[int], ...]
+    correlated: tuple[bool, ...]
+
+    @classmethod
+    def full(cls, design: Design) -> "Structure":
+        """Return the model as it was written."""
+        random = tuple(frozenset(range(len(factor.effects.terms))) for factor in design.factors)
+        return cls(frozenset(range(len(design.fixed.terms))), random, (True,) * len(random))
+
+    def pattern(self, design: Design, k: int) -> Array:
+        """Mark the entries of factor `k`'s covariance that are free, among its kept columns."""
+        factor = design.factors[k]
+        columns = factor.effects.columns(self.random[k])
+        if not self.correlated[k]:
+            return np.eye(len(columns), dtype=bool)
+        return factor.may_correlate[columns][:, columns]
+
+    def describe(self, design: Design) -> tuple[str, str]:
+        """Return the fixed and the random terms, as two lines of text."""
+        bars = []
+        for k, factor in enumerate(design.factors):
+            if self.random[k]:
+                pattern = self.pattern(design, k)
+                bar = "||" if len(pattern) == pattern.sum() > 1 else "|"
+                names = " + ".join(factor.effects.term_names(self.random[k]))
+                bars.append(f"({names} {bar} {factor.name})")
+        return " + ".join(design.fixed.term_names(self.fixed)), " + ".join(bars)

@@ -1,0 +1,93 @@
+"""What a formula model remembers: enough to code new data and to write its sub-models."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mixbayes._arrays import Array
+from mixbayes._errors import InputError
+from mixbayes.models._design import Design, Effects, Structure, Term
+from mixbayes.models._encoding import Coder, Variable, encode
+from mixbayes.models._expression import Expression
+from mixbayes.models._formula import Product
+from mixbayes.models._transforms import Categorical
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """A formula with what its variables learnt from the training data."""
+
+    formula: str
+    left: str
+    offsets: tuple[str, ...]
+    variables: dict[str, Variable]
+    trusted: bool = True
+    """False once it has been read from a file, where anyone may have written it."""
+
+    def effects(self, terms: Sequence[Term], frame: pd.DataFrame) -> Effects:
+        """Code `terms` on new data."""
+        sources = dict.fromkeys(source for term in terms for source in term.product)
+        prepared = {source: self._prepare(source, frame) for source in sources}
+        return encode(terms, self.variables, prepared, len(frame))
+
+    def offset(self, frame: pd.DataFrame) -> Array:
+        """Return the sum of the offsets on new data."""
+        offsets = (self._prepare(source, frame)[:, 0] for source in self.offsets)
+        return sum(offsets, np.zeros(len(frame)))
+
+    def labels(self, product: Product, frame: pd.DataFrame) -> list[pd.Series]:
+        """Evaluate a grouping factor on new data."""
+        for source in product:
+            self._check_trust(source)
+        return group_labels(product, frame)
+
+    def _prepare(self, source: str, frame: pd.DataFrame) -> Array:
+        variable = self.variables[source]
+        self._check_trust(variable.source)
+        return variable.prepare(variable.evaluate(frame), frame.index)
+
+    def _check_trust(self, source: str) -> None:
+        if not self.trusted and not Expression(source).is_plain():
+            raise InputError(
+                f"This result was read from a file, and predicting would run {source!r} from it as "
+                "Python. If you trust the file, call predict(data, trust_formula=True)."
+            )
+
+    def write(self, design: Design, structure: Structure) -> str:
+        """Write the formula whose columns are exactly those of `structure`."""
+        fixed = self._side([design.fixed.terms[k] for k in sorted(structure.fixed)])
+        parts = [fixed.removeprefix("1 + "), *(f"offset({source})" for source in self.offsets)]
+        for factor, kept, correlated in zip(design.factors, structure.random, structure.correlated):
+            blocks: dict[int | None, list[Term]] = {}
+            for term in (factor.effects.terms[k] for k in sorted(kept)):
+                blocks.setdefault(term.block if correlated else None, []).append(term)
+            for block, terms in blocks.items():
+                width = sum(len(term.columns) for term in terms)
+                bar = "||" if block is None and width > 1 else "|"
+                parts.append(f"({self._side(terms)} {bar} {':'.join(factor.product)})")
+        return f"{self.left} ~ {' + '.join(parts)}"
+
+    def _side(self, terms: list[Term]) -> str:
+        """Write a sum of terms, spelling out any that would be coded differently on its own."""
+        terms = sorted(terms, key=lambda term: len(term.product))
+        coder, written = Coder(self.variables), []
+        for term in terms:
+            products: list[Product] = [term.product]
+            if not term.whole or coder.full(term.product) != term.full:
+                products = [self._spell(term, column.picks) for column in term.columns]
+            for product in products:
+                coder.add(product)
+                written.append(":".join(product) or "1")
+        return " + ".join(written if "1" in written else ["0", *written])
+
+    def _spell(self, term: Term, picks: tuple[int, ...]) -> Product:
+        parts = zip(term.product, picks, term.full)
+        return tuple(self.variables[source].spell(pick, full) for source, pick, full in parts)
+
+
+def group_labels(product: Product, frame: pd.DataFrame) -> list[pd.Series]:
+    """Evaluate the variables that make up a grouping factor."""
+    values = (Expression(source).evaluate(frame, {}) for source in product)
+    return [value.values if isinstance(value, Categorical) else value for value in values]
