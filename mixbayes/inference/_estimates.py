@@ -1,0 +1,192 @@
+"""From an outcome on the standard scale to estimates and their uncertainty in the user's units."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mixbayes._arrays import Array, psd_root, sandwich, times
+from mixbayes._errors import (
+    ConvergenceWarning,
+    EstimateWarning,
+    InputError,
+    MixbayesWarning,
+    listing,
+)
+from mixbayes.inference._newton import solve_newton
+from mixbayes.inference._outcome import Outcome
+from mixbayes.inference._problem import Layout, Problem
+from mixbayes.inference.likelihood._base import Conditional
+
+_N_FAMILY_DRAWS = 1000
+_ZERO = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class RandomEstimates:
+    """One grouping factor's estimates, over its kept columns."""
+
+    root: Array
+    """F, with FF' the covariance."""
+    root_spread: Array
+    """F plus standard normal multiples of these matrices approximates its sampling distribution."""
+    mean: Array
+    cov: Array
+    sensitivity: Array
+    """Of each group's effects given the data: how their mean moves with the kept coefficients."""
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """All estimates of a result."""
+
+    fixed: Array
+    fixed_cov: Array
+    """Over the kept columns."""
+    random: tuple[RandomEstimates, ...]
+    family_params: dict[str, Array]
+    family_draws: dict[str, Array]
+    loglik: float
+
+
+def describe(outcome: Outcome) -> tuple[Estimates, list[MixbayesWarning]]:
+    """Return an outcome's estimates, and the doubts that they raise."""
+    likelihood, params = outcome.likelihood, outcome.params
+    problem = likelihood.problem
+    layout = Layout(problem, outcome.structure)
+    theta, split, p = layout.pack(params), layout.n_coef, len(layout.fixed)
+    try:
+        with np.errstate(all="ignore"):
+            loglik = likelihood.loglik(layout, theta)
+            information = likelihood.information(layout, theta)
+            conditionals = likelihood.conditionals(layout, theta)
+        if not np.isfinite(information).all():
+            raise np.linalg.LinAlgError("the information is not finite")
+    except np.linalg.LinAlgError as error:
+        raise InputError(
+            "The likelihood cannot be evaluated where the fit ended. Simplify the model, check "
+            "the family against the response, or give a NumPyro model better starting values."
+        ) from error
+    noise = [sd[block.columns] for sd, block in zip(likelihood.noise(params), layout.blocks)]
+    cov, doubts = (
+        _covariance(layout, theta, information, noise),
+        _doubts(outcome, layout, theta, noise),
+    )
+
+    to_user, random = problem.to_user(layout.fixed), []
+    for k, ((block, span), conditional) in enumerate(zip(layout.spans(), conditionals)):
+        basis, lower = (
+            problem.user_root(k, block.basis)[block.columns],
+            block.lower(theta[split:][span]),
+        )
+        # Newton's method nears a variance of zero without landing on it.
+        lower[np.abs(lower) < 1e-3 * _ZERO * noise[k][:, None]] = 0
+        spread = np.zeros((len(block.free[0]), *lower.shape))
+        spread[:, *block.free] = psd_root(cov[split:, split:][span, span]).T
+        effects = _convert(conditional, basis, np.linalg.inv(to_user))
+        random.append(RandomEstimates(basis @ lower, basis @ spread, *effects))
+    fixed_cov = cov[:p, :p] if outcome.fixed_cov is None else outcome.fixed_cov
+    if (
+        problem.family.link not in (None, "identity")
+        and (loose := fixed_cov.diagonal() > 50**2).any()
+    ):
+        doubts.append(
+            EstimateWarning(
+                f"The estimates of {listing(problem.design.fixed.names[j] for j in layout.fixed[loose])} "
+                "are all but unbounded: together the terms may separate the outcomes."
+            )
+        )
+    estimates = Estimates(
+        problem.user_coef(params.coef),
+        to_user @ fixed_cov @ to_user.T,
+        tuple(random),
+        *_family(problem, theta[p:split], cov[p:split, p:split]),
+        float(loglik),
+    )
+    return estimates, doubts
+
+
+def _covariance(layout: Layout, theta: Array, information: Array, noise: list[Array]) -> Array:
+    """Invert the information. Away from a maximum, as under a penalty, invert it by blocks."""
+    split, information = layout.n_coef, information.copy()
+    # A variance that the data do not identify still cannot be much above the others.
+    sizes = [
+        np.maximum(sd, np.linalg.norm(lower))[block.free[0]]
+        for sd, lower, block in zip(noise, layout.split(theta)[1], layout.blocks)
+    ]
+    information[split:, split:] += np.diag(0.01 / np.concatenate([np.zeros(0), *sizes]) ** 2)
+    try:
+        np.linalg.cholesky(information)
+        return np.linalg.inv(information)
+    except np.linalg.LinAlgError:
+        cov = np.zeros(information.shape)
+    for part in (slice(split), slice(split, None)):
+        cov[part, part] = solve_newton(information[part, part], np.eye(len(theta[part])))
+    return cov
+
+
+def _convert(conditional: Conditional, basis: Array, to_standard: Array) -> Conditional:
+    sensitivity = times(conditional.sensitivity[:, :, : len(to_standard)], to_standard)
+    return Conditional(
+        conditional.mean @ basis.T, sandwich(conditional.cov, basis.T), basis @ sensitivity
+    )
+
+
+def _family(problem: Problem, free: Array, cov: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Return the family's parameters, and draws from their normal approximation."""
+    if not len(free):
+        return {}, {}
+    noise = np.random.default_rng(0).standard_normal((_N_FAMILY_DRAWS, len(free)))
+    points = np.vstack([free, free + (noise @ psd_root(cov).T).clip(-30, 30)])
+    values: dict[str, Any]
+    if problem.family.is_gaussian:
+        values = {"sigma": np.exp(points[:, 0]) * problem.sigma_scale}
+    else:
+        import jax
+
+        from mixbayes.models._row_model import row_model
+
+        with jax.enable_x64(True):
+            values = jax.device_get(
+                jax.vmap(row_model(problem.family, problem.rows).constrain)(points)
+            )
+        if problem.family.link == "identity":
+            values["scale"] = values["scale"] * problem.y_scale
+    return {k: np.array(v[0]) for k, v in values.items()}, {k: v[1:] for k, v in values.items()}
+
+
+def _doubts(
+    outcome: Outcome, layout: Layout, theta: Array, noise: list[Array]
+) -> list[MixbayesWarning]:
+    doubts, factors = list(outcome.notes), outcome.likelihood.problem.design.factors
+    if not outcome.converged and not any(isinstance(note, ConvergenceWarning) for note in doubts):
+        doubts.append(
+            ConvergenceWarning(
+                "The fit did not converge, so these are not the estimates that were asked for. "
+                "Try a simpler random part or, for Monte Carlo EM, a higher max_iter or max_draws."
+            )
+        )
+    if failed := sum(not step.converged and not step.chosen for step in outcome.path):
+        doubts.append(
+            EstimateWarning(
+                f"{failed} of the {len(outcome.path)} models tried did not converge, so a better "
+                "one may have been missed; see path."
+            )
+        )
+    for factor, lower, sd in zip(factors, layout.split(theta)[1], noise):
+        if len(lower) and np.linalg.svd(lower / sd[:, None], compute_uv=False)[-1] < _ZERO:
+            doubts.append(
+                EstimateWarning(
+                    f"The covariance of {factor.name!r} is singular: a variance is 0, or some "
+                    "effects are perfectly correlated."
+                )
+            )
+    error = outcome.diagnostics.get("integration_error", 0)
+    if error > 0.05 and error > 5e-5 * factors[0].n_groups:
+        doubts.append(
+            EstimateWarning(
+                f"The integral over the random effects is accurate only to about {error:.2g} in "
+                "the log-likelihood."
+            )
+        )
+    return doubts

@@ -1,0 +1,112 @@
+"""The methods by name, and the checks on their options."""
+
+import importlib
+import inspect
+import typing
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from mixbayes._errors import InputError, check_choice, listing, suggestion
+from mixbayes.inference._outcome import Outcome
+from mixbayes.models._build import Specification
+from mixbayes.models._design import Design, Effects, Structure
+
+Method = Callable[..., Outcome]
+"""Takes a Task, and its options by keyword. Literal annotations list the choices."""
+
+SELECTORS = {
+    "auto": "auto._select:select_auto",
+    "mcem": "mcem._select:select_mcem",
+    "moment": "moment._select:select_moment",
+    "profile": "_profile:select_profile",
+    "cholesky_em": "_cholesky_em:select_cholesky_em",
+}
+FITTERS = {
+    "auto": "_fitting:fit_accurately",
+    "laplace": "_fitting:fit_laplace",
+    "mcem": "mcem._select:fit_mcem",
+}
+_GAUSSIAN_ONLY = ("moment", "profile", "cholesky_em")
+
+
+def find_method(
+    methods: dict[str, str], name: str, spec: Specification, options: dict[str, Any]
+) -> Method:
+    """Return a method, having checked that it suits the model and takes `options`."""
+    check_choice("method", name, methods)
+    if name in _GAUSSIAN_ONLY and not spec.family.is_gaussian:
+        raise InputError(
+            f"method={name!r} is for Gaussian models only. For the {spec.family.name} family, use "
+            "method='auto' or method='mcem'."
+        )
+    if name not in ("auto", "laplace") and (n_factors := len(spec.design.factors)) != 1:
+        raise InputError(
+            f"method={name!r} needs independent groups, so exactly one grouping factor; this "
+            f"model has {n_factors}. Use method='auto'."
+        )
+    module, _, attribute = methods[name].partition(":")
+    method = getattr(importlib.import_module(f"mixbayes.inference.{module}"), attribute)
+    _, *parameters = inspect.signature(method).parameters.values()
+    takes = {parameter.name: parameter.annotation for parameter in parameters}
+    for option, value in options.items():
+        if option not in takes:
+            raise InputError(
+                f"method={name!r} does not take the option {option!r}. "
+                f"Its options are: {listing(takes, 20) or 'none'}."
+            )
+        if typing.get_origin(takes[option]) is typing.Literal:
+            check_choice(f"For method={name!r}, {option}", value, typing.get_args(takes[option]))
+    return method
+
+
+def read_keep(design: Design, keep: str | Iterable[str] | None) -> Structure:
+    """Return the terms that must stay: those named in `keep`, and the fixed intercept."""
+    if keep is not None and not isinstance(keep, Iterable):
+        raise InputError(f"keep must be a list of term names; got {keep!r}.")
+    fixed = {k for k, term in enumerate(design.fixed.terms) if term.is_intercept or term.protected}
+    random: list[set[int]] = [set() for _ in design.factors]
+    groups = {_signature(factor.name): k for k, factor in enumerate(design.factors)}
+    for entry in [keep] if isinstance(keep, str) else () if keep is None else keep:
+        if not isinstance(entry, str):
+            raise InputError(
+                f"keep must hold term names, like 'age' or '1|subject'; got {entry!r}."
+            )
+        text = entry.strip()
+        if "|" not in text or _find(design.fixed, text) is not None:
+            fixed.add(_term(design.fixed, text, "a fixed term"))
+            continue
+        text = text[1:-1] if text.startswith("(") and text.endswith(")") else text
+        effects, _, group = text.replace("||", "|").rpartition("|")
+        if _signature(group) not in groups:
+            hint = suggestion(group.strip(), (factor.name for factor in design.factors))
+            raise InputError(
+                f"keep names {group.strip()!r}, which is not a grouping factor. {hint}"
+            )
+        k = groups[_signature(group)]
+        factor = design.factors[k]
+        names = [effects] if _find(factor.effects, effects) is not None else effects.split("+")
+        what = f"a random term of {factor.name!r}"
+        random[k].update(_term(factor.effects, name, what) for name in names if name.strip() != "0")
+    return Structure(frozenset(fixed), tuple(map(frozenset, random)), (True,) * len(random))
+
+
+def _signature(name: str) -> frozenset[str]:
+    """Reduce a name to what identifies it: not spaces, back-quotes or the order of variables."""
+    plain = name.replace("`", "").replace(" ", "")
+    return frozenset(("Intercept" if plain == "1" else plain).split(":"))
+
+
+def _find(effects: Effects, name: str) -> int | None:
+    names = [(term.name, k) for k, term in enumerate(effects.terms)]
+    names += zip(effects.names, effects.owner.tolist())
+    exact = (k for other, k in names if other == name.strip())
+    alike = (k for other, k in names if _signature(other) == _signature(name))
+    return next(exact, next(alike, None))
+
+
+def _term(effects: Effects, name: str, what: str) -> int:
+    found = _find(effects, name)
+    if found is None:
+        hint = suggestion(name.strip(), (term.name for term in effects.terms))
+        raise InputError(f"keep names {name.strip()!r}, which is not {what}. {hint}")
+    return found

@@ -1,0 +1,1 @@
+"""The default selector: a search scored by unpenalised refits."""

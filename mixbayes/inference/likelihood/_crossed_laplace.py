@@ -1,0 +1,138 @@
+"""Several grouping factors, or none, and any family: the Laplace approximation."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mixbayes._arrays import Array, summed_products
+from mixbayes.inference._newton import Derivatives, Objective
+from mixbayes.inference._problem import Layout, Problem
+from mixbayes.inference.likelihood._base import Local, Projection
+from mixbayes.inference.likelihood._crossed import CrossedRows, CrossedSystem
+from mixbayes.inference.likelihood._densities import Density
+from mixbayes.inference.likelihood._integrated import IntegratedLikelihood
+from mixbayes.inference.likelihood._precision import Grouping, Precision
+from mixbayes.inference.likelihood._variance import joint_hessian, variance_derivatives
+
+
+class _Mode(NamedTuple):
+    u: list[Array]
+    eta: Array
+    log_joint: float
+    slope: Array
+    weights: Array
+    precision: Precision
+
+
+class _Joint:
+    """The joint density of the rows and all random effects, which load on the first predictor."""
+
+    def __init__(
+        self, grouping: Grouping, density: Density, X: Array, Z: list[Array], offset: Array | float
+    ) -> None:
+        self.grouping, self.density, self.X, self.Z, self.offset = grouping, density, X, Z, offset
+        self._last: list[Array] = []
+
+    def project(self, by_row: Array) -> list[Array]:
+        """Return Z' `by_row` for each group of each factor."""
+        return [self.grouping.group_sum(k, z * by_row[:, None]) for k, z in enumerate(self.Z)]
+
+    def mode(self, coef: Array, roots: list[Array]) -> _Mode:
+        """Find the most likely random effects by Newton's method, from the last ones found."""
+        factors, loadings = self.grouping.factors, [z @ root for z, root in zip(self.Z, roots)]
+        base = self.X @ coef
+        base[:, 0] += self.offset
+
+        def at(u: list[Array]) -> tuple[Array, float, Array, Array]:
+            eta = base.copy()
+            for factor, loading, effects in zip(factors, loadings, u):
+                eta[:, 0] += np.einsum("nq,nq->n", loading, effects[factor.group_index])
+            value, slope, weights = self.density.curvature(eta)
+            return eta, value.sum() - 0.5 * sum((each**2).sum() for each in u), slope, weights
+
+        u = self._last or [np.zeros((f.n_groups, r.shape[1])) for f, r in zip(factors, roots)]
+        self._last = []
+        eta, log_joint, slope, weights = at(u)
+        for _ in range(100):
+            if not np.isfinite(log_joint):
+                break
+            try:
+                precision = Precision(self.grouping, loadings, weights[:, 0, 0])
+            except np.linalg.LinAlgError:
+                # Away from the mode, a density that is not log-concave may curve the wrong way.
+                precision = Precision(self.grouping, loadings, np.abs(weights[:, 0, 0]))
+            pull = [z @ root - now for z, root, now in zip(self.project(slope[:, 0]), roots, u)]
+            step = precision.solve(pull)
+            if sum(np.vdot(a, b) for a, b in zip(pull, step)) < 1e-18 * (1 + abs(log_joint)):
+                self._last = u
+                return _Mode(u, eta, log_joint, slope, weights, precision)
+            for length in 0.3 ** np.arange(40):
+                trial = [now + length * change for now, change in zip(u, step)]
+                eta, new, slope, weights = at(trial)
+                if new >= log_joint - 1e-10 * (1 + abs(log_joint)):
+                    break
+            u, log_joint = trial, new
+        raise np.linalg.LinAlgError("the random effects have no mode here")
+
+    def local(self, mode: _Mode) -> tuple[Local, CrossedSystem]:
+        """Linearise the model at the mode."""
+        weighted = mode.weights @ self.X
+        system = CrossedSystem(
+            self.Z, weighted[:, 0], summed_products(self.X, weighted), mode.precision
+        )
+        residuals = self.project(mode.slope[:, 0])
+        projections = [Projection(*pair, r) for pair, r in zip(system.projections(), residuals)]
+        return Local(np.einsum("nkp,nk->p", self.X, mode.slope), system.gram, projections), system
+
+    def derivatives(self, layout: Layout, mode: _Mode, roots: list[Array]) -> tuple[Array, Array]:
+        """Return the exact gradient, and the Hessian of the linearised model."""
+        local, system = self.local(mode)
+        # The curvature depends on the predictors, and the mode on all parameters.
+        leverage = np.zeros(mode.weights.shape)
+        leverage[:, 0, 0] = mode.precision.leverages()
+        bend = 0.5 * self.density.third(mode.eta, leverage)
+        shifts = mode.precision.solve(
+            [z @ root for z, root in zip(self.project(bend[:, 0]), roots)]
+        )
+        bend -= mode.weights[:, :, 0] * mode.precision.smooth(bend[:, :1])
+        gradient = [local.score + np.einsum("nkp,nk->p", self.X, bend)]
+        bends = self.project(bend[:, 0])
+        for k, (block, (zz, _, residual)) in enumerate(zip(layout.blocks, local.projections)):
+            by_root = (residual + bends[k]).T @ mode.u[k] + residual.T @ shifts[k]
+            gradient.append((by_root - zz.sum(axis=0) @ roots[k])[block.free])
+        variance = variance_derivatives(layout, roots, local.projections, system.products)
+        return -np.concatenate(gradient), joint_hessian(local.information, variance)
+
+
+class CrossedLaplace(IntegratedLikelihood):
+    """The Laplace approximation over all random effects at once."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._rows = CrossedRows(problem)
+        if not problem.design.factors:
+            self.name = "maximum likelihood"
+
+    def _joint(self, layout: Layout) -> _Joint:
+        problem = self.problem
+        X = self.fixed_design(layout.coef, np.arange(problem.n_obs))
+        offset = 0.0 if problem.offset is None else problem.offset
+        return _Joint(self._rows.grouping, self.density, X, self._rows.random(layout), offset)
+
+    def laplace(self, layout: Layout) -> Objective:
+        """Return the Laplace approximation to the negative log-likelihood."""
+        joint = self._joint(layout)
+
+        def objective(theta: Array) -> tuple[float, Derivatives]:
+            coef, roots = layout.split(theta)
+            mode = joint.mode(coef, roots)
+            value = 0.5 * mode.precision.log_determinant - mode.log_joint - self.density.constant
+            return value, lambda: joint.derivatives(layout, mode, roots)
+
+        return objective
+
+    def local(self, layout: Layout, coef: Array, roots: list[Array]) -> Local:
+        """Linearise at the mode of the random effects."""
+        joint = self._joint(layout)
+        with np.errstate(all="ignore"):
+            return joint.local(joint.mode(coef, roots))[0]

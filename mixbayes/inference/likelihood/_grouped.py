@@ -1,0 +1,141 @@
+"""One grouping factor and any family: the Laplace approximation and adaptive quadrature."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mixbayes._arrays import Array, apply, outer, sandwich
+from mixbayes._limits import check_memory
+from mixbayes.inference._newton import Objective
+from mixbayes.inference._problem import Layout, Problem
+from mixbayes.inference.likelihood._base import Conditional, Fit, Local
+from mixbayes.inference.likelihood._densities import make_density
+from mixbayes.inference.likelihood._integrand import Integrand
+from mixbayes.inference.likelihood._integrated import IntegratedLikelihood
+from mixbayes.inference.likelihood._rules import Rule, ladder, make_rule
+from mixbayes.inference.likelihood._tiles import Tiles
+
+# No rule beyond the second may ask for more row evaluations than this.
+_MAX_WORK = 2e8
+
+
+class GroupedLaplace(IntegratedLikelihood):
+    """The Laplace approximation, group by group."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        (self.factor,) = problem.design.factors
+        self.tiles = Tiles.of(self.factor.group_index, self.factor.sizes)
+        self.rows = {name: values[self.tiles.rows] for name, values in problem.rows.items()}
+        self.weights = problem.weights[self.tiles.rows] * self.tiles.real
+        flat = {name: values.ravel() for name, values in self.rows.items()}
+        self._density = make_density(problem.family, flat, self.weights.ravel())
+
+    def integrand(self, layout: Layout) -> Integrand:
+        """Lay out the rows of a structure."""
+        problem, rows, K = self.problem, self.tiles.rows.ravel(), self.n_predictors
+        slots, (block,) = self.factor.effects.slots, layout.blocks
+        check_memory(
+            4 * len(rows) * K * (layout.n_coef + len(slots) + K),
+            f"{problem.n_obs:,} rows with {layout.n_coef:,} coefficients",
+            "Use fewer candidates.",
+        )
+        Z, offset = np.zeros((len(rows), K, len(slots))), np.zeros((len(rows), K))
+        Z[:, slots, np.arange(len(slots))] = problem.Z(0, rows)
+        offset[:, 0] = 0.0 if problem.offset is None else problem.offset[rows]
+        shape = (len(self.tiles.rows), K * self.tiles.rows.shape[1])
+        return Integrand(
+            layout,
+            self.tiles,
+            self._density,
+            self.fixed_design(layout.coef, rows).reshape(*shape, layout.n_coef),
+            (Z.reshape(-1, len(slots)) @ block.basis).reshape(*shape, block.size),
+            offset.reshape(shape),
+        )
+
+    def laplace(self, layout: Layout) -> Objective:
+        """Return the Laplace approximation to the negative log-likelihood."""
+        return self.integrand(layout).objective()
+
+    def local(self, layout: Layout, coef: Array, roots: list[Array]) -> Local:
+        """Linearise at the modes of the random effects."""
+        integrand = self.integrand(layout)
+        with np.errstate(all="ignore"):
+            return integrand.local(integrand.mode(coef, roots[0]))
+
+
+class GroupedQuadrature(GroupedLaplace):
+    """The likelihood by a rule that is refined until the next finer one agrees with it."""
+
+    name = "maximum likelihood (adaptive quadrature)"
+
+    def __init__(self, problem: Problem, accuracy: float = 0.004) -> None:
+        super().__init__(problem)
+        # Errors of the same sign add up over groups, but move no estimate.
+        self.accuracy = accuracy * max(1.0, self.factor.n_groups / 1000)
+        self._rungs: dict[int, int] = {}
+        """The rung of the ladder that has sufficed so far, for each dimension."""
+
+    def rule(self, layout: Layout, finer: int = 0) -> Rule | None:
+        """Return the present rule for a layout, or a `finer` one; None if there is none."""
+        dimension = layout.blocks[0].size
+        sizes, rung = ladder(dimension), self._rungs.get(dimension, 0) + finer
+        if rung >= len(sizes):
+            return None
+        rule = make_rule(dimension, sizes[rung], self.problem.group_rank)
+        return rule if rung < 2 or rule.size * self.problem.n_obs <= _MAX_WORK else None
+
+    def refine(self, layout: Layout, theta: Array) -> tuple[float, bool]:
+        """Climb until two rules agree at `theta`. Return their gap, and whether the rule changed."""
+        dimension, integrand = layout.blocks[0].size, self.integrand(layout)
+        gap, changed = 0.0, False
+        with np.errstate(all="ignore"):
+            value = integrand.objective(self.rule(layout))(theta)[0]
+            while finer := self.rule(layout, 1):
+                previous, value = value, integrand.objective(finer)(theta)[0]
+                gap = abs(value - previous)
+                if gap <= self.accuracy or not self.rule(layout, 2):
+                    break
+                self._rungs[dimension], changed = self._rungs.get(dimension, 0) + 1, True
+        return gap, changed
+
+    def objective(self, layout: Layout) -> Objective:
+        """Return the negative log-likelihood by the present rule."""
+        return self.regularise(layout, self.integrand(layout).objective(self.rule(layout)))
+
+    def loglik(self, layout: Layout, theta: Array) -> float:
+        """Return the log-likelihood by the present rule, in the user's units."""
+        if layout.blocks[0].size not in self._rungs:
+            self.refine(layout, theta)
+            self._rungs.setdefault(layout.blocks[0].size, 0)
+        objective = self.integrand(layout).objective(self.rule(layout))
+        with np.errstate(all="ignore"):
+            return self.problem.log_jacobian - objective(theta)[0]
+
+    def maximise(self, layout: Layout, theta: Array, tolerance: float) -> Fit:
+        """Maximise the likelihood, by way of the Laplace fit."""
+        fit = super().maximise(layout, theta, max(tolerance, 1e-2))
+        if not np.isfinite(fit.loglik):
+            return fit
+        theta, iterations = layout.pack(fit.params), fit.iterations
+        gap, changed = self.refine(layout, theta)[0], True
+        while changed:
+            objective = self.integrand(layout).objective(self.rule(layout))
+            fit = self.optimise(layout, objective, theta, max(tolerance, 1e-8))
+            theta, iterations = layout.pack(fit.params), iterations + fit.iterations
+            gap, changed = self.refine(layout, theta)
+        return replace(fit, iterations=iterations, diagnostics={"integration_error": gap})
+
+    def conditionals(self, layout: Layout, theta: Array) -> list[Conditional]:
+        """Return the true conditional means and covariances."""
+        (linearised,), rule = super().conditionals(layout, theta), self.rule(layout)
+        if rule is None:
+            return [linearised]
+        coef, (root,) = layout.split(theta)
+        integrand = self.integrand(layout)
+        with np.errstate(all="ignore"):
+            mode = integrand.mode(coef, root)
+            nodes = integrand.moments(mode, rule).nodes
+        mean, W = nodes[:, 1:, 0], mode.whitener
+        cov = sandwich(W.mT @ (nodes[:, 1:, 1:] - outer(mean, mean)) @ W, root.T)
+        return [linearised._replace(mean=(mode.u + apply(W.mT, mean)) @ root.T, cov=cov)]

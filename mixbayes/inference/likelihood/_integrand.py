@@ -1,0 +1,236 @@
+"""One factor: each group's integral over its random effects, and the exact gradient of that.
+
+With u standard normal, a group's predictors are X beta + Z L u. The integral is taken in the
+coordinates v, where u = mode + W'v and W'W is the inverse curvature at the mode. The Laplace
+approximation, quadrature and a Monte Carlo sample differ only in their nodes v.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mixbayes._arrays import (
+    Array,
+    apply,
+    chunks,
+    inverse_root,
+    log_diagonal,
+    outer,
+    sandwich,
+    summed_products,
+    times,
+)
+from mixbayes.inference._newton import Derivatives, Objective
+from mixbayes.inference._problem import Layout
+from mixbayes.inference.likelihood._base import Local, Projection
+from mixbayes.inference.likelihood._densities import Density
+from mixbayes.inference.likelihood._rules import Rule
+from mixbayes.inference.likelihood._statistics import GroupSums, GroupSystem
+from mixbayes.inference.likelihood._tiles import Tiles
+from mixbayes.inference.likelihood._variance import joint_hessian, variance_derivatives
+
+
+class Mode(NamedTuple):
+    """The integrand at each group's most likely random effects."""
+
+    root: Array
+    u: Array
+    eta: Array
+    log_joint: Array
+    slope: Array
+    weights: Array
+    zz: Array
+    whitener: Array
+
+
+class Moments(NamedTuple):
+    """What a rule gives for each group. Averages are over the random effects given the data."""
+
+    log_mass: Array
+    """The log of the integral, relative to the Laplace approximation."""
+    slope: Array
+    """The average gradient of each row's log-density."""
+    scores: Array
+    """The average of Z'slope times (1, v)."""
+    nodes: Array
+    """The average of (1, v)(1, v)'."""
+    efficiency: Array
+    """The effective share of equally weighted nodes."""
+
+
+@dataclass(eq=False)
+class Integrand:
+    """A layout's design in tiles, with each row's K predictors as K rows of `X` and `Z`."""
+
+    layout: Layout
+    tiles: Tiles
+    density: Density
+    X: Array
+    Z: Array
+    offset: Array
+    efficiency: float = 1.0
+    """The groups' mean `Moments.efficiency` at the last point evaluated."""
+    _last: Array | None = None
+
+    @property
+    def n_predictors(self) -> int:
+        """K."""
+        return self.X.shape[1] // self.tiles.rows.shape[1]
+
+    def objective(self, rule: Rule | None = None) -> Objective:
+        """Return the negative log-likelihood by `rule`, or by the Laplace approximation."""
+
+        def objective(theta: Array) -> tuple[float, Derivatives]:
+            coef, (root,) = self.layout.split(theta)
+            mode = self.mode(coef, root)
+            moments, total = None, mode.log_joint + log_diagonal(mode.whitener)
+            if rule:
+                moments = self.moments(mode, rule)
+                total, self.efficiency = total + moments.log_mass, moments.efficiency.mean()
+            value = -float(total.sum()) - self.density.constant
+            return value, lambda: (self.gradient(mode, moments), self.hessian(mode))
+
+        return objective
+
+    def mode(self, coef: Array, root: Array) -> Mode:
+        """Find every group's mode by Newton's method, starting from the last ones found."""
+        tiles, q = self.tiles, root.shape[1]
+        base, loadings = times(self.X, coef) + self.offset, times(self.Z, root)
+
+        def at(u: Array) -> tuple[Array, Array, Array, Array]:
+            eta = (base + apply(loadings, tiles.spread(u))).reshape(-1, self.n_predictors)
+            value, slope, weights = self.density.curvature(eta)
+            by_group = tiles.group_sum(value.reshape(tiles.rows.shape).sum(axis=1))
+            return eta, by_group - 0.5 * np.einsum("mq,mq->m", u, u), slope, weights
+
+        u = np.zeros((tiles.groups.stop, q)) if self._last is None else self._last
+        eta, log_joint, slope, weights = at(u)
+        if self._last is not None and not np.isfinite(log_joint).all():
+            self._last = None
+            return self.mode(coef, root)
+        for _ in range(100):
+            zz = tiles.group_sum(self.Z.mT @ self._weigh(weights, self.Z))
+            whitener = _safe_inverse_root(sandwich(zz, root) + np.eye(q))
+            whitened = apply(whitener, self._project(slope) @ root - u)
+            gain = np.einsum("mq,mq->m", whitened, whitened)
+            if not np.isfinite(gain.sum() + log_joint.sum()):
+                break
+            if gain.max() < 1e-18 * (1 + np.abs(log_joint).max()):
+                self._last = u
+                return Mode(root, u, eta, log_joint, slope, weights, zz, whitener)
+            step = apply(whitener.mT, whitened)
+            for _ in range(40):
+                eta, new, slope, weights = at(u + step)
+                worse = ~(new >= log_joint - 1e-9 * (1 + np.abs(log_joint)))
+                if not worse.any():
+                    break
+                step[worse] *= 0.3
+            u, log_joint = u + step, new
+        self._last = None
+        raise np.linalg.LinAlgError("the random effects have no mode here")
+
+    def moments(self, mode: Mode, rule: Rule) -> Moments:
+        """Apply a rule to every group, a cache-sized piece at a time."""
+        K, (n_groups, q) = self.n_predictors, mode.u.shape
+        eta = mode.eta.reshape(len(self.Z), -1, 1)
+        directions = self.Z @ self.tiles.spread(times(mode.whitener, mode.root.T).mT)
+        slope, squares = np.zeros(eta.shape), np.zeros(n_groups)
+        scores, nodes = (
+            np.zeros((n_groups, self.Z.shape[2], q + 1)),
+            np.zeros((n_groups, q + 1, q + 1)),
+        )
+        for part in self.tiles.parts(K * min(rule.size, 256), whole=True, numbers=2**15):
+            groups, span = part.groups, part.span
+            for some in chunks(rule.size, K * part.rows.size, max(2**16, 4 * K * part.rows.size)):
+                v, log_weights = rule.part(groups, some)
+                points = eta[span] + directions[span] @ (v if len(v) == 1 else part.spread(v))
+                value, slopes = self.density.at_nodes(points.reshape(-1, K, v.shape[2]), part.cells)
+                slopes = slopes.reshape(points.shape)
+                u = mode.u[groups, :, None] + mode.whitener[groups].mT @ v
+                log_joint = part.group_sum(value.reshape(*part.rows.shape, -1).sum(axis=1))
+                log_joint -= 0.5 * np.einsum("mqs,mqs->ms", u, u) + mode.log_joint[groups, None]
+                weights = np.exp(np.minimum(log_joint + log_weights, 300))
+                padded = np.concatenate([np.ones((len(v), 1, v.shape[2])), v], axis=1)
+                weighted = (padded * weights[:, None]).mT
+                by_row = slopes @ part.spread(weighted)
+                slope[span] += by_row[:, :, :1]
+                scores[groups] += part.group_sum(self.Z[span].mT @ by_row)
+                nodes[groups] += padded @ weighted
+                squares[groups] += np.einsum("ms,ms->m", weights, weights)
+        mass = nodes[:, :1, :1].copy()
+        return Moments(
+            np.log(mass.ravel()),
+            (slope / self.tiles.spread(mass)).reshape(-1, K),
+            scores / mass,
+            nodes / mass,
+            mass.ravel() ** 2 / squares / rule.size,
+        )
+
+    def gradient(self, mode: Mode, moments: Moments | None) -> Array:
+        """Differentiate the rule exactly, with the nodes following the mode and the curvature.
+
+        For a sample, that makes the gradient far less noisy than the plain complete-data score.
+        """
+        root, W, K = mode.root, mode.whitener, self.n_predictors
+        score = self._project(mode.slope)
+        if moments:
+            lift = np.concatenate([mode.u[:, :, None], W.mT], axis=2)  # u = lift (1, v)
+            pull = times(moments.scores.mT, root).mT - lift @ moments.nodes
+            imbalance = np.tril((W @ pull[:, :, 1:]).mT) + np.eye(root.shape[1])
+            spread = W.mT @ (imbalance + np.tril(imbalance, -1).mT) @ W
+            slope, drift = moments.slope, pull[:, :, 0]
+            by_root = summed_products(moments.scores.mT, lift.mT)
+        else:
+            spread, slope, drift, by_root = W.mT @ W, mode.slope, 0 * mode.u, score.T @ mode.u
+
+        # The curvature depends on the predictors, and the mode on all parameters.
+        left = self.Z @ self.tiles.spread(sandwich(spread, root.T))
+        shape = (len(mode.eta), K, self.Z.shape[2])
+        leverage = np.einsum("nkq,nlq->nkl", left.reshape(shape), self.Z.reshape(shape))
+        bend = 0.5 * self.density.third(mode.eta, leverage)
+        shift = apply(W.mT, apply(W, drift + self._project(bend) @ root))
+        moved = apply(self.Z, self.tiles.spread(shift @ root.T)).reshape(-1, K)
+        bend -= apply(mode.weights, moved)
+
+        by_coef = self.X.reshape(bend.size, self.X.shape[2]).T @ (slope + bend).ravel()
+        by_root += self._project(bend).T @ mode.u + score.T @ shift
+        by_root -= summed_products(times(mode.zz, root).mT, spread)
+        return -np.concatenate([by_coef, by_root[self.layout.blocks[0].free]])
+
+    def hessian(self, mode: Mode) -> Array:
+        """Return Louis's observed information, under the normal approximation at the mode."""
+        _, information, projections = self.local(mode)
+        return joint_hessian(
+            information, variance_derivatives(self.layout, [mode.root], projections)
+        )
+
+    def local(self, mode: Mode) -> Local:
+        """Linearise the model at the mode."""
+        weighted = self._weigh(mode.weights, self.X)
+        zx = self.tiles.group_sum(self.Z.mT @ weighted)
+        sums = GroupSums(mode.zz, zx, summed_products(self.X, weighted))
+        system = GroupSystem(sums, mode.root, mode.whitener)
+        ((zz, zx),) = system.projections()
+        score = self.X.reshape(mode.slope.size, self.X.shape[2]).T @ mode.slope.ravel()
+        return Local(score, system.gram, [Projection(zz, zx, self._project(mode.slope))])
+
+    def _project(self, by_row: Array) -> Array:
+        """Return Z' `by_row` for each group."""
+        return self.tiles.group_sum((by_row.reshape(len(self.Z), 1, -1) @ self.Z)[:, 0])
+
+    def _weigh(self, weights: Array, design: Array) -> Array:
+        if self.n_predictors == 1:
+            return weights.reshape(len(design), -1, 1) * design
+        by_row = design.reshape(len(weights), self.n_predictors, design.shape[2])
+        return (weights @ by_row).reshape(design.shape)
+
+
+def _safe_inverse_root(matrices: Array) -> Array:
+    """Away from the mode, a density that is not log-concave may curve the wrong way."""
+    try:
+        return inverse_root(matrices)
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(matrices)
+        values = np.where(values > 1e-8, values, np.maximum(-values, 1.0))
+        return inverse_root(vectors * values[:, None] @ vectors.mT)

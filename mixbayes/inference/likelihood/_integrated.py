@@ -1,0 +1,135 @@
+"""What the likelihoods without a closed form share: starting values, fitting and information."""
+
+from abc import abstractmethod
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from mixbayes._arrays import Array
+from mixbayes.inference._newton import Objective, minimize, with_ridge
+from mixbayes.inference._problem import Layout, Params
+from mixbayes.inference.likelihood._base import Fit, Likelihood
+from mixbayes.inference.likelihood._densities import Density, make_density
+from mixbayes.models._design import Structure
+
+
+class IntegratedLikelihood(Likelihood):
+    """A likelihood whose random effects are integrated out numerically."""
+
+    name = "Laplace approximation"
+
+    @abstractmethod
+    def laplace(self, layout: Layout) -> Objective:
+        """Return the Laplace approximation to the negative log-likelihood."""
+
+    def objective(self, layout: Layout) -> Objective:
+        """Return the Laplace approximation, with the prior on separated columns."""
+        return self.regularise(layout, self.laplace(layout))
+
+    def first_guess(self, structure: Structure) -> Params:
+        """Return the fit of the fixed terms alone."""
+        plain = replace(structure, random=(frozenset(),) * len(structure.random))
+        layout = Layout(self.problem, plain)
+        return self.optimise(layout, self.laplace(layout), layout.pack(self._origin()), 1e-2).params
+
+    def maximise(self, layout: Layout, theta: Array, tolerance: float) -> Fit:
+        """Maximise the Laplace approximation."""
+        return self.optimise(layout, self.laplace(layout), theta, tolerance)
+
+    def optimise(self, layout: Layout, objective: Objective, theta: Array, tolerance: float) -> Fit:
+        """Run the optimiser on one approximation of the likelihood."""
+        solution = minimize(
+            self.regularise(layout, objective), theta, exact=False, tolerance=tolerance
+        )
+        params = layout.unpack(solution.theta)
+        loglik = self.problem.log_jacobian - solution.value + self._prior_cost(params.coef)
+        return Fit(layout.structure, params, loglik, solution.converged, solution.iterations)
+
+    def loglik(self, layout: Layout, theta: Array) -> float:
+        """Return the Laplace approximation in the user's units."""
+        return self.problem.log_jacobian - self.laplace(layout)(theta)[0]
+
+    def information(self, layout: Layout, theta: Array) -> Array:
+        """Return the observed information, from differences of the exact gradient."""
+        objective = self.objective(layout)
+        gradient, rough = objective(theta)[1]()
+        steps = 1e-3 / np.sqrt(np.maximum(np.abs(rough.diagonal()), 1 / (1 + theta**2)))
+        information = np.empty_like(rough)
+        for j, step in enumerate(np.diag(steps)):
+            information[j] = (objective(theta + step)[1]()[0] - gradient) / steps[j]
+        return (information + information.T) / 2
+
+    def noise(self, params: Params) -> list[Array]:
+        """Return the inverse root of the rows' mean curvature, in each random column's predictor."""
+        problem = self.problem
+        active = np.flatnonzero(params.coef)
+        eta = self.fixed_design(active, np.arange(problem.n_obs)) @ params.coef[active]
+        eta[:, 0] += 0.0 if problem.offset is None else problem.offset
+        with np.errstate(all="ignore"):
+            curvature = np.abs(np.einsum("nkk->nk", self.density.curvature(eta)[2])).mean(axis=0)
+        # Nearly separated binary data have almost no curvature; that is no reason to start huge.
+        floor = 0.1 if problem.family.is_binary else 1e-300
+        noise = np.where(curvature > 0, np.maximum(curvature, floor), 1.0) ** -0.5
+        return [noise[factor.effects.slots] for factor in problem.design.factors]
+
+    @cached_property
+    def density(self) -> Density:
+        """The density of all rows, in their own order."""
+        return make_density(self.problem.family, self.problem.rows, self.problem.weights)
+
+    @property
+    def n_predictors(self) -> int:
+        """The number of predictors of a row, the family's parameters included."""
+        return len(self.problem.family.starts) + len(self.problem.family_start)
+
+    def fixed_design(self, coef: Array, rows: Array) -> Array:
+        """Return the (row, predictor, coefficient) array that maps `coef` to the predictors."""
+        problem = self.problem
+        columns = coef[coef < problem.n_fixed]
+        design = np.zeros((len(rows), self.n_predictors, len(coef)))
+        design[:, problem.design.fixed.slots[columns], np.arange(len(columns))] = problem.X(
+            columns=columns
+        )[rows]
+        own = np.arange(len(columns), len(coef))
+        design[:, coef[own] - problem.n_fixed + len(problem.family.starts), own] = 1
+        return design
+
+    def _origin(self) -> Params:
+        problem, family = self.problem, self.problem.family
+        fixed, starts = problem.design.fixed, np.array(family.starts)
+        coef = np.concatenate([np.zeros(problem.n_fixed), problem.family_start])
+        if family.is_written_in_full:
+            coef[: problem.n_fixed] = starts[fixed.slots]
+        elif fixed.intercept is not None:
+            y, offset = problem.rows["y"], 0.0 if problem.offset is None else problem.offset
+            coef[fixed.intercept] = starts[0]
+            if family.link == "log":
+                coef[fixed.intercept] = np.log(y.mean() / np.mean(np.exp(offset)))
+            elif family.is_binary:
+                share = y.sum() / problem.rows["trials"].sum()
+                slope = 0.55 if family.link == "probit" else 1.0
+                coef[fixed.intercept] = slope * min(special.logit(share), 1.0) - np.mean(offset)
+        return self.no_effects(coef)
+
+    @cached_property
+    def _prior_precision(self) -> Array:
+        """A standard deviation of 5 for a separated column's step, or per two of its own."""
+        problem, fixed = self.problem, self.problem.design.fixed
+        precision = np.zeros(problem.n_coef)
+        for j in (fixed.names.index(name) for name in problem.design.separated):
+            values = np.unique(fixed.matrix[:, j])
+            step = np.ptp(values) / problem.x_scale[j] if len(values) == 2 else 2.0
+            precision[j] = (step / 5) ** 2
+        return precision
+
+    def _prior_cost(self, coef: Array) -> float:
+        return 0.5 * float(self._prior_precision @ coef**2)
+
+    def regularise(self, layout: Layout, objective: Objective) -> Objective:
+        """Add the weak prior that keeps the coefficients of separated columns finite."""
+        if not self.problem.design.separated:
+            return objective
+        precision = np.append(self._prior_precision[layout.coef], np.zeros(layout.n_covariance))
+        return with_ridge(objective, precision)

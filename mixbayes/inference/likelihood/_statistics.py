@@ -1,0 +1,101 @@
+"""One grouping factor: per-group sums that stand in for the rows of a linear model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixbayes._arrays import Array, inverse_root, log_diagonal, sandwich, summed_products, times
+from mixbayes._limits import check_memory
+from mixbayes.inference._problem import Layout, Problem
+from mixbayes.inference.likelihood._tiles import Tiles
+
+
+@dataclass(frozen=True, eq=False)
+class GroupSums:
+    """Weighted products of the random columns Z and other columns W, usually [X y]."""
+
+    zz: Array
+    """Z'Z of each group."""
+    zw: Array
+    """Z'W of each group."""
+    ww: Array
+    """W'W in total."""
+
+    def restrict(self, columns: Array, basis: Array) -> "GroupSums":
+        """Return the sums for some `columns` of W, and for Z times `basis`."""
+        zw = times(self.zw[:, :, columns].mT, basis).mT.copy()
+        return GroupSums(sandwich(self.zz, basis), zw, self.ww[np.ix_(columns, columns)])
+
+    def system(self, roots: list[Array]) -> "GroupSystem":
+        """Factorise V for one covariance root."""
+        (root,) = roots
+        return GroupSystem(
+            self, root, inverse_root(sandwich(self.zz, root) + np.eye(root.shape[1]))
+        )
+
+
+class GroupSystem:
+    """V = I + Z root root' Z', through the Woodbury identity in each group.
+
+    `whitener` is the inverse Cholesky factor of I + root' Z'Z root.
+    """
+
+    products = None
+
+    def __init__(self, sums: GroupSums, root: Array, whitener: Array) -> None:
+        self._sums = sums
+        self._half = times(whitener, root.T)
+        self.whitened = self._half @ sums.zw
+        self.log_determinant = -2 * float(log_diagonal(whitener).sum())
+        self.gram = sums.ww - summed_products(self.whitened, self.whitened)
+        """W'V^-1 W."""
+
+    def projections(self) -> list[tuple[Array, Array]]:
+        """Return Z'V^-1 Z and Z'V^-1 W for each group."""
+        half = self._half @ self._sums.zz
+        left = half.mT.copy()
+        return [(self._sums.zz - left @ half, self._sums.zw - left @ self.whitened)]
+
+
+class GroupStatistics:
+    """The sums of a one-factor Gaussian problem, from a single pass over its rows."""
+
+    def __init__(self, problem: Problem) -> None:
+        (factor,) = problem.design.factors
+        n_groups, q, width = factor.n_groups, len(factor.effects.names), problem.n_fixed + 1
+        check_memory(
+            3 * n_groups * q * (q + width) + 3 * width**2,
+            f"{n_groups:,} groups with {q} random and {width - 1:,} fixed columns",
+            "Use fewer candidates.",
+        )
+        # Products of uncentred columns would lose most digits for years or time stamps.
+        self._to_centred = np.eye(q)
+        if (intercept := factor.effects.intercept) is not None:
+            gram = problem.z_grams[0]
+            self._to_centred[intercept] = gram[intercept]
+        centring = np.linalg.inv(self._to_centred)
+
+        zz, zw = np.zeros((n_groups, q, q)), np.zeros((n_groups, q, width))
+        ww = np.zeros((width, width))
+        precision = problem.rows.get("precision")
+        for part in Tiles.of(factor.group_index, factor.sizes).parts(
+            min(width + q, 128), whole=False
+        ):
+            rows = part.rows.ravel()
+            both = np.empty((len(rows), q + width))
+            both[:, :q] = problem.Z(0, rows) @ centring
+            both[:, q:-1], both[:, -1] = problem.X(rows), problem.rows["y"][rows]
+            if precision is not None:
+                both *= np.sqrt(precision[rows])[:, None]
+            both[~part.real.ravel()] = 0
+            tiled = both.reshape(*part.rows.shape, -1)
+            sums = part.group_sum(tiled[:, :, :q].mT @ tiled)
+            zz[part.groups] += sums[:, :, :q]
+            zw[part.groups] += sums[:, :, q:]
+            ww += both[:, q:].T @ both[:, q:]
+        self._sums = GroupSums(zz, zw, ww)
+
+    def restrict(self, layout: Layout) -> GroupSums:
+        """Return the sums of a layout's fixed columns with the response, in its random basis."""
+        columns = np.append(layout.fixed, len(self._sums.ww) - 1)
+        return self._sums.restrict(columns, self._to_centred @ layout.blocks[0].basis)

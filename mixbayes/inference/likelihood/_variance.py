@@ -1,0 +1,101 @@
+"""Derivatives of a Gaussian marginal likelihood in the Cholesky entries of its covariances."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from mixbayes._arrays import Array, outer, summed_products, times
+from mixbayes.inference._problem import Block, Layout
+from mixbayes.inference.likelihood._base import Projection
+
+Products = Callable[[list[Array]], Array]
+"""Given t[group, column, entry] for each factor, return the matrix (Z t)' V^-1 (Z t)."""
+
+
+class VarianceDerivatives(NamedTuple):
+    """Of (log|V| + r'V^-1 r) / 2, where V_k is the derivative of V in the k-th entry."""
+
+    gradient: Array
+    hessian: Array
+    cross: Array
+    """X'V^-1 V_k V^-1 r: the mixed derivative with the coefficients."""
+    explained: Array
+    """r'V^-1 V_k V^-1 r."""
+
+
+def covariance_gradient(projection: Projection) -> Array:
+    """Return G such that the negative log-likelihood changes by trace(G dD) / 2."""
+    return projection.random.sum(axis=0) - projection.residual.T @ projection.residual
+
+
+def variance_derivatives(
+    layout: Layout,
+    lowers: list[Array],
+    projections: list[Projection],
+    products: Products | None = None,
+    reml_root: Array | None = None,
+) -> VarianceDerivatives:
+    """Differentiate twice. With one factor and without REML the Hessian is exact.
+
+    With several factors, `products` supplies the terms that link groups; the trace term is then
+    taken within groups, and replaced by its average information between factors. `reml_root` is
+    a root of (X'V^-1 X)^-1, and adds log|X'V^-1 X| / 2 to the function.
+    """
+    parts, variates = [], []
+    for block, lower, projection in zip(layout.blocks, lowers, projections):
+        change = _covariance_changes(block, lower)
+        parts.append(_one_factor(block, change, projection, products is None, reml_root))
+        if products:
+            variates.append((change @ projection.residual.T).transpose(2, 1, 0))
+    if not parts:
+        return VarianceDerivatives(np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0)), np.zeros(0))
+    gradients, hessians, crosses, explained = zip(*parts)
+    hessian = block_diag(*hessians) if parts[1:] else hessians[0]
+    if products:
+        same = block_diag(*map(np.ones_like, hessians))
+        hessian = hessian + products(variates) * (1 + same) / 2
+    return VarianceDerivatives(
+        np.concatenate(gradients), hessian, np.vstack(crosses), np.concatenate(explained)
+    )
+
+
+def _covariance_changes(block: Block, lower: Array) -> Array:
+    """Return the derivative of LL' in each free entry of L."""
+    rows, columns = block.free
+    half = np.zeros((len(rows), block.size, block.size))
+    half[np.arange(len(rows)), rows] = lower.T[columns]
+    return half + half.mT
+
+
+def _one_factor(
+    block: Block, change: Array, projection: Projection, within: bool, reml_root: Array | None
+) -> VarianceDerivatives:
+    P, R, r = projection
+    n_groups, q = r.shape
+    change = change.reshape(len(change), q * q)
+    G = covariance_gradient(projection)
+    partner = (outer(2 * r, r) if within else 0) - P
+    if reml_root is not None:
+        spread = times(R, reml_root)
+        G -= summed_products(spread.mT, spread.mT)
+        partner += 2 * spread @ spread.mT
+    pairs = P.reshape(n_groups, q * q).T @ partner.reshape(n_groups, q * q)
+    pairs = pairs.reshape(q, q, q, q).transpose(0, 2, 1, 3).reshape(q * q, q * q)
+    rows, columns = block.free
+    hessian = 0.5 * change @ pairs @ change.T + G[rows][:, rows] * (columns[:, None] == columns)
+    mixed = (r.T @ R.reshape(n_groups, q * R.shape[2])).reshape(q * q, R.shape[2])
+    return VarianceDerivatives(
+        0.5 * change @ G.ravel(), hessian, change @ mixed, change @ (r.T @ r).ravel()
+    )
+
+
+def joint_hessian(information: Array, variance: VarianceDerivatives) -> Array:
+    """Join the information of the coefficients with that of the Cholesky entries."""
+    split, size = len(information), len(information) + len(variance.hessian)
+    hessian = np.zeros((size, size))
+    hessian[:split, :split], hessian[split:, split:] = information, variance.hessian
+    hessian[split:, : variance.cross.shape[1]] = variance.cross
+    hessian[:split, split:] = hessian[split:, :split].T
+    return hessian

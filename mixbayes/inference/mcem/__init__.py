@@ -1,0 +1,1 @@
+"""Penalised Monte Carlo EM (Ibrahim, Zhu, Garcia and Guo, 2011)."""

@@ -1,0 +1,1 @@
+"""The moment method (Ahn, Zhang and Lu, 2012)."""
