@@ -1,0 +1,66 @@
+"""Select the fixed and random effects of a mixed model.
+
+The names in ``__all__`` are the whole public interface.
+"""
+
+import importlib as _importlib
+import typing as _typing
+
+from mixbayes._errors import (
+    ConvergenceWarning,
+    DataWarning,
+    EstimateWarning,
+    InputError,
+    MixbayesWarning,
+)
+from mixbayes._version import __version__
+
+if _typing.TYPE_CHECKING:
+    from mixbayes import datasets, plots, simulation
+    from mixbayes._api import fit, select
+    from mixbayes._reading import read_table
+    from mixbayes._stability import Stability, stability
+    from mixbayes.models._model import Model
+    from mixbayes.results._result import Result, compare, load
+
+__all__ = [
+    "ConvergenceWarning",
+    "DataWarning",
+    "EstimateWarning",
+    "InputError",
+    "MixbayesWarning",
+    "Model",
+    "Result",
+    "Stability",
+    "__version__",
+    "compare",
+    "datasets",
+    "fit",
+    "load",
+    "plots",
+    "read_table",
+    "select",
+    "simulation",
+    "stability",
+]
+
+_HOMES = {
+    "_api": ("Model", "fit", "select"),
+    "_reading": ("read_table",),
+    "_stability": ("Stability", "stability"),
+    "results._result": ("Result", "compare", "load"),
+}
+
+
+def __getattr__(name: str) -> _typing.Any:
+    """Import on first use, so that the command line's help need not wait for pandas."""
+    if name not in __all__:
+        raise AttributeError(f"module 'mixbayes' has no attribute {name!r}")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(_importlib.import_module(f"mixbayes.{home}"), name)
+    return _importlib.import_module(f"mixbayes.{name}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,122 @@
+"""The two verbs."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from mixbayes._errors import issue
+from mixbayes._run import run_fit, run_selector
+from mixbayes.models._design import Structure
+from mixbayes.models._model import Model, unwrap
+from mixbayes.results._record import make_record
+from mixbayes.results._result import Result, from_record
+
+
+def fit(
+    model: Model,
+    method: str = "auto",
+    reml: bool = False,
+    *,
+    seed: int = 0,
+    progress: bool | None = None,
+    **options: Any,
+) -> Result:
+    """Fit a model as it is written, without a penalty.
+
+    Parameters
+    ----------
+    model : Model
+        The model.
+    method : {"auto", "laplace", "mcem"}
+        ``"auto"`` is the maximum likelihood fit: in closed form for a Gaussian model, otherwise
+        by adaptive quadrature, or by the Laplace approximation if there are several grouping
+        factors. ``"mcem"`` is Monte Carlo EM.
+    reml : bool
+        For a Gaussian model, maximise the restricted likelihood.
+    seed : int
+        Fixes the Monte Carlo sample.
+    progress : bool, optional
+        Show progress on standard error. By default, at a terminal or in a notebook.
+    **options
+        For ``"mcem"``: ``e_step``, ``mc_tolerance``, ``max_draws`` and ``max_iter``, as in `select`.
+
+    Returns
+    -------
+    Result
+    """
+    spec = unwrap(model)
+    record = run_fit(spec, Structure.full(spec.design), method, reml, options, seed, progress)
+    issue(record.notes)
+    return from_record(record)
+
+
+def select(
+    model: Model,
+    method: str = "auto",
+    *,
+    penalty: str | None = None,
+    criterion: str | None = None,
+    variant: str | None = None,
+    keep: str | Iterable[str] = (),
+    seed: int = 0,
+    progress: bool | None = None,
+    **options: Any,
+) -> Result:
+    """Select the fixed and random terms of a model.
+
+    In the lists of choices, the default comes first. An option that the method does not take is
+    an error.
+
+    Parameters
+    ----------
+    model : Model
+        Its terms are the candidates.
+    method : {"auto", "mcem", "moment", "profile", "cholesky_em"}
+        ``"auto"`` serves every model. The others need one grouping factor, and the last three a
+        Gaussian response.
+    penalty : {"alasso", "scad", "lasso", "mcp"}
+        For ``"mcem"``.
+    criterion : str
+        ``"auto"``: ebic, bic, aic. ``"mcem"``: bic, icq, icq_aic, re. ``"moment"``: bic2, bic1,
+        gcv1, gcv2. ``"profile"``: bic, aic, gcv. ``"cholesky_em"``: bic, aic, hqic.
+    variant : str
+        ``"moment"``: sandwich, iterative, one_step, hard. ``"profile"``: two_stage, joint.
+    keep : list of str
+        Terms that must stay, like ``["age", "1|subject", "period|subject"]``. The fixed intercept
+        always stays.
+    seed : int
+        Fixes the Monte Carlo sample, and the folds of cross-validation.
+    progress : bool, optional
+        Show progress on standard error. By default, at a terminal or in a notebook.
+    **options
+        See below.
+
+    Returns
+    -------
+    Result
+
+    Other Parameters
+    ----------------
+    hierarchy : bool
+        For ``"auto"``: keep a fixed effect for every random slope. Default False.
+    adaptive_weights : str
+        The pilot estimates of an adaptive lasso on the fixed effects: mle, ridge. For
+        ``"moment"``: gls, ols, none, ridge.
+    n_lambdas : int
+        The size of a penalty's grid.
+    lambda_fixed, lambda_random : float or sequence of float
+        For ``"mcem"``: penalty parameters, on the standardised scale, in place of the grids.
+    e_step : {"auto", "exact", "sample"}
+        For ``"mcem"``. By default a Gaussian model's E-step is exact, and any other's is sampled.
+    mc_tolerance : float
+        For ``"mcem"``: the Monte Carlo error allowed, in standard errors. Default 0.05.
+    max_draws, max_iter : int
+        For ``"mcem"``: limits on the draws per group (16,384) and the iterations per fit (200).
+    fixed_criterion : {"bic", "gcv", "cv"}
+        For ``"moment"``: how the penalty on the fixed effects is tuned.
+    """
+    options |= {"penalty": penalty, "criterion": criterion, "variant": variant}
+    record = make_record(
+        run_selector(unwrap(model), method, keep, options, seed, progress), method, True
+    )
+    issue(record.notes)
+    return from_record(record)

@@ -1,0 +1,63 @@
+"""Run a method on a model and record the outcome. Warnings are recorded here, not issued."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from mixbayes._errors import InputError, check_count, check_flag
+from mixbayes._progress import progress_bar
+from mixbayes.inference._methods import FITTERS, SELECTORS, Method, find_method, read_keep
+from mixbayes.inference._outcome import Outcome, Task
+from mixbayes.inference._problem import Problem
+from mixbayes.models._build import Specification
+from mixbayes.models._design import Structure
+from mixbayes.results._record import Record, make_record
+
+
+def run_fit(
+    spec: Specification,
+    structure: Structure,
+    method: str,
+    reml: bool,
+    options: dict[str, Any],
+    seed: int = 0,
+    progress: bool | None = False,
+) -> Record:
+    """Fit `structure` without a penalty."""
+    check_flag("reml", reml)
+    if reml and not spec.family.is_gaussian:
+        raise InputError(
+            f"reml=True is for Gaussian models only, not the {spec.family.name} family."
+        )
+    options = options | {"reml": True} if reml else options
+    fitter = find_method(FITTERS, method, spec, options)
+    return make_record(
+        _run(fitter, spec, structure, options, seed, progress, "Fitting"), method, False
+    )
+
+
+def run_selector(
+    spec: Specification,
+    method: str,
+    keep: str | Iterable[str] | None,
+    options: dict[str, Any],
+    seed: int,
+    progress: bool | None = False,
+) -> Outcome:
+    """Select among the model's terms. An option of None stands for the method's default."""
+    options = {name: value for name, value in options.items() if value is not None}
+    selector = find_method(SELECTORS, method, spec, options)
+    return _run(selector, spec, read_keep(spec.design, keep), options, seed, progress, "Selecting")
+
+
+def _run(
+    method: Method,
+    spec: Specification,
+    keep: Structure,
+    options: dict[str, Any],
+    seed: int,
+    progress: bool | None,
+    label: str,
+) -> Outcome:
+    check_count("seed", seed, 0)
+    with progress_bar(progress, label) as tick:
+        return method(Task(Problem(spec), keep, int(seed), tick), **options)

@@ -1,0 +1,179 @@
+"""Export to ArviZ: one labelled dataset per group, wrapped as the installed version wants."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mixbayes._arrays import Array
+from mixbayes._errors import InputError, MixbayesWarning, check_choice, check_count, check_flag
+from mixbayes._limits import check_memory
+from mixbayes._version import __version__
+from mixbayes.results._draws import N_CHAINS, Draws, approximate_draws, by_row
+from mixbayes.results._record import Record, sd_names
+
+_DRAW = ("chain", "draw")
+
+
+def wrap(groups: dict[str, xr.Dataset]) -> Any:
+    """Return an InferenceData for ArviZ 0.x, and a DataTree from 1.0 on."""
+    import arviz
+
+    for dataset in groups.values():
+        dataset.attrs |= {"inference_library": "mixbayes", "inference_library_version": __version__}
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(attrs=dict(groups["posterior"].attrs), **groups)
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=groups["posterior"].attrs), **groups})
+
+
+def export(
+    record: Record,
+    method: str,
+    n_draws: int | None,
+    posterior_predictive: bool,
+    log_likelihood: bool,
+    priors: Mapping[str, Any] | None,
+    warmup: int,
+    seed: int,
+) -> tuple[Any, list[MixbayesWarning]]:
+    """Build all groups. Return them with any warning about the sampler."""
+    check_choice("method", method, ("approximate", "nuts"))
+    n_draws = {"approximate": 256, "nuts": 1000}[method] if n_draws is None else n_draws
+    for name, value, least in (("draws", n_draws, 4), ("warmup", warmup, 1), ("seed", seed, 0)):
+        check_count(name, value, least)
+    check_flag("posterior_predictive", posterior_predictive)
+    check_flag("log_likelihood", log_likelihood)
+    n_effects = sum(each.mean.size for each in record.estimates.random)
+    check_memory(
+        4 * N_CHAINS * n_draws * n_effects, "Drawing the random effects", "Ask for fewer draws."
+    )
+    notes: list[MixbayesWarning] = []
+    if method == "nuts":
+        from mixbayes.results._bayesian import posterior_draws
+
+        draws, notes = posterior_draws(record, priors, n_draws, warmup, seed)
+    elif priors:
+        raise InputError("priors apply only to method='nuts'.")
+    else:
+        draws = approximate_draws(record, n_draws, np.random.default_rng(seed))
+
+    design = record.spec.design
+    obs = {"obs": _labels(design.index) if design.index.is_unique else np.arange(design.n_obs)}
+    groups = {"posterior": _posterior(record, draws)}
+    if draws.statistics:
+        groups["sample_stats"] = _by_chain({k: ((), v) for k, v in draws.statistics.items()}, {})
+    if posterior_predictive:
+        groups["posterior_predictive"] = _by_chain(
+            {"y": (("obs",), by_row(record, draws, seed))}, obs
+        )
+    if log_likelihood:
+        groups["log_likelihood"] = _by_chain({"y": (("obs",), by_row(record, draws, None))}, obs)
+    for dataset in groups.values():
+        dataset.attrs = {
+            "draws": draws.kind,
+            "description": draws.description,
+            "method": record.title,
+        }
+    groups["observed_data"] = xr.Dataset(
+        {"y": ("obs", design.y.copy())}, obs, {"response": record.spec.response}
+    )
+    groups["path"] = (
+        _table(record, "path", "model")
+        .assign(
+            coefficient=(("model", "fixed_term"), record.path_fixed.copy()),
+            sd=(("model", "random_term"), record.path_sd.copy()),
+        )
+        .assign_coords(
+            fixed_term=np.array(design.fixed.names, str),
+            random_term=np.array(sd_names(record.spec), str),
+        )
+    )
+    groups |= {
+        name: _table(record, name, "iteration")
+        for name in ("trace", "penalty_trace")
+        if name in record.tables
+    }
+    if record.chains:
+        groups["e_step"] = _e_step(record)
+    return wrap(groups), notes
+
+
+def _safe(name: str) -> str:
+    """Make a variable's name fit netCDF, which keeps the slash for itself."""
+    return name.replace("/", "_")
+
+
+def _labels(index: pd.Index) -> Array:
+    """Return labels as coordinates that netCDF can store."""
+    if isinstance(index, pd.MultiIndex):
+        return np.array([":".join(map(str, label)) for label in index])
+    values = np.array(index)
+    return values if values.dtype.kind in "iufM" else values.astype(str)
+
+
+def _by_chain(
+    variables: dict[str, tuple[tuple[str, ...], Array]], coords: dict[str, Any]
+) -> xr.Dataset:
+    data = {
+        name: ((*_DRAW, *dims), values.reshape(N_CHAINS, -1, *values.shape[1:]))
+        for name, (dims, values) in variables.items()
+        if values.size
+    }
+    dataset = xr.Dataset(data, {name: values for name, values in coords.items() if len(values)})
+    return dataset.assign_coords({dim: np.arange(dataset.sizes.get(dim, 0)) for dim in _DRAW})
+
+
+def _posterior(record: Record, draws: Draws) -> xr.Dataset:
+    design = record.spec.design
+    variables: dict[str, Any] = {"fixed": (("fixed_term",), draws.fixed)}
+    coords: dict[str, Any] = {"fixed_term": [design.fixed.names[j] for j in record.fixed_columns]}
+    for name, values in draws.family.items():
+        variables[_safe(name)] = (
+            tuple(f"{_safe(name)}_dim_{k}" for k in range(values.ndim - 1)),
+            values,
+        )
+    for k, (factor, root) in enumerate(zip(design.factors, draws.roots)):
+        group, names, sd = _safe(factor.name), record.random_names(k), np.linalg.norm(root, axis=2)
+        if not names:
+            continue
+        unit = root / np.where(sd > 0, sd, np.inf)[:, :, None]
+        first, second = np.nonzero(np.triu(record.structure.pattern(design, k), 1))
+        variables |= {
+            f"sd_{group}": ((f"{group}_term",), sd),
+            f"corr_{group}": ((f"{group}_pair",), (unit[:, first] * unit[:, second]).sum(axis=2)),
+            f"random_{group}": ((f"{group}_level", f"{group}_term"), draws.effects[k]),
+        }
+        coords |= {
+            f"{group}_term": names,
+            f"{group}_pair": [f"{names[a]}, {names[b]}" for a, b in zip(first, second)],
+            f"{group}_level": _labels(factor.labels),
+        }
+    return _by_chain(variables, coords)
+
+
+def _table(record: Record, name: str, dim: str) -> xr.Dataset:
+    columns = {key: (dim, np.array(values)) for key, values in record.tables[name].items()}
+    dataset = xr.Dataset(columns)
+    return dataset.assign_coords({dim: np.arange(dataset.sizes[dim])})
+
+
+def _e_step(record: Record) -> xr.Dataset:
+    (factor,) = record.spec.design.factors
+    group = _safe(factor.name)
+    dims = (f"{group}_level", f"{group}_term")
+    variables = {
+        f"random_{group}" if name == "effects" else name: (
+            dims[: values.ndim - 2],
+            np.concatenate(values),
+        )
+        for name, values in record.chains.items()
+    }
+    dataset = _by_chain(
+        variables, dict(zip(dims, (_labels(factor.labels), record.random_names(0))))
+    )
+    description = (
+        "The chains of the last E-step: the random effects given the data, at the estimates."
+    )
+    return dataset.assign_attrs(draws="e_step", description=description)

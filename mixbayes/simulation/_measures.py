@@ -1,0 +1,113 @@
+"""How close a result is to the truth of a design."""
+
+import numpy as np
+
+from mixbayes._arrays import Array
+from mixbayes._errors import InputError
+from mixbayes.results._result import Result, record_of
+from mixbayes.simulation._design import Design, covariate_names, true_cov
+
+
+def measures(result: Result, design: Design) -> dict[str, float]:
+    """Score a result against the design that its data came from.
+
+    Parameters
+    ----------
+    result : Result
+        A fit or selection of ``design.model(seed)``.
+    design : Design
+        The truth.
+
+    Returns
+    -------
+    dict
+        ``exact``, ``exact_fixed``, ``exact_random``: 1 if the terms kept are the true ones, else 0.
+        ``correct_zeros_fixed``, ``incorrect_zeros_fixed`` and the same for ``random``: how many
+        terms were dropped rightly and wrongly. The fixed intercept is not counted.
+        ``model_error``: d'E[xx']d, for the error d in the coefficients.
+        ``covariance_loss``: the Frobenius norm of the error in the random effects' covariance.
+        ``kl``: the Kullback-Leibler discrepancy of the fitted distribution of all responses from
+        the true one, given the covariates; NaN unless both are normal.
+    """
+    fitted = record_of(result).spec.design
+    if set(fitted.fixed.names) != set(design.fixed) or [
+        set(factor.effects.names) for factor in fitted.factors
+    ] != [set(design.random)]:
+        raise InputError("The result's candidates are not the design's: fit design.model(seed).")
+    names, (factor,) = fitted.fixed.names, fitted.factors
+    beta = np.array([design.fixed[name] for name in names])
+    order = [list(design.random).index(name) for name in factor.effects.names]
+    cov, estimate = (
+        true_cov(design)[np.ix_(order, order)],
+        result.random_cov[factor.name].to_numpy(),
+    )
+    error, slopes = result.fixed.to_numpy() - beta, np.array(names) != "Intercept"
+
+    scores: dict[str, float] = {}
+    for kind, true, kept in (
+        ("fixed", beta[slopes] != 0, np.isin(names, result.selected_fixed)[slopes]),
+        (
+            "random",
+            cov.diagonal() > 0,
+            np.isin(factor.effects.names, result.selected_random[factor.name]),
+        ),
+    ):
+        scores[f"exact_{kind}"] = int((true == kept).all())
+        scores[f"correct_zeros_{kind}"] = int((~true & ~kept).sum())
+        scores[f"incorrect_zeros_{kind}"] = int((true & ~kept).sum())
+
+    covariates = covariate_names(design)
+    products = (
+        np.eye(len(covariates))
+        if design.covariate_corr is None
+        else np.asarray(design.covariate_corr)
+    )
+    by_name = dict(zip(names, error))
+    slope_error = np.array([by_name.get(name, 0.0) for name in covariates])
+    variance = 4 / 3 if design.covariates == "uniform" else 1.0
+    model_error = (
+        variance * slope_error @ products @ slope_error + by_name.get("Intercept", 0.0) ** 2
+    )
+
+    kl = np.nan
+    if result.sigma and design.family == "gaussian" and not design.error_df:
+        shift, order_of_rows = (
+            fitted.fixed.matrix @ error,
+            np.argsort(factor.group_index, kind="stable"),
+        )
+        kl = sum(
+            _normal_kl(
+                factor.effects.matrix[rows], shift[rows], cov, design.sigma, estimate, result.sigma
+            )
+            for rows in np.split(order_of_rows, factor.sizes.cumsum()[:-1])
+        )
+    return {
+        "exact": scores["exact_fixed"] * scores["exact_random"],
+        **scores,
+        "model_error": float(model_error),
+        "covariance_loss": float(np.linalg.norm(estimate - cov)),
+        "kl": float(kl),
+    }
+
+
+def _normal_kl(
+    Z: Array, shift: Array, cov: Array, sigma: float, fitted_cov: Array, fitted_sigma: float
+) -> float:
+    """Return one group's discrepancy. Outside the span of Z and the shift, only sigma differs."""
+    reduced = np.linalg.qr(np.column_stack([Z, shift]), mode="r")
+    Z, shift, size, n_other = (
+        reduced[:, :-1],
+        reduced[:, -1],
+        len(reduced),
+        len(shift) - len(reduced),
+    )
+    true = Z @ cov @ Z.T + sigma**2 * np.eye(size)
+    fitted = Z @ fitted_cov @ Z.T + fitted_sigma**2 * np.eye(size)
+    ratio, scalar = np.linalg.solve(fitted, true), (sigma / fitted_sigma) ** 2
+    within = (
+        np.trace(ratio)
+        - size
+        - np.linalg.slogdet(ratio)[1]
+        + shift @ np.linalg.solve(fitted, shift)
+    )
+    return (within + n_other * (scalar - 1 - np.log(scalar))) / 2
