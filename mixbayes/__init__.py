@@ -18,9 +18,9 @@ from mixbayes._version import __version__
 if _typing.TYPE_CHECKING:
     from mixbayes import datasets, plots, simulation
     from mixbayes._api import fit, select
-    from mixbayes._reading import read_table
     from mixbayes._stability import Stability, stability
     from mixbayes.models._model import Model
+    from mixbayes.reading._formats import read_table
     from mixbayes.results._result import Result, compare, load
 
 __all__ = [
@@ -46,7 +46,7 @@ __all__ = [
 
 _HOMES = {
     "_api": ("Model", "fit", "select"),
-    "_reading": ("read_table",),
+    "reading._formats": ("read_table",),
     "_stability": ("Stability", "stability"),
     "results._result": ("Result", "compare", "load"),
 }

@@ -78,14 +78,8 @@ class Problem:
 
     @cached_property
     def group_rank(self) -> Array:
-        """An order of the first factor's groups by their data, for random numbers to follow.
-
-        Following the labels would let a relabelling change a seeded result.
-        """
-        factor = self.design.factors[0]
-        columns = ((self.X() ** 2).sum(axis=1), (self.Z(0) ** 2).sum(axis=1), self.rows["y"])
-        keys = [np.bincount(factor.group_index, column).round(6) for column in columns]
-        return np.argsort(np.lexsort([*keys, factor.sizes]))
+        """An order of the first factor's groups, for random numbers to follow."""
+        return self.design.group_rank(0)
 
     @cached_property
     def family_start(self) -> Array:

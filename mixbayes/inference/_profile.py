@@ -13,7 +13,7 @@ from mixbayes.inference._newton import minimize, with_ridge
 from mixbayes.inference._outcome import Outcome, Step, Task, choose, require_estimable
 from mixbayes.inference._penalties import Penalty
 from mixbayes.inference._problem import Layout, Params
-from mixbayes.inference._terms import TermGroups, lasso_levels, lasso_path, relative, absolute
+from mixbayes.inference._terms import TermGroups, absolute, lasso_levels, lasso_path, relative
 from mixbayes.inference.likelihood._gaussian import GaussianLikelihood
 from mixbayes.inference.likelihood._variance import covariance_gradient
 from mixbayes.models._design import Structure

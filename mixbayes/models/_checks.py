@@ -147,9 +147,8 @@ def identification(design: Design, family: Family) -> list[MixbayesWarning]:
             )
         if constant and not single:
             messages.append(
-                f"{listing(constant)} is constant within each {factor.name!r}, so its random "
-                "slope is not identified as a slope: it only lets the variance between groups "
-                "depend on it."
+                f"A random slope is not identified for {listing(constant)}, constant within each "
+                f"{factor.name!r}: it only lets the variance between groups depend on the covariate."
             )
         for other in design.factors[:k]:
             shared = set(effects.names) & set(other.effects.names)

@@ -165,6 +165,23 @@ class Design:
         """The number of rows."""
         return len(self.index)
 
+    def group_rank(self, k: int) -> Array:
+        """Order factor `k`'s groups by their data, whatever the labels, row order and units.
+
+        Random numbers follow this order, so that a relabelling cannot change a seeded result.
+        """
+        factor = self.factors[k]
+
+        def signature(matrix: Array) -> Array:
+            total = np.zeros(factor.n_groups)
+            for x in matrix.T:
+                standard = (x - x.mean()) / (x.std() if np.ptp(x) else np.inf)
+                total += np.bincount(factor.group_index, standard + standard**2)
+            return total.round(6)
+
+        matrices = (factor.effects.matrix, self.fixed.matrix, self.y[:, None])
+        return np.argsort(np.lexsort([*map(signature, matrices), factor.sizes]))
+
     def take(self, rows: Array, factors: tuple[Factor, ...]) -> "Design":
         """Keep `rows`, in that order, under new grouping `factors`."""
         return replace(

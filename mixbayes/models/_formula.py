@@ -57,6 +57,11 @@ def names_in(source: str) -> list[str]:
     return [match[1].strip("`") for match in found if match[1]]
 
 
+def split_list(text: str) -> list[str]:
+    """Cut a list of terms at the commas that are outside brackets and quotes."""
+    return [part for _, part in _split(text, ",") if part]
+
+
 def parse(text: str, columns: Sequence[str] = ()) -> Formula:
     """Parse `text`. A dot stands for the `columns` that are not response, offset or group."""
     if not isinstance(text, str):
@@ -248,4 +253,4 @@ def _arguments(text: str, function: str) -> list[str]:
     rest = text.removeprefix(function).strip()
     if rest == text or not _is_wrapped(rest):
         return []
-    return [part for _, part in _split(rest[1:-1], ",")]
+    return split_list(rest[1:-1])

@@ -93,7 +93,7 @@ def load(path: str | os.PathLike[str]) -> Record:
     """Read a record, or say why the file does not hold one."""
     name = repr(str(path))
     try:
-        file = Path(path).expanduser().open("rb")  # noqa: SIM115
+        file = Path(path).expanduser().open("rb")
     except OSError as error:
         raise InputError(f"Cannot read {name}: {error.strerror}.") from error
     try:

@@ -10,8 +10,9 @@ from mixbayes._arrays import Array
 from mixbayes._errors import MixbayesWarning
 from mixbayes.inference._estimates import Estimates, describe
 from mixbayes.inference._outcome import Outcome
+from mixbayes.inference._problem import Params, Problem
 from mixbayes.models._build import Specification
-from mixbayes.models._design import Structure
+from mixbayes.models._design import Design, Structure
 from mixbayes.results._predict import mean_response, predictors
 
 
@@ -65,6 +66,24 @@ def bar_name(term: str, group: str) -> str:
     return f"{'1' if term == 'Intercept' else term}|{group}"
 
 
+def selection(design: Design, structure: Structure) -> dict[str, bool]:
+    """Tell for every candidate term, named as ``keep`` would, whether it is kept."""
+    marks = {term.name: k in structure.fixed for k, term in enumerate(design.fixed.terms)}
+    for factor, kept in zip(design.factors, structure.random):
+        marks |= {
+            bar_name(t.name, factor.name): k in kept for k, t in enumerate(factor.effects.terms)
+        }
+    return marks
+
+
+def user_sds(problem: Problem, params: Params) -> Array:
+    """Return the standard deviation of every random candidate column."""
+    sds = (
+        np.linalg.norm(problem.user_root(k, root), axis=1) for k, root in enumerate(params.roots)
+    )
+    return np.concatenate([np.zeros(0), *sds])
+
+
 def make_record(outcome: Outcome, method: str, selected: bool) -> Record:
     """Turn any method's outcome into a record."""
     problem, steps = outcome.likelihood.problem, outcome.path
@@ -79,14 +98,6 @@ def make_record(outcome: Outcome, method: str, selected: bool) -> Record:
         "converged": [step.converged for step in steps],
         "chosen": [step.chosen for step in steps],
     }
-    sds = [
-        [
-            sd
-            for k, root in enumerate(step.params.roots)
-            for sd in np.linalg.norm(problem.user_root(k, root), axis=1)
-        ]
-        for step in steps
-    ]
     fitted = None
     if spec.family.link is None:
         eta = predictors(
@@ -105,7 +116,7 @@ def make_record(outcome: Outcome, method: str, selected: bool) -> Record:
         tuple(notes),
         {"path": path} | {name: table.to_dict("list") for name, table in outcome.tables.items()},
         np.array([problem.user_coef(step.params.coef) for step in steps]),
-        np.array(sds),
+        np.array([user_sds(problem, step.params) for step in steps]),
         outcome.chains,
         fitted,
     )

@@ -2,18 +2,18 @@
 
 import copy
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mixbayes._errors import InputError, check_flag, issue
+from mixbayes._errors import InputError, MixbayesWarning, check_flag, issue
 from mixbayes.models._model import Model, wrap
 from mixbayes.results import _files, _summary
 from mixbayes.results._predict import predict
-from mixbayes.results._record import Record, bar_name
+from mixbayes.results._record import Record, selection
 
 PathLike = str | os.PathLike[str]
 
@@ -333,6 +333,12 @@ def record_of(result: Result) -> Record:
     return result._record
 
 
+def with_notes(result: Result, notes: Sequence[MixbayesWarning]) -> Result:
+    """Return a result that also carries `notes` about its data."""
+    spec = result._record.spec
+    return from_record(replace(result._record, spec=replace(spec, notes=(*notes, *spec.notes))))
+
+
 def load(path: PathLike) -> Result:
     """Read a result that `Result.save` wrote. No code from the file is run.
 
@@ -369,18 +375,8 @@ def compare(results: Mapping[str, Result]) -> pd.DataFrame:
     """
     if not isinstance(results, Mapping) or not results:
         raise InputError("compare takes a dict of results by name, with at least one.")
-    marks = {name: selection(record_of(result)) for name, result in results.items()}
+    records = {name: record_of(result) for name, result in results.items()}
+    marks = {name: selection(r.spec.design, r.structure) for name, r in records.items()}
     terms = list(dict.fromkeys(term for kept in marks.values() for term in kept))
     columns = {name: [kept.get(term, False) for term in terms] for name, kept in marks.items()}
     return pd.DataFrame(columns, pd.Index(terms, name="term"))
-
-
-def selection(record: Record) -> dict[str, bool]:
-    """Tell for every candidate term whether it is kept."""
-    design, structure = record.spec.design, record.structure
-    marks = {term.name: k in structure.fixed for k, term in enumerate(design.fixed.terms)}
-    for factor, kept in zip(design.factors, structure.random):
-        marks |= {
-            bar_name(t.name, factor.name): k in kept for k, t in enumerate(factor.effects.terms)
-        }
-    return marks

@@ -32,7 +32,7 @@ def _autoregressive(size: int) -> Array:
 def _bondell(example: int) -> Design:
     n_groups, size = {1: (30, 5), 2: (60, 10), 3: (60, 5)}[example]
     return Design(
-        fixed=_fixed(9, (1, 0, 1) if example == 3 else (1, 1), intercept=0.0),
+        fixed=_fixed(9, (1, 0, 1) if example == 3 else (1, 1)),
         random=["Intercept", *(_names("x", 9) if example == 3 else _names("z", 3))],
         random_cov=_BONDELL_COV,
         group_sizes=[size] * n_groups,

@@ -16,7 +16,6 @@ from mixbayes._arrays import (
     chunks,
     inverse_root,
     log_diagonal,
-    outer,
     sandwich,
     summed_products,
     times,

@@ -1,0 +1,267 @@
+"""Repeat a selection on resampled groups."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixbayes._arrays import Array
+from mixbayes._errors import (
+    ConvergenceWarning,
+    EstimateWarning,
+    InputError,
+    MixbayesWarning,
+    check_choice,
+    check_count,
+    check_positive,
+    issue,
+    listing,
+)
+from mixbayes._progress import progress_bar
+from mixbayes._run import run_selector
+from mixbayes.inference._methods import read_keep
+from mixbayes.models._build import Specification
+from mixbayes.models._model import Model, unwrap
+from mixbayes.models._resample import outermost, resample
+from mixbayes.results._record import make_record, sd_names, selection, user_sds
+from mixbayes.results._result import Result, from_record
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Stability:
+    """A selection repeated on resampled groups, as `stability` returns it.
+
+    Attributes
+    ----------
+    result : Result
+        The selection on the data as they are.
+    selected : pandas.DataFrame
+        For each resample, whether each term was kept. Random terms are named as in ``keep``.
+    fixed, random_sd : pandas.DataFrame
+        Each resample's coefficients and random standard deviations: 0 where dropped, and NaN where
+        the resample could not estimate them.
+    level : float
+        The coverage that the intervals aim at.
+    group : str
+        The grouping factor that was resampled.
+    warnings : tuple of str
+        What went wrong in the resamples.
+    """
+
+    result: Result
+    selected: pd.DataFrame
+    fixed: pd.DataFrame
+    random_sd: pd.DataFrame
+    level: float
+    group: str
+    warnings: tuple[str, ...]
+
+    @property
+    def frequency(self) -> pd.Series:
+        """The share of resamples that kept each term."""
+        return self.selected.mean().rename("frequency")
+
+    @property
+    def intervals(self) -> pd.DataFrame:
+        """Percentile intervals for the fixed coefficients, which include the selection step."""
+        return self._intervals(self.result.fixed.to_numpy(), self.fixed)
+
+    @property
+    def random_intervals(self) -> pd.DataFrame:
+        """The same for the standard deviations of the random effects."""
+        variances = [np.diag(cov) for cov in self.result.random_cov.values()]
+        return self._intervals(np.sqrt(np.concatenate(variances)), self.random_sd)
+
+    def _intervals(self, estimate: Array, draws: pd.DataFrame) -> pd.DataFrame:
+        tail = (1 - self.level) / 2
+        # Weibull positions keep the nominal coverage when resamples are few.
+        bounds = [
+            np.quantile(known, [tail, 1 - tail], method="weibull") if len(known) else [np.nan] * 2
+            for known in (draws[name].dropna() for name in draws)
+        ]
+        lower, upper = np.reshape(bounds, (-1, 2)).T
+        return pd.DataFrame({"estimate": estimate, "lower": lower, "upper": upper}, draws.columns)
+
+    def summary(self) -> str:
+        """Describe the frequencies and intervals in text.
+
+        Returns
+        -------
+        str
+        """
+        tables = {
+            "Share of resamples that kept each term": self.frequency.to_frame(),
+            f"Fixed effects, with {self.level:.0%} intervals": self.intervals,
+            f"Random standard deviations, with {self.level:.0%} intervals": self.random_intervals,
+        }
+        title = f"Stability of method={self.result.method!r} in {len(self.selected)} resamples of {self.group}"
+        blocks = (
+            f"{name}\n{table.to_string(float_format='{:.3g}'.format)}"
+            for name, table in tables.items()
+        )
+        return "\n\n".join([title, *blocks, *self.warnings])
+
+    def to_arviz(self) -> Any:
+        """Export the resamples to ArviZ, as the draws of one chain.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            Its ``posterior`` group holds ``fixed``, ``sd`` and ``selected``. They are bootstrap
+            draws, not a posterior sample, and its attributes say so.
+        """
+        import xarray as xr
+
+        from mixbayes.results._arviz import wrap
+
+        variables, coords = {}, {"chain": [0], "draw": np.arange(len(self.selected))}
+        for name, dim, table in (
+            ("fixed", "fixed_term", self.fixed),
+            ("sd", "random_term", self.random_sd),
+            ("selected", "term", self.selected),
+        ):
+            variables[name] = (("chain", "draw", dim), np.array(table, float)[None])
+            coords[dim] = np.array(table.columns, str)
+        description = (
+            "Not a posterior sample: the estimates from repeating the whole selection on "
+            f"resampled groups of {self.group}. A dropped term counts as 0."
+        )
+        attrs = {"draws": "selection_bootstrap", "description": description}
+        return wrap({"posterior": xr.Dataset(variables, coords, attrs)})
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+
+def stability(
+    model: Model,
+    method: str = "auto",
+    *,
+    n_resamples: int = 200,
+    n_jobs: int | None = None,
+    group: str | None = None,
+    level: float = 0.95,
+    keep: Any = (),
+    seed: int = 0,
+    progress: bool | None = None,
+    **options: Any,
+) -> Stability:
+    """Repeat a selection on groups drawn with replacement.
+
+    Parameters
+    ----------
+    model : Model
+        Its terms are the candidates.
+    method, keep, **options
+        As for `select`.
+    n_resamples : int
+        How many resamples to draw.
+    n_jobs : int, optional
+        Workers, as in joblib: -1 is every core. The result does not depend on it. Within
+        ``joblib.parallel_config(backend="dask")``, the resamples run on a Dask cluster.
+    group : str, optional
+        The grouping factor to resample. The default is the outermost of nested factors; with
+        crossed factors it must be named.
+    level : float
+        The coverage that the intervals aim at.
+    seed : int
+        Fixes the resamples.
+    progress : bool, optional
+        Show progress on standard error. By default, at a terminal or in a notebook.
+
+    Returns
+    -------
+    Stability
+    """
+    import joblib
+
+    spec = unwrap(model)
+    check_count("n_resamples", n_resamples, 2)
+    check_positive("level", level)
+    if level >= 1:
+        raise InputError(f"level must be between 0 and 1; got {level!r}.")
+    if n_jobs is not None:
+        check_count("n_jobs, or its negative,", abs(n_jobs) if isinstance(n_jobs, int) else n_jobs)
+    names = [factor.name for factor in spec.design.factors]
+    if group is not None:
+        check_choice("group", group, names)
+    k = outermost(spec.design) if group is None else names.index(group)
+    record = make_record(run_selector(spec, method, keep, options, seed, progress), method, True)
+    protected = [
+        term for term, kept in selection(spec.design, read_keep(spec.design, keep)).items() if kept
+    ]
+
+    seeds = np.random.SeedSequence(seed).generate_state(n_resamples).tolist()
+    tasks = (joblib.delayed(_repeat)(spec, k, method, protected, options, each) for each in seeds)
+    repeats, failures = [], []
+    with progress_bar(progress, "Resampling", "resamples", n_resamples) as tick:
+        for repeat in joblib.Parallel(n_jobs, return_as="generator")(tasks):
+            (failures if isinstance(repeat, str) else repeats).append(repeat)
+            tick()
+    if len(repeats) < 2:
+        raise InputError(f"The resamples could not be fitted: {failures[0]}")
+
+    kept, fixed, sds, converged = zip(*repeats)
+    terms = list(selection(spec.design, record.structure))
+    fixed_table = pd.DataFrame(list(fixed), columns=spec.design.fixed.names, dtype=float)
+    notes = _doubts(failures, converged.count(False), fixed_table)
+    issue([*record.notes, *notes])
+    return Stability(
+        result=from_record(record),
+        selected=pd.DataFrame(
+            [[each.get(term, False) for term in terms] for each in kept], columns=terms
+        ),
+        fixed=fixed_table,
+        random_sd=pd.DataFrame(list(sds), columns=sd_names(spec), dtype=float),
+        level=float(level),
+        group=names[k],
+        warnings=tuple(map(str, notes)),
+    )
+
+
+def _repeat(
+    spec: Specification, k: int, method: str, keep: list[str], options: dict[str, Any], seed: int
+) -> tuple[dict[str, bool], dict[str, float], dict[str, float], bool] | str:
+    """Select on one resample. Return the terms, estimates and convergence, or why it failed."""
+    try:
+        spec = replace(spec, design=resample(spec, k, np.random.default_rng(seed)))
+        present = selection(spec.design, read_keep(spec.design, ()))
+        outcome = run_selector(
+            spec, method, [term for term in keep if term in present], options, seed
+        )
+    except InputError as error:
+        return str(error)
+    problem, fixed = outcome.likelihood.problem, spec.design.fixed
+    coef = dict(zip(fixed.names, problem.user_coef(outcome.params.coef)))
+    # A term that lost a column here has other contrasts, which mean something else.
+    lost = [c.name for term in fixed.terms if not term.whole for c in term.columns]
+    sds = dict(zip(sd_names(spec), user_sds(problem, outcome.params)))
+    return (
+        selection(spec.design, outcome.structure),
+        coef | dict.fromkeys(lost, np.nan),
+        sds,
+        bool(outcome.converged),
+    )
+
+
+def _doubts(failures: list[str], n_unconverged: int, fixed: pd.DataFrame) -> list[MixbayesWarning]:
+    notes: list[MixbayesWarning] = []
+    if failures:
+        notes.append(
+            EstimateWarning(
+                f"{len(failures)} resample(s) could not be fitted and are left out: {failures[0]}"
+            )
+        )
+    if n_unconverged:
+        notes.append(
+            ConvergenceWarning(f"{n_unconverged} resample(s) did not converge; they are included.")
+        )
+    if (gaps := fixed.isna().any()).any():
+        notes.append(
+            EstimateWarning(
+                f"Some resamples could not estimate {listing(gaps.index[gaps])}, as when a rare "
+                "level is absent. Its intervals use the others."
+            )
+        )
+    return notes

@@ -1,0 +1,318 @@
+"""Plots of how a model was selected."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mixbayes._arrays import Array
+from mixbayes._errors import InputError
+from mixbayes.results._axes import (
+    CHOSEN,
+    DROPPED,
+    KEPT,
+    MAX_ROWS,
+    PALETTE,
+    font_size,
+    label_rows,
+    legend_above,
+    literal,
+    prepare,
+    say,
+)  # fmt: skip
+from mixbayes.results._record import Record, sd_names, selection
+from mixbayes.results._result import Result, record_of
+from mixbayes.results._summary import evidence_label
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from mixbayes._stability import Stability
+
+_MAX_NAMED = 20
+
+
+def coefficient_path(result: Result, ax: "Axes | None" = None) -> "Axes":
+    """Plot the fixed coefficients along the path, with the chosen point marked.
+
+    Each is multiplied by its column's standard deviation, so that they can be compared. With two
+    penalty parameters, the random one is held at its chosen value.
+
+    Parameters
+    ----------
+    result : Result
+        A selection.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    record = record_of(result)
+    fixed = record.spec.design.fixed
+    columns = [j for j in range(len(fixed.names)) if j != fixed.intercept]
+    values = (record.path_fixed * _spreads(fixed.matrix))[:, columns]
+    names = [fixed.names[j] for j in columns]
+    return _paths(prepare(ax), record, "fixed", values, names, "Coefficient per standard deviation")
+
+
+def random_path(result: Result, ax: "Axes | None" = None) -> "Axes":
+    """Plot the random standard deviations along the path, with the chosen point marked.
+
+    Parameters
+    ----------
+    result : Result
+        A selection.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    record = record_of(result)
+    spreads = [_spreads(factor.effects.matrix) for factor in record.spec.design.factors]
+    values = record.path_sd * np.concatenate([np.zeros(0), *spreads])
+    label = "Random std. dev., per std. dev. of the covariate"
+    return _paths(prepare(ax), record, "random", values, sd_names(record.spec), label)
+
+
+def _spreads(matrix: Array) -> Array:
+    return np.where(np.ptp(matrix, axis=0) > 0, matrix.std(axis=0), 1.0)
+
+
+def _slice(record: Record, kind: str) -> tuple[pd.DataFrame, pd.Series]:
+    """Return the steps along which the `kind` terms are selected, and their positions."""
+    path = pd.DataFrame(record.tables["path"])
+    if f"lambda_{kind}" in path:
+        other = path["lambda_random" if kind == "fixed" else "lambda_fixed"]
+        path = path[other == other[path["chosen"]].iloc[0]]
+        return path, path[f"lambda_{kind}"].rename(f"Penalty on the {kind} effects")
+    if "lambda" in path:
+        path = path[path["stage"].isin([kind, "joint"])] if "stage" in path else path
+        return path, path["lambda"].rename("Penalty")
+    path = path[path["criterion"] <= path["criterion"].cummin()]
+    return path, pd.Series(range(len(path)), path.index, name="Improving steps of the search")
+
+
+def _position_axis(ax: "Axes", x: pd.Series, chosen: pd.Series) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    if x.dtype.kind == "i":
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    elif (x > 0).any():
+        linear = {"linthresh": 10 ** np.floor(np.log10(x[x > 0].min())), "linscale": 0.3}
+        ax.set_xscale(**({"value": "log"} if (x > 0).all() else {"value": "symlog", **linear}))
+    for position in x[chosen]:
+        ax.axvline(position, color=CHOSEN, linestyle="--", linewidth=1, label="chosen")
+    ax.set_xlabel(str(x.name))
+    legend_above(ax)
+
+
+def _paths(
+    ax: "Axes", record: Record, kind: str, values: Array, names: list[str], label: str
+) -> "Axes":
+    if not names:
+        return say(ax, f"The model has no {kind} candidates to show.")
+    path, x = _slice(record, kind)
+    values = values[path.index]
+    at_choice = values[path["chosen"].to_numpy().argmax()]
+    largest = np.lexsort((-np.abs(values).max(axis=0), at_choice == 0))
+    shown = largest[values[:, largest].any(axis=0)]
+    named = shown[: max(min(np.count_nonzero(at_choice), _MAX_NAMED), 8)]
+    colours = {j: PALETTE[k % len(PALETTE)] for k, j in enumerate(named) if at_choice[j]}
+    style: dict[str, Any] = {"marker": "o", "markersize": 3} if len(x) < 15 else {}
+    for j in shown[::-1]:
+        ax.plot(
+            x,
+            values[:, j],
+            color=colours.get(j, DROPPED),
+            linewidth=1.6 if j in colours else 0.7,
+            **style,
+        )
+    ax.axhline(0, color="black", linewidth=0.5)
+    ax.set_ylabel(label, fontsize=9)
+    _position_axis(ax, x, path["chosen"])
+    # Names stand in a column at the right, in the order of their lines at the chosen point.
+    order = sorted(named, key=lambda j: (-at_choice[j], -values[0, j]))
+    handles = [ax.plot([], [], color=colours.get(j, DROPPED))[0] for j in order]
+    if handles:
+        ax.add_artist(ax.get_legend())  # type: ignore[arg-type]
+        key = ax.legend(
+            handles,
+            [""] * len(order),
+            loc="center left",
+            bbox_to_anchor=(1, 0.5),
+            frameon=False,
+            fontsize=font_size(ax, 1.5 * len(order)),
+        )
+        for text, j in zip(key.get_texts(), order):
+            text.set_text(literal(names[j], 30))
+    return ax
+
+
+def criterion(result: Result, ax: "Axes | None" = None) -> "Axes":
+    """Plot the criterion above its minimum: a curve, or a surface over two penalty parameters.
+
+    Parameters
+    ----------
+    result : Result
+        A selection.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    record, ax = record_of(result), prepare(ax)
+    path = result.path
+    stages = path["stage"] if "stage" in path else pd.Series("", path.index)
+    path["excess"] = path["criterion"] - path["criterion"].groupby(stages).transform("min")
+    if (
+        "lambda_fixed" in path
+        and min(path["lambda_fixed"].nunique(), path["lambda_random"].nunique()) > 1
+    ):
+        return _surface(ax, path)
+    if "lambda_fixed" in path:
+        x = _slice(record, "fixed" if path["lambda_fixed"].nunique() > 1 else "random")[1]
+    else:
+        x = (
+            path["lambda"].rename("Penalty")
+            if "lambda" in path
+            else pd.Series(path.index, name="Models, in the order tried")
+        )
+    for (stage, steps), colour in zip(path.groupby(stages, sort=False), PALETTE):
+        line = "-" if x.dtype.kind == "f" else ""
+        ax.plot(
+            x[steps.index],
+            steps["excess"],
+            f".{line}",
+            color=colour,
+            label=f"{stage} stage" if stage else None,
+        )
+    positive = path["excess"][path["excess"] > 0]
+    ax.set_yscale(
+        "symlog", linthresh=10 ** np.floor(np.log10(positive.quantile(0.2))) if len(positive) else 1
+    )
+    ax.set_ylim(bottom=-0.1 * getattr(ax.yaxis.get_transform(), "linthresh", 1))
+    ax.set_ylabel("Criterion above its minimum")
+    _position_axis(ax, x, path["chosen"])
+    return ax
+
+
+def _surface(ax: "Axes", path: pd.DataFrame) -> "Axes":
+    from matplotlib.colors import SymLogNorm
+
+    grid = path.pivot_table(values="excess", index="lambda_random", columns="lambda_fixed")
+    mesh = ax.imshow(
+        grid, origin="lower", aspect="auto", cmap="viridis_r", norm=SymLogNorm(1, vmin=0)
+    )
+    ax.figure.colorbar(mesh, ax=ax, label="Criterion above its minimum")
+    best = path[path["chosen"]].iloc[0]
+    place = grid.columns.get_loc(best["lambda_fixed"]), grid.index.get_loc(best["lambda_random"])
+    ax.plot(*place, "*", color=CHOSEN, markersize=14, label="chosen")
+    for axis, levels in ((ax.xaxis, grid.columns), (ax.yaxis, grid.index)):
+        ticks = range(0, len(levels), -(-len(levels) // 10))
+        axis.set_ticks(ticks, [f"{levels[k]:.2g}" for k in ticks], fontsize=8)
+    ax.set(xlabel="Penalty on the fixed effects", ylabel="Penalty on the random effects")
+    legend_above(ax)
+    return ax
+
+
+def evidence(result: Result, ax: "Axes | None" = None) -> "Axes":
+    """Plot how much each term lowers the criterion. Those that raise it were dropped.
+
+    Parameters
+    ----------
+    result : Result
+        A selection by ``method="auto"``. The 60 best supported terms are shown.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    table = record_of(result).table("evidence")
+    if table is None or table["change"].isna().all():
+        return say(
+            prepare(ax), "Evidence by term comes from select(method='auto') with candidates."
+        )
+    table = table.dropna(subset="change")
+    support = (
+        (table["change"] * np.where(table["selected"], 1, -1)).clip(-1e6, 1e6).nlargest(MAX_ROWS)
+    )
+    table, ax = table.loc[support.index], prepare(ax, len(support))
+    _bars(ax, support.to_numpy(), table["selected"].to_numpy())
+    label_rows(ax, [evidence_label(*row) for row in table[["kind", "group", "term"]].to_numpy()])
+    ax.axvline(0, color="black", linewidth=0.6)
+    ax.set_xscale("symlog", linthresh=10)
+    ticks = [-1000, -100, -10, -5, 0, 5, 10, 100, 1000, 10_000, 100_000]
+    low, high = ax.get_xlim()
+    ax.set_xticks(
+        [t for t in ticks if low <= t <= high], [f"{t:,}" for t in ticks if low <= t <= high]
+    )
+    ax.set_xlabel("Fall in the criterion with the term (logarithmic beyond 10)")
+    return ax
+
+
+def stability(stability: "Stability", ax: "Axes | None" = None) -> "Axes":
+    """Plot the share of resamples that kept each term.
+
+    Parameters
+    ----------
+    stability : Stability
+        From `mixbayes.stability`. The 60 most frequent terms are shown.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if not hasattr(stability, "frequency"):
+        raise InputError(
+            f"Expected what mixbayes.stability returns; got {type(stability).__name__}."
+        )
+    record, frequency = record_of(stability.result), stability.frequency.nlargest(MAX_ROWS)
+    kept, ax = selection(record.spec.design, record.structure), prepare(ax, len(frequency))
+    _bars(ax, frequency.to_numpy(), np.array([kept[term] for term in frequency.index]))
+    label_rows(ax, list(frequency.index))
+    ax.set(xlim=(0, 1), xlabel="Share of resamples that kept the term")
+    return ax
+
+
+def _bars(ax: "Axes", values: Array, kept: Array) -> None:
+    for mark, colour, label in ((kept, KEPT, "kept"), (~kept, DROPPED, "dropped")):
+        if mark.any():
+            ax.barh(np.flatnonzero(mark), values[mark], color=colour, label=label)
+    legend_above(ax)
+
+
+def convergence(result: Result, ax: "Axes | None" = None) -> "Axes":
+    """Plot how far each Monte Carlo EM iteration moved the estimates, beside its Monte Carlo error.
+
+    Parameters
+    ----------
+    result : Result
+        From ``method="mcem"`` with a sampled E-step. For a selection, the chosen fit is shown.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    trace, ax = record_of(result).table("trace"), prepare(ax)
+    if trace is None:
+        return say(ax, "This result used no Monte Carlo E-step.")
+    steps = np.arange(1, len(trace) + 1)
+    ax.plot(steps, trace["change"], "o-", color=KEPT, label="largest change")
+    ax.plot(steps, trace["mc_error"], "s--", color=CHOSEN, label="Monte Carlo error")
+    shown = slice(None, None, -(-len(steps) // 12))
+    ax.set_xticks(steps[shown], [f"{k}\n{n:,}" for k, n in zip(steps, trace["n_draws"])][shown])
+    ax.set(yscale="log", xlabel="E-step, and its draws per group", ylabel="Standard errors")
+    legend_above(ax)
+    return ax

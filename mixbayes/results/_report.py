@@ -1,0 +1,79 @@
+"""One self-contained HTML page about a result."""
+
+import base64
+import html
+import io
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from mixbayes import plots
+from mixbayes._version import __version__
+from mixbayes.results._axes import MAX_ROWS, figure_size
+from mixbayes.results._result import Result, record_of
+from mixbayes.results._summary import as_html, sections
+
+_MAX_CATERPILLARS = 8
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 52rem; margin: 2rem auto;
+       padding: 0 1rem; overflow-wrap: anywhere }
+h4, figcaption { font-size: 1.1em; font-weight: 600; margin: 1.4em 0 .3em }
+table { border-collapse: collapse; margin-bottom: .4em; font-variant-numeric: tabular-nums }
+th, td { padding: .15em .8em; border-bottom: 1px solid #ddd }
+td + td, th { white-space: nowrap }
+figure { margin: 0 } img { width: 100%; max-width: 47rem } footer { color: #666; margin-top: 2em }
+"""
+
+
+def render(result: Result) -> str:
+    """Return the page."""
+    figures = "\n".join(_figure(*each) for each in _plots(result))
+    return f"""<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>Mixed model for {html.escape(record_of(result).spec.response)}</title>
+<style>{_STYLE}</style>
+</head>
+<body>
+<h1>Mixed model for {html.escape(record_of(result).spec.response)}</h1>
+{as_html(sections(record_of(result)))}
+{figures}
+<footer>Made with mixbayes {__version__}</footer>
+</body>
+</html>
+"""
+
+
+def _plots(result: Result) -> Iterator[tuple[str, Callable[..., Any], int]]:
+    """Yield the caption, the plot and the number of labelled rows of each figure that applies."""
+    record = record_of(result)
+    if result.evidence is not None:
+        yield "Evidence for each term", partial(plots.evidence, result), len(result.evidence)
+    if len(result.path) > 1:
+        yield "Fixed effects along the path", partial(plots.coefficient_path, result), 0
+        yield "Random effects along the path", partial(plots.random_path, result), 0
+        yield "Criterion", partial(plots.criterion, result), 0
+    if "trace" in record.tables:
+        yield "Monte Carlo EM convergence", partial(plots.convergence, result), 0
+    for k, factor in enumerate(record.spec.design.factors):
+        for name in record.random_names(k)[:_MAX_CATERPILLARS]:
+            plot = partial(plots.random_effects, result, group=factor.name, term=name)
+            yield (
+                f"Random effects of {factor.name}: {name}",
+                plot,
+                factor.n_groups * (factor.n_groups <= MAX_ROWS),
+            )
+    yield "Residuals", partial(plots.residuals, result), 0
+
+
+def _figure(caption: str, plot: Callable[..., Any], n_rows: int) -> str:
+    figure, image = Figure(figure_size(n_rows), layout="constrained"), io.BytesIO()
+    plot(ax=figure.add_subplot())
+    figure.savefig(image, format="png", dpi=150, metadata={"Software": None})
+    source, text = base64.b64encode(image.getvalue()).decode(), html.escape(caption)
+    return f'<figure><figcaption>{text}</figcaption><img alt="{text}" src="data:image/png;base64,{source}"></figure>'
