@@ -36,8 +36,9 @@ def select_cholesky_em(
     require_estimable(problem, Structure.full(problem.design))
     method = ConstrainedEM(task, adaptive_weights)
     structure, params, steps = method.start.structure, method.start.params, []
-    for level in method.levels(n_lambdas):
-        structure, params, converged = method.solve(structure, params, level)
+    for strength in np.geomspace(0.1, problem.n_obs, n_lambdas):
+        structure, params, converged = method.solve(structure, params, strength)
+        level = 2 * strength * np.exp(2 * params.coef[-1])
         chosen = replace(problem.support(params, task.keep), random=structure.random)
         layout = Layout(problem, chosen)
         loglik = method.likelihood.loglik(layout, layout.pack(params))
@@ -80,11 +81,6 @@ class ConstrainedEM:
         owner[layout.n_coef :][rows != columns] = self.terms.rest
         return owner
 
-    def levels(self, n_lambdas: int) -> Array:
-        """Return lambdas from barely any shrinkage to more than any term can withstand."""
-        variance = np.exp(2 * self.start.params.coef[-1])
-        return np.geomspace(0.2 * variance, 4 * self.problem.n_obs, n_lambdas)
-
     def em_step(self, layout: Layout, theta: Array, level: float) -> Array:
         """Take one E-step and one M-step, and update sigma."""
         p, (block,), sigma = len(layout.fixed), layout.blocks, np.exp(theta[layout.n_coef - 1])
@@ -104,30 +100,28 @@ class ConstrainedEM:
         return np.insert(delta, p, np.log(variance) / 2)
 
     def solve(
-        self, structure: Structure, params: Params, level: float
+        self, structure: Structure, params: Params, strength: float
     ) -> tuple[Structure, Params, bool]:
-        """Iterate EM to its fixed point, jumping ahead between its steps by Newton's method."""
-        converged = False
-        for _ in range(100):
+        """Iterate EM to its fixed point at lambda = 2 sigma^2 `strength`, jumping ahead by Newton steps.
+
+        At such a point the marginal score balances `strength` times the penalty's slope.
+        """
+        for _ in range(len(structure.random[0]) + 10):
             layout = Layout(self.problem, structure, whiten=False)
-            theta, owner, split = relative(layout, params), self._owner(layout), layout.n_coef - 1
-            # At a fixed point, the marginal score balances the penalty times lambda / (2 sigma^2).
-            scale = level / 2 * np.exp(-2 * theta[split])
-            penalty = Penalty(owner, self.weights, scale=scale, traps=self.terms.is_random)
-            jump = minimize(self.likelihood.relative(layout), theta, penalty, tolerance=1e-8)
-            theta = self.em_step(layout, jump.theta, level)
+            penalty = Penalty(
+                self._owner(layout), self.weights, scale=strength, traps=self.terms.is_random
+            )
+            objective = self.likelihood.relative(layout)
+            jump = minimize(objective, relative(layout, params), penalty, tolerance=1e-9).theta
+            theta = self.em_step(layout, jump, 2 * strength * np.exp(2 * jump[layout.n_coef - 1]))
             self.iterations += 1
             params = absolute(layout, theta)
-            gone = (penalty.norms(theta) == 0) & self.terms.penalised & self.terms.is_random
-            leaving = structure.random[0] & set(
-                (np.flatnonzero(gone) - self.terms.first_random).tolist()
-            )
-            structure = replace(structure, random=(structure.random[0] - leaving,))
-            moved = np.abs(theta - jump.theta) / (1 + np.abs(theta))
-            drift = abs(np.log(2 * scale / level) + 2 * theta[split]) if level else 0.0
-            if converged := not leaving and moved.max() < 1e-5 and drift < 1e-4:
-                break
-        return structure, params, bool(converged)
+            gone = ((penalty.norms(theta) == 0) & self.terms.penalised)[self.terms.is_random]
+            kept = structure.random[0] - set(np.flatnonzero(gone).tolist())
+            if kept == structure.random[0] and np.allclose(theta, jump, rtol=1e-5, atol=1e-5):
+                return structure, params, True
+            structure = replace(structure, random=(kept,))
+        return structure, params, False
 
     def doubts(self, selected: Structure) -> list[MixbayesWarning]:
         """Name the effects that were dropped only because of their place in the formula."""

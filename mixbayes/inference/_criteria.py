@@ -1,5 +1,7 @@
 """Information criteria: what each charges for a parameter."""
 
+import math
+
 import numpy as np
 
 from mixbayes.models._design import Design, Structure
@@ -18,27 +20,37 @@ def generalised_cv(loss: float, df: float, n: int) -> float:
 
 
 def complexity(criterion: str, design: Design, structure: Structure) -> float:
-    """Return what `criterion` adds to the deviance of a structure.
+    """Return what `criterion` adds to the deviance of a structure."""
+    if criterion == "ebic":
+        return _extended(design, structure)
+    patterns = (structure.pattern(design, k) for k in range(len(structure.random)))
+    n_covariance = sum((pattern.sum() + len(pattern)) // 2 for pattern in patterns)
+    return charge(criterion, design.n_obs) * (
+        len(design.fixed.columns(structure.fixed)) + n_covariance
+    )
 
-    The extended BIC charges log(rows) per fixed column and log(groups) per variance, and more as
-    the candidates grow in number, so that false selections stay rare among thousands. The
-    constants balance strong against weak effects, on seeds that the reported studies do not use.
+
+def _extended(design: Design, structure: Structure) -> float:
+    """Charge log(rows) per fixed column and log(groups) per variance, and more for many candidates.
+
+    That keeps false selections rare among thousands. The constants balance strong against weak
+    effects, on seeds that the reported studies do not use.
     """
-    extended = criterion == "ebic"
-    each = charge("bic" if extended else criterion, design.n_obs)
-    total = each * len(design.fixed.columns(structure.fixed))
-    if extended:
-        total += 2 * np.log1p(len(design.fixed.terms) / 10) * len(structure.fixed)
-    n_random = sum(len(factor.effects.terms) for factor in design.factors)
-    for k, (factor, kept) in enumerate(zip(design.factors, structure.random)):
-        pattern = structure.pattern(design, k)
-        n_correlations = (pattern.sum() - len(pattern)) // 2
-        if not extended:
-            total += each * (len(pattern) + n_correlations)
-            continue
-        log_groups = np.log(factor.n_groups)
-        total += log_groups * len(pattern) + max(3.0, log_groups - 0.5) * n_correlations
-        total += 2 * np.log1p(n_random / 4) * len(kept)
+    log_rows, among_fixed = math.log(design.n_obs), 2 * math.log1p(len(design.fixed.terms) / 10)
+    among_random = 2 * math.log1p(sum(len(factor.effects.terms) for factor in design.factors) / 4)
+    total = sum(
+        log_rows * len(design.fixed.terms[k].columns) + among_fixed for k in structure.fixed
+    )
+    for side, (factor, kept) in enumerate(zip(design.factors, structure.random)):
+        log_groups, pattern = math.log(factor.n_groups), structure.pattern(design, side)
+        total += max(3.0, log_groups - 0.5) * (pattern.sum() - len(pattern)) / 2
+        for k in kept:
+            width, twin = len(factor.effects.terms[k].columns), design.fixed_twins[side].get(k)
+            # With few groups a slope can stand in for its fixed effect: that must not come cheaper.
+            stands_in = twin is not None and twin not in structure.fixed
+            total += max(
+                log_groups * width + among_random, stands_in * (log_rows * width + among_fixed)
+            )
         # A slope on a covariate far from zero mimics an intercept; prefer the intercept itself.
         intercept = factor.effects.intercept
         if kept and intercept is not None and factor.effects.owner[intercept] not in kept:

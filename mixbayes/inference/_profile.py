@@ -90,7 +90,7 @@ class ProfileSelection:
         sums = self.likelihood.group_sums(layout)
         objective, ridge = self.likelihood.profiled(layout, sums), self._ridge(layout, level)
         entries = relative(layout, start)[layout.n_coef :]
-        solution = minimize(with_ridge(objective, ridge), entries, exact=False, tolerance=1e-8)
+        solution = minimize(with_ridge(objective, ridge), entries, tolerance=1e-8)
         value = solution.value - 0.5 * ridge @ solution.theta**2
         return self.likelihood.complete(layout, sums, solution.theta), value, solution.converged
 

@@ -35,6 +35,10 @@ class LinkedBinomial(dist.BinomialProbs):
         self.log_success, self.log_failure = _LOG_PROBABILITIES[link](eta)
         super().__init__(jnp.exp(self.log_success), trials, validate_args=False)
 
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        """Draw numbers of successes."""
+        return jax.random.binomial(key, self.total_count, self.probs, self.shape(sample_shape))
+
     def log_prob(self, value: Any, intermediates: Any = None) -> jax.Array:
         """Return the log-density of `value` successes."""
         failures = self.total_count - value

@@ -165,6 +165,33 @@ class Design:
         """The number of rows."""
         return len(self.index)
 
+    @cached_property
+    def fixed_twins(self) -> list[dict[int, int]]:
+        """For each factor, the fixed term with each slope's name or, failing that, its values."""
+        fixed = self.fixed
+        by_product = {frozenset(term.product): k for k, term in enumerate(fixed.terms)}
+
+        def find(effects: Effects, k: int) -> int | None:
+            if (named := by_product.get(frozenset(effects.terms[k].product))) is not None:
+                return named
+            j = effects.columns([k])[0]
+            alike = (fixed.matrix[0] == effects.matrix[0, j]) & (fixed.slots == effects.slots[j])
+            same = (
+                i
+                for i in np.flatnonzero(alike)
+                if (fixed.matrix[:, i] == effects.matrix[:, j]).all()
+            )
+            return next((int(fixed.owner[i]) for i in same), None)
+
+        return [
+            {
+                k: twin
+                for k, term in enumerate(f.effects.terms)
+                if term.product and (twin := find(f.effects, k)) is not None
+            }
+            for f in self.factors
+        ]
+
     def group_rank(self, k: int) -> Array:
         """Order factor `k`'s groups by their data, whatever the labels, row order and units.
 

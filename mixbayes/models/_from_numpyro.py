@@ -49,6 +49,7 @@ class _Definition:
 
     function: Callable[..., None]
     effects: tuple[str, ...]
+    random: frozenset[str]
     centred: frozenset[str]
     groups: str
     arguments: tuple[str, ...]
@@ -59,7 +60,10 @@ class _Definition:
         data = {
             name: position if name == self.groups else row[f":{name}"] for name in self.arguments
         }
-        with _Replace(dict(zip(self.effects, predictors)), self.centred):
+        values = {
+            name: x if name in self.random else x[0] for name, x in zip(self.effects, predictors)
+        }
+        with _Replace(values, self.centred):
             self.function(**data)
 
 
@@ -103,7 +107,7 @@ def from_numpyro(
         starts = tuple(_start(name, sites, name in fixed) for name in names)
         y = np.array(observed_site(sites, names)["value"], float)
     centred = frozenset(n for n in random if n not in fixed and sites[n]["type"] == "sample")
-    define = _Definition(function, names, centred, groups, arguments)
+    define = _Definition(function, names, frozenset(random), centred, groups, arguments)
     family = Family.custom(function, define, starts=starts, is_written_in_full=True)
     response = next((key for key, values in rows.items() if np.array_equal(values, y)), ":y")
     rows["y"] = y

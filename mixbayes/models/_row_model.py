@@ -127,13 +127,12 @@ class RowModel:
     def mean(self, predictors: jax.Array, params: dict[str, Any], row: Row) -> jax.Array:
         """Return the expected response of one row."""
         distribution = self.observed(predictors, params, row)["fn"]
+        if isinstance(distribution, dist.CategoricalProbs | dist.CategoricalLogits):
+            return jnp.ravel(distribution.probs) @ jnp.arange(distribution.probs.size)
         try:
             return jnp.reshape(distribution.mean, ())
         except NotImplementedError:
-            if not distribution.has_enumerate_support:
-                return jnp.array(jnp.nan)
-        support = distribution.enumerate_support()
-        return (support * jnp.exp(distribution.log_prob(support))).sum()
+            return jnp.array(jnp.nan)
 
     def sample(
         self, predictors: jax.Array, params: dict[str, Any], row: Row, key: jax.Array

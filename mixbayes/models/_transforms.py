@@ -93,8 +93,9 @@ def center(x: Any, *, _state: State) -> Array:
 def scale(x: Any, center: bool = True, scale: bool = True, *, _state: State) -> Array:
     """Subtract the training mean and divide by the training standard deviation."""
     x = np.asarray(x, float)
-    x = x - _state.setdefault("center", float(np.nanmean(x)) if center else 0.0)
-    spread = np.sqrt(np.nansum(x**2) / max(np.isfinite(x).sum() - 1, 1))
+    known = np.isfinite(x)
+    x = x - _state.setdefault("center", float(x[known].mean()) if center and known.any() else 0.0)
+    spread = np.sqrt((x[known] ** 2).sum() / max(known.sum() - 1, 1))
     return x / _state.setdefault("scale", float(spread) if scale and spread else 1.0)
 
 

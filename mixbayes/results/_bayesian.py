@@ -56,9 +56,9 @@ class BayesianModel:
                 raise InputError(
                     f"The prior for {key!r} must be a NumPyro distribution; got {prior!r}."
                 )
-            if key == "sd" or key.startswith("sd("):
-                if prior.support(-1e-9) or prior.shape():
-                    raise InputError(f"The prior for {key!r} must be on one positive number.")
+            is_sd = key == "sd" or key.startswith("sd(")
+            if is_sd and (prior.support(-1e-9) or prior.shape()):
+                raise InputError(f"The prior for {key!r} must be on one positive number.")
 
     def _declare(
         self, name: str, default: Any, start: Any, unit: float = 1.0, group: str = ""
@@ -67,7 +67,7 @@ class BayesianModel:
         prior = self._given.get(name, self._given.get(group, default))
         self.priors[name], self._units[name] = prior, unit
         if isinstance(prior, dist.Distribution) and np.all(prior.support(start)):
-            self.start[f"scaled {name}"] = np.asarray(start) / unit
+            self.start[f"scaled {name}"] = jnp.asarray(start) / unit
 
     def _set_priors(self) -> None:
         record, design, estimates = self._record, self._spec.design, self._record.estimates

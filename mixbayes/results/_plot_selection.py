@@ -101,7 +101,7 @@ def _position_axis(ax: "Axes", x: pd.Series, chosen: pd.Series) -> None:
 
     if x.dtype.kind == "i":
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    elif (x > 0).any():
+    elif (x > 0).sum() > 1:
         linear = {"linthresh": 10 ** np.floor(np.log10(x[x > 0].min())), "linscale": 0.3}
         ax.set_xscale(**({"value": "log"} if (x > 0).all() else {"value": "symlog", **linear}))
     for position in x[chosen]:

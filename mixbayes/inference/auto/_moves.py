@@ -5,8 +5,6 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
-import numpy as np
-
 from mixbayes._errors import InputError
 from mixbayes.models._design import Design, Effects, Structure
 
@@ -85,18 +83,12 @@ def _margins(effects: Effects) -> Iterator[tuple[int, int]]:
 
 
 def _fixed_twins(design: Design) -> Iterator[tuple[Key, Key]]:
-    """Pair each random slope with the fixed term of the same name or, failing that, values."""
-    fixed = design.fixed
-    by_product = {frozenset(term.product): k for k, term in enumerate(fixed.terms)}
-    for side, factor in enumerate(design.factors):
+    """Pair each random slope with the fixed term that hierarchy keeps for it."""
+    for side, (factor, twins) in enumerate(zip(design.factors, design.fixed_twins)):
         for k, term in enumerate(factor.effects.terms):
             if term.is_intercept:
                 continue
-            twin = by_product.get(frozenset(term.product))
-            if twin is None and not any(other.protected for other in fixed.terms):
-                values = factor.effects.matrix[:, factor.effects.columns([k])[0]]
-                same = (j for j, x in enumerate(fixed.matrix.T) if np.array_equal(x, values))
-                twin = next((int(fixed.owner[j]) for j in same), None)
+            twin = twins.get(k)
             if twin is None:
                 raise InputError(
                     f"hierarchy=True needs a fixed candidate for the random slope {term.name!r}. "

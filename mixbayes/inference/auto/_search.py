@@ -61,7 +61,7 @@ class Search:
     def climb(self, best: Trial) -> Trial:
         """Improve on `best` until no addition, drop, swap or change of correlation does."""
         while True:
-            for explore in (self._promising, self._best_neighbour, self._leaps):
+            for explore in (self._promising, self.neighbours, self._leaps):
                 better = next((t for t in explore(best) if t.score < best.score - _TOLERANCE), None)
                 if better:
                     best = better
@@ -96,9 +96,7 @@ class Search:
 
     def _ranked(self, origin: Trial, keys: list[Key]) -> list[tuple[float, Structure]]:
         moves = (move for key in keys for move in self.moves.switch(origin.structure, key))
-        ranked = [
-            (self.predicted_change(origin, move), move) for move in moves if move not in self.tried
-        ]
+        ranked = [(self.predicted_change(origin, move), move) for move in moves]
         return sorted(ranked, key=lambda pair: pair[0])
 
     def _promising(self, best: Trial) -> Iterator[Trial]:
@@ -110,17 +108,21 @@ class Search:
             if change < 0:
                 yield self.trial(move, best)
 
-    def neighbours(self, best: Trial) -> list[Trial]:
-        """Fit every drop and change of correlation, and the likeliest additions."""
+    def neighbours(self, best: Trial) -> Iterator[Trial]:
+        """Fit every drop and change of correlation, and the likeliest additions; best forecast first."""
         droppable = sorted(keys_of(best.structure) - self.moves.protected)
+        sides = range(len(best.structure.random))
+        for move in (
+            move for side in sides for move in self.moves.recorrelate(best.structure, side)
+        ):
+            yield self.trial(move, best)
         keys = [*self.entrants(best, _FIXED_TRIALS, _RANDOM_TRIALS), *droppable]
-        moves = [move for key in keys for move in self.moves.switch(best.structure, key)]
-        for side in range(len(best.structure.random)):
-            moves += self.moves.recorrelate(best.structure, side)
-        return [self.trial(move, best) for move in moves]
-
-    def _best_neighbour(self, best: Trial) -> Iterator[Trial]:
-        yield min(self.neighbours(best), key=lambda trial: trial.score, default=best)
+        ranked = self._ranked(best, keys)
+        yield from (self.trial(move, best) for change, move in ranked if change < np.inf)
+        # Dropping a random term has no forecast, so the best of those is found by fitting all.
+        yield from sorted(
+            (self.trial(move, best) for _, move in ranked), key=lambda trial: trial.score
+        )
 
     def _leaps(self, best: Trial) -> Iterator[Trial]:
         """Fit the moves of several terms: a backward elimination, whole factors, and swaps."""

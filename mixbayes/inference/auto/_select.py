@@ -69,7 +69,7 @@ def _settle(quick: Search, final: Search, rough: Trial) -> Trial:
     best = final.trial(rough.structure, rough)
     while True:
         rough = quick.tried[best.structure]
-        quick.neighbours(rough)
+        list(quick.neighbours(rough))
         # The further off the approximation is here, the less its ranking is worth.
         limit = rough.score + _MARGIN + 2 * abs(rough.score - best.score)
         ranked = sorted(quick.tried.values(), key=lambda trial: trial.score)

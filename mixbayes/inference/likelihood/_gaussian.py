@@ -39,7 +39,7 @@ class GaussianLikelihood(Likelihood):
         super().__init__(problem)
         self.reml, self.name = reml, "REML" if reml else "maximum likelihood"
         one_factor = len(problem.design.factors) == 1
-        self.exact_hessian = one_factor and not reml
+        self.exact_hessian = one_factor
         self.data = data or (GroupStatistics(problem) if one_factor else CrossedRows(problem))
         precision = problem.rows.get("precision")
         self._log_precision = 0.0 if precision is None else float(np.log(precision).sum())

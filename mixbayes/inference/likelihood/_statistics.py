@@ -93,9 +93,13 @@ class GroupStatistics:
             zz[part.groups] += sums[:, :, :q]
             zw[part.groups] += sums[:, :, q:]
             ww += both[:, q:].T @ both[:, q:]
-        self._sums = GroupSums(zz, zw, ww)
+        self._sums, self._sizes = GroupSums(zz, zw, ww), factor.sizes
 
     def restrict(self, layout: Layout) -> GroupSums:
         """Return the sums of a layout's fixed columns with the response, in its random basis."""
         columns = np.append(layout.fixed, len(self._sums.ww) - 1)
-        return self._sums.restrict(columns, self._to_centred @ layout.blocks[0].basis)
+        sums = self._sums.restrict(columns, self._to_centred @ layout.blocks[0].basis)
+        if self._sizes.max() <= layout.blocks[0].size:
+            # The effects can then absorb every residual. A trace of noise keeps sigma off zero.
+            sums.ww[-1, -1] += 1e-9 * self._sizes.sum()
+        return sums

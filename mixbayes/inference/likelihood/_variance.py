@@ -10,6 +10,9 @@ from mixbayes._arrays import Array, outer, summed_products, times
 from mixbayes.inference._problem import Block, Layout
 from mixbayes.inference.likelihood._base import Projection
 
+# Past this many random times fixed columns, a small REML term costs more than it saves.
+_MAX_REML_WIDTH = 1000
+
 Products = Callable[[list[Array]], Array]
 """Given t[group, column, entry] for each factor, return the matrix (Z t)' V^-1 (Z t)."""
 
@@ -37,7 +40,7 @@ def variance_derivatives(
     products: Products | None = None,
     reml_root: Array | None = None,
 ) -> VarianceDerivatives:
-    """Differentiate twice. With one factor and without REML the Hessian is exact.
+    """Differentiate twice. With one factor the Hessian is exact.
 
     With several factors, `products` supplies the terms that link groups; the trace term is then
     taken within groups, and replaced by its average information between factors. `reml_root` is
@@ -85,6 +88,11 @@ def _one_factor(
     pairs = pairs.reshape(q, q, q, q).transpose(0, 2, 1, 3).reshape(q * q, q * q)
     rows, columns = block.free
     hessian = 0.5 * change @ pairs @ change.T + G[rows][:, rows] * (columns[:, None] == columns)
+    if reml_root is not None and q * len(reml_root) <= _MAX_REML_WIDTH:
+        flat = spread.reshape(n_groups, q * len(reml_root))
+        moves = (flat.T @ flat).reshape(q, len(reml_root), q, len(reml_root)).transpose(0, 2, 1, 3)
+        moves = change @ moves.reshape(q * q, len(reml_root) ** 2)
+        hessian -= 0.5 * moves @ moves.T
     mixed = (r.T @ R.reshape(n_groups, q * R.shape[2])).reshape(q * q, R.shape[2])
     return VarianceDerivatives(
         0.5 * change @ G.ravel(), hessian, change @ mixed, change @ (r.T @ r).ravel()

@@ -160,24 +160,22 @@ def _unpenalised(
 
 def _walk(penalised: PenalisedProblem, grids: list[Array], extend: list[bool]) -> Iterator[Point]:
     """Fit the grid from dense to sparse, the only direction in which zero is no trap."""
-    terms, start = penalised.terms, penalised.mle
+    terms = penalised.terms
 
-    def levels(axis: int, latest: Callable[[], Params]) -> Iterator[float]:
-        yield from grids[axis].tolist()
-        members = terms.penalised & (terms.is_fixed, terms.is_random)[axis]
-        for power in range(1, 5):
-            if extend[axis] and terms.norms(latest())[members].any():
-                yield float(grids[axis][-1] * 3**power)
-
-    params = start
-    for lambda_random in levels(1, lambda: start):
-        params = start
-        for k, lambda_fixed in enumerate(levels(0, lambda: params)):  # noqa: B023
-            point = penalised.solve((lambda_fixed, lambda_random), params)
-            params = point.params
-            start = start if k else params
-            penalised.task.tick()
+    def sweep(axis: int, point: Point) -> Iterator[Point]:
+        """Raise one parameter along its grid and, if allowed, on until all its terms have left."""
+        grid, members = grids[axis], terms.penalised & (terms.is_fixed, terms.is_random)[axis]
+        for k, level in enumerate([*grid, *grid[-1] * 3.0 ** np.arange(1, 5)]):
+            if k >= len(grid) and not (extend[axis] and terms.norms(point.params)[members].any()):
+                return
+            lambdas = (point.lambdas[0], float(level)) if axis else (float(level), point.lambdas[1])
+            if lambdas != point.lambdas:
+                point = penalised.solve(lambdas, point.params)
+                penalised.task.tick()
             yield point
+
+    for first in sweep(1, Point((float(grids[0][0]), np.nan), penalised.mle, True)):
+        yield from sweep(0, first)
 
 
 def _scorer(penalised: PenalisedProblem, criterion: str) -> Callable[[Point], Step]:

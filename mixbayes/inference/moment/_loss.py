@@ -3,7 +3,6 @@
 import numpy as np
 
 from mixbayes._arrays import Array, chunks, outer, psd_root, times
-from mixbayes._errors import InputError
 from mixbayes.inference._problem import Layout, Problem
 from mixbayes.inference.likelihood._statistics import GroupSums
 
@@ -37,11 +36,12 @@ class MomentLoss:
         hessian = (units @ pairs @ units.T - diagonal[:-1, :-1]) / 2
         linear = (units @ (scores.T @ scores).ravel() - diagonal[:-1, -1]) / 2
         self.at_zero = (squares @ squares - diagonal[-1, -1]) / 2
-        if self.at_zero <= 1e-12 * diagonal[-1, -1]:
-            raise InputError("The moment method needs groups with at least two rows.")
+        # Without any pair of rows, what is left is rounding, and the estimate is zero.
+        paired = factor.sizes.max() > 1
+        self.at_zero = max(self.at_zero, 1e-12 * diagonal[-1, -1], 1e-100)
 
         values, vectors = np.linalg.eigh(hessian)
-        known = values > 1e-10 * values.max(initial=0)
+        known = paired & (values > 1e-10 * values.max(initial=0))
         self.identified = bool(known.all())
         self._design = (vectors[:, known] * np.sqrt(values[known])).T
         self.target = vectors[:, known].T @ linear / np.sqrt(values[known])
@@ -67,7 +67,7 @@ class MomentLoss:
         """Return the best positive semidefinite covariance, and whether the solver reached it."""
         entries = np.linalg.lstsq(self._design, self.target)[0]
         cov, solved = np.tensordot(entries, self._units, 1), True
-        if not self.identified or np.linalg.eigvalsh(cov)[0] < 0:
+        if self.target.size and (not self.identified or np.linalg.eigvalsh(cov)[0] < 0):
             cov, solved = self._constrained()
         root = self.block.basis @ psd_root(cov)
         return root @ root.T * self._pattern(), solved

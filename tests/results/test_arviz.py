@@ -1,0 +1,161 @@
+"""The ArviZ workflow. CI runs this file under ArviZ 0.x and 1.x."""
+
+import arviz as az
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from helpers import METHODS, crossed, grouped, matrix
+from matplotlib import pyplot
+from numpyro.infer import MCMC, NUTS
+from scipy import stats
+
+import mixbayes as mb
+
+pytestmark = pytest.mark.arviz
+DRAW = ("chain", "draw")
+plot_ppc = az.plot_ppc if az.__version__.startswith("0.") else az.plot_ppc_dist
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
+
+
+def exercise(exported, path):
+    assert "fixed[Intercept]" in az.summary(exported, var_names=["fixed"]).index
+    az.plot_trace(exported, var_names=["fixed"])
+    az.plot_forest(exported, var_names=["fixed"])
+    plot_ppc(exported)
+    assert pyplot.get_fignums()
+    exported.to_netcdf(path)
+    back = az.from_netcdf(path)
+    for group in ("posterior", "path", "observed_data", "log_likelihood"):
+        for name, values in exported[group].data_vars.items():
+            np.testing.assert_array_equal(back[group][name], values)
+    assert back.posterior.attrs == exported.posterior.attrs
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_exports_labelled_draws_that_say_what_they_are(data, method, tmp_path):
+    data["g"] = "id/" + data.g.astype(str)
+    result = mb.select(mb.Model("y ~ x1 + I(x2/2) + x3 + (1 + x1 | g)", data), method)
+    exported = result.to_arviz(draws=50, posterior_predictive=True, log_likelihood=True)
+    posterior = exported.posterior
+    assert posterior.attrs["description"].startswith("Not a posterior sample")
+    assert list(posterior.fixed_term.values) == result.selected_fixed
+    assert list(posterior.g_level.values) == list(result.random_effects["g"].index)
+    np.testing.assert_allclose(
+        posterior.fixed.std(DRAW), result.fixed_se[result.selected_fixed], rtol=0.25
+    )
+    np.testing.assert_allclose(posterior.random_g.mean(DRAW), result.random_effects["g"], atol=0.15)
+    np.testing.assert_allclose(exported.path.criterion, result.path.criterion)
+    exercise(exported, tmp_path / "result.nc")
+
+
+def test_monte_carlo_em_exports_its_chains(epilepsy_mcem, tmp_path):
+    exported = epilepsy_mcem.to_arviz(posterior_predictive=True, log_likelihood=True)
+    chains = exported.e_step
+    assert dict(chains.random_subject.sizes) == {
+        "chain": 4,
+        "draw": 256,
+        "subject_level": 59,
+        "subject_term": 2,
+    }
+    np.testing.assert_allclose(
+        chains.random_subject.mean(DRAW), epilepsy_mcem.random_effects["subject"], atol=0.08
+    )
+    assert chains.acceptance_rate.dims == (*DRAW, "subject_level")
+    assert exported.sample_stats.acceptance_rate.mean() > 0.8
+    assert len(az.summary(exported)) > 118
+    az.plot_trace(exported, var_names=["sd_subject"])
+    exercise(exported, tmp_path / "result.nc")
+
+
+def test_log_likelihood_and_predictions_are_conditional_on_each_draw(data):
+    result = mb.fit(mb.Model("y ~ x1 + offset(x2) + (1 | g)", data, weights="w"))
+    exported = result.to_arviz(draws=100, posterior_predictive=True, log_likelihood=True)
+    draws = exported.posterior
+    mean = (
+        draws.fixed.values @ matrix(data, "x1").T
+        + draws.random_g.values[:, :, data.g, 0]
+        + data.x2.values
+    )
+    sd = draws.sigma.values[..., None] / np.sqrt(data.w.values)
+    np.testing.assert_allclose(exported.log_likelihood.y, stats.norm.logpdf(data.y, mean, sd))
+    standard = (exported.posterior_predictive.y.values - mean) / sd
+    assert stats.kstest(standard.ravel(), "norm").pvalue > 0.001
+
+
+def test_nuts_matches_the_fit_and_feeds_loo_and_compare(data, tmp_path):
+    data["y"] *= 1e-8
+    exports = {}
+    for name, formula in {
+        "slope": "y ~ x1 + x2 + (1 + x1 | g)",
+        "intercept": "y ~ x1 + x2 + (1 | g)",
+    }.items():
+        result = mb.fit(mb.Model(formula, data))
+        exports[name] = exported = result.to_arviz(
+            "nuts", draws=250, warmup=250, log_likelihood=True, posterior_predictive=True
+        )
+        assert exported.posterior.attrs["draws"] == "posterior"
+        assert (
+            np.abs(
+                (exported.posterior.fixed.mean(DRAW).values - result.fixed) / result.fixed_se
+            ).max()
+            < 0.4
+        )
+        np.testing.assert_allclose(
+            exported.posterior.sd_g.mean(DRAW) ** 2, np.diag(result.random_cov["g"]), rtol=0.3
+        )
+        assert {"diverging", "energy", "lp", "n_steps"} <= set(exported.sample_stats.data_vars)
+    assert az.loo(exports["slope"]) is not None
+    assert az.compare(exports).index[0] == "slope"
+    exercise(exports["slope"], tmp_path / "result.nc")
+
+
+def test_priors_can_be_changed_and_the_model_taken_elsewhere():
+    result = mb.fit(mb.Model("count ~ x1 + x2 + (1 | g)", grouped(), "negative_binomial"))
+    priors = {
+        "x2": dist.Normal(-0.2, 0.001),
+        "Intercept": dist.Normal(0.5, 0.001),
+        "sd(1|g)": dist.Uniform(2, 2.1),
+    }
+    sampler = MCMC(
+        NUTS(result.numpyro_model(priors)), num_warmup=200, num_samples=100, progress_bar=False
+    )
+    sampler.run(jax.random.key(0))
+    draws = sampler.get_samples()
+    np.testing.assert_allclose(draws["fixed"].mean(axis=0)[::2], [0.5, -0.2], atol=0.01)
+    assert 2 <= draws["sd_g"].mean() <= 2.1
+    for bad, message in (
+        ({"x9": dist.Normal()}, "no parameter 'x9'"),
+        ({"sd": dist.Normal()}, "positive"),
+        ({"x1": 3}, "distribution"),
+    ):
+        with pytest.raises(mb.InputError, match=message):
+            result.numpyro_model(bad)
+
+
+@pytest.mark.parametrize("method", ["approximate", "nuts"])
+def test_several_factors(method, tmp_path):
+    data = crossed(0, 12, 10).assign(half=lambda d: d.item % 2)
+    result = mb.fit(
+        mb.Model("binary ~ x1 + (1 | subject/half) + (1 + x2 | item)", data, "bernoulli")
+    )
+    exported = result.to_arviz(
+        method, draws=60, warmup=100, log_likelihood=True, posterior_predictive=True
+    )
+    assert exported.posterior["random_subject:half"].shape == (4, 60, 24, 1)
+    assert list(exported.posterior.item_pair.values) == ["Intercept, x2"]
+    exercise(exported, tmp_path / "result.nc")
+
+
+def test_stability_exports_its_resamples(model, tmp_path):
+    stability = mb.stability(model, n_resamples=8)
+    exported = stability.to_arviz()
+    np.testing.assert_allclose(exported.posterior.selected.mean(DRAW), stability.frequency)
+    assert exported.posterior.attrs["draws"] == "selection_bootstrap"
+    exported.to_netcdf(tmp_path / "stability.nc")
+    assert len(az.summary(exported, var_names="fixed", kind="stats")) == 4

@@ -1,0 +1,185 @@
+import io
+import json
+import zipfile
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+from helpers import METHODS
+
+import mixbayes as mb
+
+RELEASED = Path(__file__).parent / "released"
+
+
+def assert_round_trip(result, path):
+    result.save(path)
+    back = mb.load(path)
+    for name in (
+        "selected_fixed",
+        "selected_random",
+        "formula",
+        "sigma",
+        "loglik",
+        "n_obs",
+        "converged",
+        "diagnostics",
+        "family_params",
+        "warnings",
+    ):
+        assert getattr(back, name) == getattr(result, name)
+    assert back.summary() == result.summary()
+    pd.testing.assert_series_equal(back.fixed_se, result.fixed_se)
+    pd.testing.assert_series_equal(back.predict(), result.predict())
+    pd.testing.assert_frame_equal(back.path, result.path)
+    for name, effects in result.random_effects.items():
+        pd.testing.assert_frame_equal(back.random_effects[name], effects)
+        pd.testing.assert_frame_equal(back.random_cov[name], result.random_cov[name])
+    np.testing.assert_array_equal(
+        back.to_arviz(draws=5).posterior.fixed, result.to_arviz(draws=5).posterior.fixed
+    )
+    return back
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_number_survives(data, method, tmp_path):
+    formula = "y ~ poly(x1, 2) + ns(x2, 3) + bs(x3, df=4) + C(f, contr.sum) + offset(log(w)) + (scale(x1) | g)"
+    result = mb.select(
+        mb.Model(formula, data, weights="w"), method, keep=["C(f, contr.sum)", "bs(x3, df=4)"]
+    )
+    back = assert_round_trip(result, tmp_path / "result")
+    pd.testing.assert_series_equal(back.predict(data.head(3)), result.predict().head(3))
+    assert back.refit().loglik == pytest.approx(result.refit().loglik)
+    back.report(tmp_path / "report.html")
+
+
+def test_chains_survive(epilepsy_mcem, tmp_path):
+    back = assert_round_trip(epilepsy_mcem, tmp_path / "result")
+    np.testing.assert_array_equal(
+        back.to_arviz().e_step.energy, epilepsy_mcem.to_arviz().e_step.energy
+    )
+
+
+@pytest.mark.parametrize("zone", [None, "Europe/Paris"])
+def test_labels_keep_their_types(data, zone, tmp_path):
+    data["day"] = pd.Timestamp("2024-03-01", tz=zone) + pd.to_timedelta(data.g, "D")
+    assert_round_trip(
+        mb.fit(mb.Model("y ~ x1 + (1 | day/f)", data.set_index("h"))), tmp_path / "result"
+    )
+
+
+def test_a_users_function_is_not_saved(data, tmp_path):
+    def family(eta, y):
+        numpyro.sample("y", dist.Poisson(jnp.exp(eta)), obs=y)
+
+    back = assert_round_trip(
+        mb.fit(mb.Model("count ~ x1 + (1 | g)", data, family)), tmp_path / "result"
+    )
+    back.report(tmp_path / "report.html")
+    with pytest.raises(mb.InputError, match="holds no code"):
+        back.predict(data)
+
+
+def test_version_1_opens():
+    result, data = mb.load(RELEASED / "version1.mixbayes"), mb.datasets.load("epilepsy")
+    expected = json.loads((RELEASED / "version1.json").read_text())
+    assert result.formula == expected["formula"]
+    assert result.fixed.to_dict() == expected["fixed"]
+    assert result.loglik == expected["loglik"]
+    np.testing.assert_allclose(result.predict(data.head(4)), expected["predictions"])
+    assert "e_step" in result.to_arviz(draws=10)
+
+
+def rewrite(path, change):
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, change(name, content))
+
+
+@pytest.fixture
+def saved(data, tmp_path):
+    mb.fit(mb.Model("y ~ log(w) + (1 | factor(g))", data)).save(tmp_path / "result")
+    return tmp_path / "result"
+
+
+@pytest.mark.parametrize("original", ["log(w)", "factor(g)"])
+@pytest.mark.parametrize(
+    "template",
+    [
+        "I(w.to_csv({path!r}))",
+        "np.savetxt({path!r}, w)",
+        "I((w).to_csv({path!r}))",
+        "I((np.savetxt)({path!r}, w))",
+    ],
+)
+def test_no_code_from_a_file_runs_without_consent(saved, data, original, template):
+    marker = saved.parent / "ran"
+    source = json.dumps(template.format(path=str(marker))).encode()
+    rewrite(
+        saved,
+        lambda name, content: (
+            content.replace(f'"{original}"'.encode(), source) if name == "result.json" else content
+        ),
+    )
+    result = mb.load(saved)
+    result.report(saved.parent / "report.html")
+    for each in (result, result.refit()):
+        with pytest.raises(mb.InputError, match="trust_formula=True"):
+            each.predict(data)
+    assert not marker.exists()
+
+
+def test_consent_lets_a_formula_run(data, tmp_path):
+    result = mb.fit(mb.Model("y ~ np.arctan(x1) + (1 | g)", data))
+    result.save(tmp_path / "result")
+    np.testing.assert_allclose(
+        mb.load(tmp_path / "result").predict(data, trust_formula=True), result.predict()
+    )
+
+
+def test_a_pickled_array_is_refused(saved):
+    pickled = io.BytesIO()
+    np.save(pickled, np.array([{}]), allow_pickle=True)
+    rewrite(saved, lambda name, content: pickled.getvalue() if name == "arrays/0.npy" else content)
+    with pytest.raises(mb.InputError, match="damaged"):
+        mb.load(saved)
+
+
+def test_newer_truncated_foreign_and_absent_files(saved):
+    whole = saved.read_bytes()
+    rewrite(saved, lambda name, content: content.replace(b'"version": 1', b'"version": 2'))
+    with pytest.raises(mb.InputError, match="newer mixbayes"):
+        mb.load(saved)
+    foreign = io.BytesIO()
+    np.savez(foreign, x=[1])
+    for content in (
+        whole[: len(whole) // 2],
+        whole[:300] + bytes(50) + whole[350:],
+        b"",
+        b"y,x\n",
+        foreign.getvalue(),
+    ):
+        saved.write_bytes(content)
+        with pytest.raises(mb.InputError, match="not a result saved by mixbayes, or is truncated"):
+            mb.load(saved)
+    with pytest.raises(mb.InputError, match="No such file"):
+        mb.load(saved.parent / "absent")
+
+
+def test_a_failed_save_leaves_the_old_file_alone(saved, monkeypatch):
+    before, result = saved.read_bytes(), mb.load(saved)
+
+    def full_disk(*args, **options):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(np, "save", full_disk)
+    with pytest.raises(mb.InputError, match="No space"):
+        result.save(saved)
+    assert saved.read_bytes() == before
+    assert list(saved.parent.iterdir()) == [saved]
