@@ -1,6 +1,7 @@
 """Our own designs, beside the named ones: weak effects, no effects, and very many candidates."""
 
 import numpy as np
+import pandas as pd
 
 from mixbayes import simulation
 from mixbayes.simulation import Design
@@ -43,3 +44,26 @@ OWN = {
 
 def design(name):
     return OWN[name] if name in OWN else simulation.design(name)
+
+
+def timing_design(n_groups, size, n_random, n_fixed=10, **more):
+    """Three of the fixed candidates and three of the random ones are real."""
+    sizes = [size] * n_groups if np.isscalar(size) else size
+    cov = [[1, 0.4, 0], [0.4, 1, 0.2], [0, 0.2, 0.5]]
+    return _design(n_fixed - 1, {1: 1, 2: 1}, n_random - 1, cov, sizes, **more)
+
+
+def crossed(seed):
+    """40 subjects by 32 items. x1 varies by subject and x2 by item; both have fixed effects."""
+    random = np.random.default_rng(seed)
+    subject, item = np.indices((40, 32)).reshape(2, -1)
+    x = random.normal(size=(3, 1280))
+    a, b = (
+        random.normal(0, [[0.7], [0.4]], (2, 40))[:, subject],
+        random.normal(0, [[0.5], [0.4]], (2, 32))[:, item],
+    )
+    y = a[0] + b[0] + (0.5 + a[1]) * x[0] + (0.5 + b[1]) * x[1] + random.normal(size=1280)
+    data = pd.DataFrame(
+        {"y": y, "subject": subject, "item": item, "x1": x[0], "x2": x[1], "x3": x[2]}
+    )
+    return "y ~ x1 + x2 + x3 + (x1 + x2 + x3 | subject) + (x1 + x2 + x3 | item)", data

@@ -18,6 +18,7 @@ from mixbayes._version import __version__
 if _typing.TYPE_CHECKING:
     from mixbayes import datasets, plots, simulation
     from mixbayes._api import fit, select
+    from mixbayes._cache import enable_compilation_cache
     from mixbayes._stability import Stability, stability
     from mixbayes.models._model import Model
     from mixbayes.reading._formats import read_table
@@ -35,6 +36,7 @@ __all__ = [
     "__version__",
     "compare",
     "datasets",
+    "enable_compilation_cache",
     "fit",
     "load",
     "plots",
@@ -47,6 +49,7 @@ __all__ = [
 _HOMES = {
     "_api": ("Model", "fit", "select"),
     "reading._formats": ("read_table",),
+    "_cache": ("enable_compilation_cache",),
     "_stability": ("Stability", "stability"),
     "results._result": ("Result", "compare", "load"),
 }

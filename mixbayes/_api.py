@@ -37,7 +37,7 @@ def fit(
     progress : bool, optional
         Show progress on standard error. By default, at a terminal or in a notebook.
     **options
-        For ``"mcem"``: ``e_step``, ``mc_tolerance``, ``max_draws`` and ``max_iter``, as in `select`.
+        For ``"mcem"``: ``e_step``, ``mc_tolerance``, ``max_draws`` and ``max_iter``. See `select`.
 
     Returns
     -------

@@ -17,18 +17,21 @@ def chunks(length: int, width: int = 1, numbers: int = 2**20) -> Iterator[slice]
 
 def inverse_root(matrices: Array) -> Array:
     """Return lower-triangular W with W'W the inverse of each positive definite matrix."""
-    lower = np.linalg.cholesky(matrices)
-    n_matrices, size = lower.shape[:2]
+    n_matrices, size = matrices.shape[:2]
     if n_matrices < 8 * size:
-        return np.linalg.inv(lower)
-    # Substitution along the stack beats one LAPACK call per matrix several times over.
-    inverse = np.zeros_like(lower)
+        return np.linalg.inv(np.linalg.cholesky(matrices))
+    # Elimination along the stack beats one LAPACK call per matrix several times over.
+    inverse = np.empty(matrices.shape)
     for part in chunks(n_matrices, size * size, 2**16):
-        rows = np.ascontiguousarray(lower[part].transpose(1, 2, 0))
-        out = np.zeros_like(rows)
+        rows = np.ascontiguousarray(matrices[part].transpose(1, 2, 0))
+        out = np.zeros(rows.shape)
         for i in range(size):
-            out[i, i] = 1 / rows[i, i]
-            out[i, :i] = -np.einsum("jm,jkm->km", rows[i, :i], out[:i, :i]) * out[i, i]
+            lower = np.einsum("jkm,km->jm", out[:i, :i], rows[i, :i])
+            pivot = rows[i, i] - np.einsum("jm,jm->m", lower, lower)
+            if not (pivot > 0).all():
+                raise np.linalg.LinAlgError("Matrix is not positive definite")
+            out[i, i] = pivot**-0.5
+            out[i, :i] = np.einsum("jm,jkm->km", lower, out[:i, :i]) * -out[i, i]
         inverse[part] = out.transpose(2, 0, 1)
     return inverse
 
@@ -47,7 +50,11 @@ def times(matrices: Array, right: Array) -> Array:
 
 def sandwich(matrices: Array, bread: Array) -> Array:
     """Return bread' M bread for each symmetric matrix M."""
-    return times(times(matrices, bread).mT, bread)
+    n_matrices, (size, width) = len(matrices), bread.shape
+    if size * width > 36:
+        return bread.T @ times(matrices, bread)
+    both = np.einsum("ac,bd->abcd", bread, bread).reshape(size * size, width * width)
+    return (matrices.reshape(n_matrices, size * size) @ both).reshape(n_matrices, width, width)
 
 
 def apply(matrices: Array, vectors: Array) -> Array:
@@ -58,6 +65,13 @@ def apply(matrices: Array, vectors: Array) -> Array:
 def outer(left: Array, right: Array) -> Array:
     """Return the outer product of each pair of vectors."""
     return np.einsum("mi,mj->mij", left, right)
+
+
+def summed_kronecker(left: Array, right: Array) -> Array:
+    """Return the sum over the stack of the Kronecker products of two matrices."""
+    (n_matrices, a, b), (_, c, d) = left.shape, right.shape
+    products = left.reshape(n_matrices, a * b).T @ right.reshape(n_matrices, c * d)
+    return products.reshape(a, b, c, d).transpose(0, 2, 1, 3).reshape(a * c, b * d)
 
 
 def summed_products(left: Array, right: Array) -> Array:
@@ -78,7 +92,7 @@ def lower_root(factor: Array) -> Array:
     """Return lower-triangular L, with no negative diagonal, such that LL' = factor factor'."""
     size = len(factor)
     padded = np.hstack([factor, np.zeros((size, max(0, size - factor.shape[1])))])
-    lower = np.linalg.qr(padded.T, mode="r").T if size else np.zeros((0, 0))
+    lower = np.asarray(np.linalg.qr(padded.T, mode="r")).T if size else np.zeros((0, 0))
     return lower * np.where(lower.diagonal() < 0, -1.0, 1.0)
 
 

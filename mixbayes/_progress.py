@@ -12,7 +12,7 @@ from mixbayes._errors import check_flag
 def progress_bar(
     progress: bool | None, label: str, unit: str = "models", total: int | None = None
 ) -> Iterator[Callable[[], Any]]:
-    """Give a function that counts one unit. By default, show only slow runs to a person watching."""
+    """Give a function that counts one unit. By default, only a person watching sees it."""
     if progress is not None:
         check_flag("progress", progress)
     watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())

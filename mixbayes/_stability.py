@@ -80,7 +80,7 @@ class Stability:
             np.quantile(known, [tail, 1 - tail], method="weibull") if len(known) else [np.nan] * 2
             for known in (draws[name].dropna() for name in draws)
         ]
-        lower, upper = np.reshape(bounds, (-1, 2)).T
+        lower, upper = np.array(bounds, float).reshape(-1, 2).T
         return pd.DataFrame({"estimate": estimate, "lower": lower, "upper": upper}, draws.columns)
 
     def summary(self) -> str:
@@ -95,7 +95,8 @@ class Stability:
             f"Fixed effects, with {self.level:.0%} intervals": self.intervals,
             f"Random standard deviations, with {self.level:.0%} intervals": self.random_intervals,
         }
-        title = f"Stability of method={self.result.method!r} in {len(self.selected)} resamples of {self.group}"
+        title = f"Stability of method={self.result.method!r}"
+        title += f" in {len(self.selected)} resamples of {self.group}"
         blocks = (
             f"{name}\n{table.to_string(float_format='{:.3g}'.format)}"
             for name, table in tables.items()
@@ -194,7 +195,7 @@ def stability(
 
     seeds = np.random.SeedSequence(seed).generate_state(n_resamples).tolist()
     tasks = (joblib.delayed(_repeat)(spec, k, method, protected, options, each) for each in seeds)
-    repeats, failures = [], []
+    repeats, failures = list[Any](), list[Any]()
     with progress_bar(progress, "Resampling", "resamples", n_resamples) as tick:
         for repeat in joblib.Parallel(n_jobs, return_as="generator")(tasks):
             (failures if isinstance(repeat, str) else repeats).append(repeat)

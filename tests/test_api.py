@@ -132,13 +132,23 @@ def test_no_global_state_changes():
     run("""
 import os, random, warnings, arviz, cvxpy, jax, matplotlib.pyplot, numpy as np, numpyro.infer
 def state():
-    return (jax.config.values, list(warnings.filters), dict(matplotlib.rcParams.copy()), np.geterr(),
+    return (jax.config.values, list(warnings.filters), matplotlib.rcParams.copy(), np.geterr(),
             np.random.get_state()[1].tolist(), random.getstate(), dict(os.environ))
 jax.devices(), matplotlib.pyplot.figure()
 before = state()
 import mixbayes as mb
-result = mb.fit(mb.Model("y ~ trt + (1 | subject)", mb.datasets.load("epilepsy"), "poisson"), "mcem")
+model = mb.Model("y ~ trt + (1 | subject)", mb.datasets.load("epilepsy"), "poisson")
+result = mb.fit(model, "mcem")
 result.to_arviz(draws=5, log_likelihood=True), mb.plots.residuals(result)
 assert state() == before
 assert jax.numpy.ones(1).dtype == "float32"
 """)
+
+
+def test_the_compilation_cache_is_written_when_asked_for(tmp_path):
+    run(f"""
+import mixbayes as mb
+mb.enable_compilation_cache({str(tmp_path)!r})
+mb.fit(mb.Model("y ~ trt + (1 | subject)", mb.datasets.load("epilepsy"), "poisson"), "mcem")
+""")
+    assert any("advance" in path.name for path in tmp_path.iterdir())

@@ -49,7 +49,7 @@ def select_cholesky_em(
             break
     path, best = choose(steps)
     return Outcome(
-        f"Selection by constrained EM on the modified Cholesky factor, tuned by {criterion.upper()}",
+        f"Selection by constrained EM (modified Cholesky), tuned by {criterion.upper()}",
         best.structure,
         best.params,
         method.likelihood,
@@ -102,7 +102,7 @@ class ConstrainedEM:
     def solve(
         self, structure: Structure, params: Params, strength: float
     ) -> tuple[Structure, Params, bool]:
-        """Iterate EM to its fixed point at lambda = 2 sigma^2 `strength`, jumping ahead by Newton steps.
+        """Reach EM's fixed point at lambda = 2 sigma^2 `strength`, jumping ahead by Newton steps.
 
         At such a point the marginal score balances `strength` times the penalty's slope.
         """

@@ -73,7 +73,7 @@ def describe(outcome: Outcome) -> tuple[Estimates, list[MixbayesWarning]]:
         _doubts(outcome, layout, theta, noise),
     )
 
-    to_user, random = problem.to_user(layout.fixed), []
+    to_user, names, random = problem.to_user(layout.fixed), problem.design.fixed.names, []
     for k, ((block, span), conditional) in enumerate(zip(layout.spans(), conditionals)):
         basis, lower = (
             problem.user_root(k, block.basis)[block.columns],
@@ -82,7 +82,7 @@ def describe(outcome: Outcome) -> tuple[Estimates, list[MixbayesWarning]]:
         # Newton's method nears a variance of zero without landing on it.
         lower[np.abs(lower) < 1e-3 * _ZERO * noise[k][:, None]] = 0
         spread = np.zeros((len(block.free[0]), *lower.shape))
-        spread[:, *block.free] = psd_root(cov[split:, split:][span, span]).T
+        spread[:, block.free[0], block.free[1]] = psd_root(cov[split:, split:][span, span]).T
         effects = _convert(conditional, basis, np.linalg.inv(to_user))
         random.append(RandomEstimates(basis @ lower, basis @ spread, *effects))
     fixed_cov = cov[:p, :p] if outcome.fixed_cov is None else outcome.fixed_cov
@@ -92,7 +92,7 @@ def describe(outcome: Outcome) -> tuple[Estimates, list[MixbayesWarning]]:
     ):
         doubts.append(
             EstimateWarning(
-                f"The estimates of {listing(problem.design.fixed.names[j] for j in layout.fixed[loose])} "
+                f"The estimates of {listing(np.array(names)[layout.fixed[loose]])} "
                 "are all but unbounded: together the terms may separate the outcomes."
             )
         )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mixbayes._arrays import Array, outer, sandwich
+from mixbayes._arrays import Array, outer, sandwich, summed_kronecker
 from mixbayes.inference._problem import Layout
 from mixbayes.inference.likelihood._gaussian import GaussianLikelihood
 
@@ -21,10 +21,8 @@ def expected_products(
     second = np.eye(q) - sandwich(projection.random, root) + outer(mean, mean)
 
     sums = likelihood.group_sums(layout)
-    n_groups, p = len(mean), len(layout.fixed)
-    both = sums.zz.reshape(n_groups, q * q).T @ second.reshape(n_groups, q * q)
-    both = both.reshape(q, q, q, q).transpose(0, 2, 1, 3).reshape(q * q, q * q)
-    mixed = np.einsum("mac,mb->abc", sums.zw, mean, optimize=True).reshape(q * q, p + 1)
+    p, both = len(layout.fixed), summed_kronecker(sums.zz, second)
+    mixed = summed_kronecker(sums.zw, mean[:, :, None])
     products = np.block([[sums.ww, mixed.T], [mixed, both]])
     order = np.r_[:p, p + 1 : p + 1 + q * q, p]
     return products[np.ix_(order, order)], second.sum(axis=0)

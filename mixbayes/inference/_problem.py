@@ -103,7 +103,7 @@ class Problem:
         return self.n_fixed + len(self.family_start)
 
     def to_user(self, columns: Array) -> Array:
-        """Return the linear part of the map from standard coefficients of `columns` to the user's."""
+        """Return the linear part of the map from standard to the user's coefficients."""
         matrix = np.diag(self.y_scale / self.x_scale[columns])
         for row in np.flatnonzero(columns == self.design.fixed.intercept):
             shift = self.x_center[columns] @ matrix
@@ -124,7 +124,7 @@ class Problem:
     def support(self, params: Params, keep: Structure) -> Structure:
         """Return the terms that are not zero in `params`, or are kept regardless."""
         random = tuple(
-            factor.effects.terms_of(root.any(axis=1)) | kept
+            factor.effects.terms_of(np.count_nonzero(root, axis=1)) | kept
             for factor, root, kept in zip(self.design.factors, params.roots, keep.random)
         )
         fixed = self.design.fixed.terms_of(params.coef[: self.n_fixed] != 0) | keep.fixed

@@ -46,7 +46,7 @@ def select_profile(
             "lambda_fixed": best.values["lambda"],
         }
     return Outcome(
-        f"Selection by profile likelihood ({variant.replace('_', '-')}), tuned by {criterion.upper()}",
+        f"Selection by profile likelihood ({variant}), tuned by {criterion.upper()}",
         best.structure,
         best.params,
         method.ml,
@@ -121,7 +121,7 @@ class ProfileSelection:
             chosen = replace(self.problem.support(params, self.task.keep), random=structure.random)
             df = layout.n_covariance + (stage == "joint") * np.count_nonzero(params.coef[:-1])
             self.task.tick()
-            score = self._score(self._negative_profile(value), df)
+            score = self._score(self._negative_profile(value), int(df))
             yield Step(chosen, params, score, converged, {"stage": stage, "lambda": level})
             if chosen.random == self.task.keep.random and (
                 stage != "joint" or chosen == self.task.keep
@@ -162,7 +162,7 @@ class ProfileSelection:
             support = replace(
                 self.problem.support(params, self.task.keep), random=random.structure.random
             )
-            score = self._score(n_obs / 2 * np.log(squares / full), np.count_nonzero(beta))
+            score = self._score(n_obs / 2 * np.log(squares / full), int(np.count_nonzero(beta)))
             yield Step(
                 support,
                 params,

@@ -25,7 +25,7 @@ def solve_group_lasso(
         groups.append((members, hessian[members], block, bound, levels[penalty.owner[members[0]]]))
 
     def value(x: Array) -> float:
-        return x @ (0.5 * hessian @ x - linear) + penalty.value(x)
+        return float(x @ (0.5 * hessian @ x - linear)) + penalty.value(x)
 
     def newton_step(x: Array) -> tuple[Array, bool]:
         """Step on the groups that are not zero. Tell whether one reached zero on the way."""

@@ -14,7 +14,7 @@ from mixbayes.inference.likelihood._base import Likelihood
 
 
 class TermGroups:
-    """Numbers a one-factor problem's terms: the fixed ones, the random ones, and one for the rest."""
+    """Numbers a one-factor problem's terms: the fixed, the random, and one for all else."""
 
     def __init__(self, task: Task) -> None:
         self.problem = task.problem

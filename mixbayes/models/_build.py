@@ -49,16 +49,18 @@ def from_formula(text: str, data: Any, family: Any, link: Any, weights: Any) -> 
     sources = dict.fromkeys([*formula.response, *predictors, *groups])
     expressions = {source: Expression(source) for source in sources}
     names = (name for each in expressions.values() for name in each.columns(frame.columns))
-    missing = {name: _table.column(frame, name).isna().to_numpy() for name in dict.fromkeys(names)}
+    missing = {
+        name: np.asarray(_table.column(frame, name).array.isna()) for name in dict.fromkeys(names)
+    }
 
     notes: list[MixbayesWarning] = []
     weights = read_weights(weights, frame, missing)
-    frame = frame[[name for name in missing if name in frame.columns]]
+    used = [name for name in missing if name in frame.columns]
     values, states = _evaluate(expressions, frame, missing)
     keep = usable_rows(missing, weights, notes)
     if not keep.all():
         # Transforms learn from the rows that are used, so they run again.
-        frame, weights = frame[keep], None if weights is None else weights[keep]
+        frame, weights = frame.loc[keep, used], None if weights is None else weights[keep]
         values, states = _evaluate(expressions, frame, {})
 
     variables = {s: Variable.learn(s, values[s], states[s]) for s in dict.fromkeys(predictors)}
@@ -88,7 +90,7 @@ def _evaluate(
     for source, value in values.items():
         if missing and not expressions[source].is_column:
             gaps = np.asarray(pd.isna(value.values if isinstance(value, Categorical) else value))
-            gaps = gaps.reshape(len(frame), -1).any(axis=1)
+            gaps = gaps.reshape(len(frame), -1).sum(axis=1) > 0
             for name in expressions[source].columns(frame.columns):
                 gaps &= ~missing[name]
             missing[source] = gaps

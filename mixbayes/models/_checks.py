@@ -148,7 +148,7 @@ def identification(design: Design, family: Family) -> list[MixbayesWarning]:
         if constant and not single:
             messages.append(
                 f"A random slope is not identified for {listing(constant)}, constant within each "
-                f"{factor.name!r}: it only lets the variance between groups depend on the covariate."
+                f"{factor.name!r}: it only lets the variance between groups depend on that."
             )
         for other in design.factors[:k]:
             shared = set(effects.names) & set(other.effects.names)

@@ -95,7 +95,7 @@ class RowModel:
         )
         self.start = np.asarray(start, float)
 
-    def _run(self, predictors: jax.Array, row: Row) -> None:
+    def _run(self, predictors: Any, row: Row) -> None:
         self.define(predictors[:, None], {key: jnp.reshape(row[key], 1) for key in row})
 
     def constrain(self, free: Any) -> dict[str, jax.Array]:
@@ -103,28 +103,28 @@ class RowModel:
         values = self._unravel(jnp.asarray(free))
         return {name: transform(values[name]) for name, transform in self._transforms.items()}
 
-    def sites(self, predictors: jax.Array, params: dict[str, Any], row: Row) -> dict[str, Any]:
+    def sites(self, predictors: Any, params: dict[str, Any], row: Row) -> dict[str, Any]:
         """Run the model on one row."""
         # The nudge steps around NumPyro's wrong Bernoulli gradient at exactly 0.
         model = handlers.substitute(lambda: self._run(predictors + 1e-100, row), params)
         return handlers.trace(handlers.seed(model, 0)).get_trace()
 
-    def observed(self, predictors: jax.Array, params: dict[str, Any], row: Row) -> dict[str, Any]:
+    def observed(self, predictors: Any, params: dict[str, Any], row: Row) -> dict[str, Any]:
         """Return the observed site of one row."""
         return observed_site(self.sites(predictors, params, row))
 
-    def log_prob(self, predictors: jax.Array, params: dict[str, Any], row: Row) -> jax.Array:
+    def log_prob(self, predictors: Any, params: dict[str, Any], row: Row) -> jax.Array:
         """Return the log-density of one row."""
         site = self.observed(predictors, params, row)
         scale = 1.0 if site["scale"] is None else site["scale"]
         return jnp.reshape(scale * site["fn"].log_prob(site["value"]), ())
 
-    def log_density(self, point: jax.Array, row: Row) -> jax.Array:
+    def log_density(self, point: Any, row: Row) -> jax.Array:
         """Return the log-density of one row at a point."""
         split = self.n_predictors
         return self.log_prob(point[:split], self.constrain(point[split:]), row)
 
-    def mean(self, predictors: jax.Array, params: dict[str, Any], row: Row) -> jax.Array:
+    def mean(self, predictors: Any, params: dict[str, Any], row: Row) -> jax.Array:
         """Return the expected response of one row."""
         distribution = self.observed(predictors, params, row)["fn"]
         if isinstance(distribution, dist.CategoricalProbs | dist.CategoricalLogits):
@@ -135,7 +135,7 @@ class RowModel:
             return jnp.array(jnp.nan)
 
     def sample(
-        self, predictors: jax.Array, params: dict[str, Any], row: Row, key: jax.Array
+        self, predictors: Any, params: dict[str, Any], row: Row, key: jax.Array
     ) -> jax.Array:
         """Draw a response for one row."""
         return jnp.reshape(self.observed(predictors, params, row)["fn"].sample(key), ())

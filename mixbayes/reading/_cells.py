@@ -143,7 +143,7 @@ class _Column:
 
     def line_of(self, cell: str) -> int:
         """Return the first line that has `cell`."""
-        return self._lines[np.argmax(self._codes == self._cells.index(cell))]
+        return self._lines[int(np.argmax(self._codes == self._cells.index(cell)))]
 
     def convert(self, name: str, mark: str | None, guesses: list[str]) -> pd.Series:
         """Return numbers if `mark` reads every cell, else booleans or text."""

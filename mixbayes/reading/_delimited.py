@@ -59,7 +59,8 @@ def _decode(content: bytes, encoding: str | None, guesses: list[str]) -> str:
         if name == "cp1252" and not encoding:
             example = re.findall(r"\w*[^\x00-\x7f]\w*", text)[0]
             guesses.append(
-                f"it is not UTF-8, so Windows-1252 is assumed (if {example!r} is wrong, give encoding)"
+                "it is not UTF-8, so Windows-1252 is assumed "
+                f"(if {example!r} is wrong, give encoding)"
             )
         return text
     raise InputError(f"the text is not {encoding or 'UTF-8 or Windows-1252'}. Give its encoding.")

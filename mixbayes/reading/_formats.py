@@ -1,6 +1,5 @@
 """Read a table from a file, as people really save them."""
 
-import importlib
 import os
 from pathlib import Path
 from typing import Any
@@ -17,7 +16,8 @@ _SUFFIXES = {
     ".dta": "stata", ".sav": "spss", ".zsav": "spss", ".sas7bdat": "sas", ".xpt": "xport",
 }  # fmt: skip
 _SIGNATURES = {
-    b"PK\x03\x04": "excel", b"\xd0\xcf\x11\xe0": "excel", b"PAR1": "parquet", b"<stata_dta>": "stata",
+    b"PK\x03\x04": "excel", b"\xd0\xcf\x11\xe0": "excel", b"PAR1": "parquet",
+    b"<stata_dta>": "stata",
     b"$FL2": "spss", b"$FL3": "spss", b"HEADER RECORD*": "xport",
 }  # fmt: skip
 
@@ -39,7 +39,7 @@ def read_table(
     Parameters
     ----------
     path : path
-        A local file. Excel, Parquet, SPSS and SAS files need the ``files`` extra.
+        A local file. All but text files need the ``files`` extra.
     sep : str, optional
         For a text file, the character between cells; ``" "`` means any run of white space.
     decimal : {".", ","}, optional
@@ -137,29 +137,24 @@ def _read_typed(file: Path, kind: str, guesses: list[str]) -> pd.DataFrame:
     if kind == "parquet":
         frame = pd.read_parquet(file)
         return frame.reset_index(drop=frame.index.names == [None])
-    if kind == "stata":
-        with pd.read_stata(file, iterator=True, convert_categoricals=False) as reader:
-            frame, sets = reader.read(), reader.value_labels()
-        # pandas has no public way to say which set of labels a column uses.
-        labels = {name: sets[key] for name, key in zip(frame, reader._lbllist) if key in sets}
-    else:
-        pyreadstat = importlib.import_module("pyreadstat")
-        read = {
-            "spss": pyreadstat.read_sav,
-            "sas": pyreadstat.read_sas7bdat,
-            "xport": pyreadstat.read_xport,
-        }
-        frame, meta = read[kind](str(file))
-        labels = meta.variable_value_labels
+    import pyreadstat
+
+    readers: dict[str, Any] = {
+        "stata": pyreadstat.read_dta,
+        "spss": pyreadstat.read_sav,
+        "sas": pyreadstat.read_sas7bdat,
+        "xport": pyreadstat.read_xport,
+    }
+    frame, meta = readers[kind](str(file))
     for name in frame:
         if not pd.api.types.is_numeric_dtype(frame[name]):
             # These formats have no missing text: they store it as empty.
             frame[name] = frame[name].mask(frame[name] == "")
-    for name, meanings in labels.items():
+    for name, meanings in meta.variable_value_labels.items():
         codes = sorted(frame[name].dropna().unique())
         names = [meanings.get(code) for code in codes]
         if None not in names and len(set(names)) == len(names):
-            frame[name] = pd.Categorical(frame[name], codes).rename_categories(names)
+            frame[name] = pd.Categorical(frame[name].map(meanings), names)
             guesses.append(f"{name!r} has labelled values and is a factor")
         elif used := [f"{code} = {meaning}" for code, meaning in zip(codes, names) if meaning]:
             guesses.append(f"{name!r} keeps its codes, though some have labels ({listing(used)})")

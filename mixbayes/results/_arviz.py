@@ -24,7 +24,8 @@ def wrap(groups: dict[str, xr.Dataset]) -> Any:
     for dataset in groups.values():
         dataset.attrs |= {"inference_library": "mixbayes", "inference_library_version": __version__}
     if arviz.__version__.startswith("0."):
-        return arviz.InferenceData(attrs=dict(groups["posterior"].attrs), **groups)
+        parts: dict[str, Any] = groups
+        return arviz.InferenceData(attrs=dict(groups["posterior"].attrs), **parts)
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=groups["posterior"].attrs), **groups})
 
 

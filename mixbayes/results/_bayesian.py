@@ -63,7 +63,7 @@ class BayesianModel:
     def _declare(
         self, name: str, default: Any, start: Any, unit: float = 1.0, group: str = ""
     ) -> None:
-        """Choose a prior. The sampler works on the parameter over `unit`, whatever the user's units."""
+        """Choose a prior. The sampler sees the parameter over `unit`, free of the user's units."""
         prior = self._given.get(name, self._given.get(group, default))
         self.priors[name], self._units[name] = prior, unit
         if isinstance(prior, dist.Distribution) and np.all(prior.support(start)):
@@ -228,7 +228,7 @@ def posterior_draws(
     if n_divergent or not r_hat <= 1.05:
         notes.append(
             ConvergenceWarning(
-                f"NUTS had {n_divergent} divergent transition(s) and a largest R-hat of {r_hat:.2f}. "
+                f"NUTS had {n_divergent} divergence(s) and a largest R-hat of {r_hat:.2f}. "
                 "Use more warm-up and draws, centred covariates, or tighter priors."
             )
         )

@@ -98,7 +98,7 @@ def _bootstrap(
 
 
 def by_row(record: Record, draws: Draws, seed: int | None) -> Array:
-    """Return each draw's new responses, or with no `seed` the log-densities of the observed ones."""
+    """Return each draw's new responses or, with no `seed`, the observed ones' log-densities."""
     import jax
 
     from mixbayes.models._row_model import row_model

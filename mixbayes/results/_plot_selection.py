@@ -212,7 +212,7 @@ def _surface(ax: "Axes", path: pd.DataFrame) -> "Axes":
     ax.figure.colorbar(mesh, ax=ax, label="Criterion above its minimum")
     best = path[path["chosen"]].iloc[0]
     place = grid.columns.get_loc(best["lambda_fixed"]), grid.index.get_loc(best["lambda_random"])
-    ax.plot(*place, "*", color=CHOSEN, markersize=14, label="chosen")
+    ax.plot(*np.array(place), "*", color=CHOSEN, markersize=14, label="chosen")
     for axis, levels in ((ax.xaxis, grid.columns), (ax.yaxis, grid.index)):
         ticks = range(0, len(levels), -(-len(levels) // 10))
         axis.set_ticks(ticks, [f"{levels[k]:.2g}" for k in ticks], fontsize=8)

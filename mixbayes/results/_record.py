@@ -114,7 +114,8 @@ def make_record(outcome: Outcome, method: str, selected: bool) -> Record:
         bool(outcome.converged),
         {k: v.item() if isinstance(v, np.generic) else v for k, v in outcome.diagnostics.items()},
         tuple(notes),
-        {"path": path} | {name: table.to_dict("list") for name, table in outcome.tables.items()},
+        {"path": path}
+        | {name: {c: t[c].tolist() for c in t.columns} for name, t in outcome.tables.items()},
         np.array([problem.user_coef(step.params.coef) for step in steps]),
         np.array([user_sds(problem, step.params) for step in steps]),
         outcome.chains,

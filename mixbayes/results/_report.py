@@ -35,7 +35,8 @@ def render(result: Result) -> str:
 <head>
 <meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<meta http-equiv="Content-Security-Policy"
+      content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <title>Mixed model for {html.escape(record_of(result).spec.response)}</title>
 <style>{_STYLE}</style>
 </head>
@@ -76,4 +77,5 @@ def _figure(caption: str, plot: Callable[..., Any], n_rows: int) -> str:
     plot(ax=figure.add_subplot())
     figure.savefig(image, format="png", dpi=150, metadata={"Software": None})
     source, text = base64.b64encode(image.getvalue()).decode(), html.escape(caption)
-    return f'<figure><figcaption>{text}</figcaption><img alt="{text}" src="data:image/png;base64,{source}"></figure>'
+    picture = f'<img alt="{text}" src="data:image/png;base64,{source}">'
+    return f"<figure><figcaption>{text}</figcaption>{picture}</figure>"

@@ -102,7 +102,7 @@ class Result:
 
     @property
     def formula(self) -> str | None:
-        """The selected model, ready to pass to `Model`; None for a model built without a formula."""
+        """The selected model, ready to pass to `Model`; None if the model has no formula."""
         return _summary.selected_formula(self._record)
 
     @property
@@ -125,7 +125,7 @@ class Result:
 
     @property
     def loglik(self) -> float:
-        """The marginal log-likelihood at the estimates, with constants; restricted for a REML fit."""
+        """The marginal log-likelihood at the estimates, with constants; restricted under REML."""
         return self._record.estimates.loglik
 
     @property

@@ -68,7 +68,8 @@ def _overview(record: Record) -> Section:
     lines += [
         f"Family: {family}{success}",
         f"Data: {spec.design.n_obs:,} rows{groups}",
-        f"{kind}: {record.estimates.loglik:.2f}; {'converged' if record.converged else 'NOT CONVERGED'}",
+        f"{kind}: {record.estimates.loglik:.2f}; "
+        + ("converged" if record.converged else "NOT CONVERGED"),
     ]
     if tuning := [f"{k} = {v:.3g}" for k, v in diagnostics.items() if k.startswith("lambda")]:
         lines.append(f"Penalty: {', '.join(tuning)}")

@@ -172,7 +172,9 @@ def _from_design(design: Design, random: np.random.Generator) -> pd.DataFrame:
             random.standard_t(df, len(eta)) if df else random.standard_normal(len(eta))
         )
     else:
-        y = random.poisson(mean) if design.family == "poisson" else random.binomial(1, mean)
+        y = np.array(
+            random.poisson(mean) if design.family == "poisson" else random.binomial(1, mean)
+        )
     return pd.DataFrame({"y": y, "group": group, **columns})
 
 

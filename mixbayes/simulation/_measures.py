@@ -94,7 +94,7 @@ def _normal_kl(
     Z: Array, shift: Array, cov: Array, sigma: float, fitted_cov: Array, fitted_sigma: float
 ) -> float:
     """Return one group's discrepancy. Outside the span of Z and the shift, only sigma differs."""
-    reduced = np.linalg.qr(np.column_stack([Z, shift]), mode="r")
+    reduced = np.asarray(np.linalg.qr(np.column_stack([Z, shift]), mode="r"))
     Z, shift, size, n_other = (
         reduced[:, :-1],
         reduced[:, -1],

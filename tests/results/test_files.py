@@ -47,7 +47,8 @@ def assert_round_trip(result, path):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_every_number_survives(data, method, tmp_path):
-    formula = "y ~ poly(x1, 2) + ns(x2, 3) + bs(x3, df=4) + C(f, contr.sum) + offset(log(w)) + (scale(x1) | g)"
+    formula = "y ~ poly(x1, 2) + ns(x2, 3) + bs(x3, df=4) + C(f, contr.sum)"
+    formula += " + offset(log(w)) + (scale(x1) | g)"
     result = mb.select(
         mb.Model(formula, data, weights="w"), method, keep=["C(f, contr.sum)", "bs(x3, df=4)"]
     )

@@ -61,7 +61,7 @@ class Forecast:
         )
 
     def deviance_change(self, structure: Structure) -> float:
-        """Forecast a move as the sum of its terms' own changes; infinite if a random term leaves."""
+        """Forecast a move as the sum of its terms' changes; infinite if a random term leaves."""
         keys = keys_of(structure)
         if any(side != FIXED for side, _ in self._keys - keys):
             return np.inf

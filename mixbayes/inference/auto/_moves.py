@@ -51,14 +51,14 @@ class Moves:
         return replace(structure, correlated=tuple(bool(p.sum() > len(p)) for p in patterns))
 
     def switch(self, structure: Structure, key: Key) -> list[Structure]:
-        """Add or drop a term with all that depends on that. A random term's gives both covariances."""
+        """Add or drop a term, with its dependants; a random term with and without correlations."""
         keys = keys_of(structure)
         keys = keys - _closure({key}, self._needed_by) if key in keys else keys | {key}
         changed = self.build(keys, structure.correlated)
         return [changed] if key[0] == FIXED else [changed, *self.recorrelate(changed, key[0])]
 
     def recorrelate(self, structure: Structure, side: int) -> list[Structure]:
-        """Return the structure with a factor's correlations switched on or off, if it can have any."""
+        """Return the structure with a factor's correlations switched, if it can have any."""
         flags = tuple(flag != (k == side) for k, flag in enumerate(structure.correlated))
         changed = self.build(keys_of(structure), flags)
         return [] if changed == structure else [changed]

@@ -109,7 +109,7 @@ class Search:
                 yield self.trial(move, best)
 
     def neighbours(self, best: Trial) -> Iterator[Trial]:
-        """Fit every drop and change of correlation, and the likeliest additions; best forecast first."""
+        """Fit every drop and change of correlation, and the likeliest additions."""
         droppable = sorted(keys_of(best.structure) - self.moves.protected)
         sides = range(len(best.structure.random))
         for move in (

@@ -71,7 +71,7 @@ def _settle(quick: Search, final: Search, rough: Trial) -> Trial:
         rough = quick.tried[best.structure]
         list(quick.neighbours(rough))
         # The further off the approximation is here, the less its ranking is worth.
-        limit = rough.score + _MARGIN + 2 * abs(rough.score - best.score)
+        limit = rough.score + _MARGIN + min(2 * abs(rough.score - best.score), 2 * _MARGIN)
         ranked = sorted(quick.tried.values(), key=lambda trial: trial.score)
         finalists = [
             final.trial(t.structure, t) for t in ranked[:_MAX_FINALISTS] if t.score < limit

@@ -62,9 +62,9 @@ class AutodiffDensity(Density):
         # Few rows with many nodes would be mostly padding, so fold nodes into rows.
         copies = -(-n_nodes // _NODES)
         folded = _pad(eta, copies * _NODES, 2).reshape(len(eta), -1, copies, _NODES)
-        folded = folded.transpose(0, 2, 1, 3).reshape(len(eta) * copies, -1, _NODES)
+        points = folded.transpose(0, 2, 1, 3).reshape(len(eta) * copies, -1, _NODES)
         index = np.arange(len(self._weights))[rows].repeat(copies)
-        value, slope = self._map(_at_nodes, index, folded)
+        value, slope = self._map(_at_nodes, index, points)
         value = value.reshape(len(eta), -1)[:, :n_nodes]
         slope = slope.reshape(len(eta), copies, -1, _NODES).transpose(0, 2, 1, 3)
         slope = slope.reshape(len(eta), eta.shape[1], -1)[:, :, :n_nodes]

@@ -4,15 +4,13 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from mixbayes._arrays import Array, sandwich, times
 from mixbayes.inference._newton import Objective
 from mixbayes.inference._problem import Layout, Params, Problem
 from mixbayes.models._design import Structure
 
-# Where a variance starts, relative to the noise: from nothing, and next to a fitted model.
-_COLD, _WARM = 0.5, 0.15
+# The least standard deviation that an effect starts from, relative to the noise of a row.
+_NEW_EFFECT = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,15 +73,17 @@ class Likelihood(ABC):
 
     @abstractmethod
     def first_guess(self, structure: Structure) -> Params:
-        """Return estimates without random effects to start from."""
+        """Return estimates to start from, with no variance at zero."""
 
     def fit(
         self, structure: Structure, start: Params | None = None, tolerance: float = 1e-10
     ) -> Fit:
         """Maximise the likelihood of `structure`, from a nearby model's estimates if given."""
-        layout, origin = Layout(self.problem, structure), start or self.first_guess(structure)
-        floors = [(_WARM if start else _COLD) * sd for sd in self.noise(origin)]
-        return self.maximise(layout, layout.pack(origin, floors), tolerance)
+        layout = Layout(self.problem, structure)
+        if start is None:
+            return self.maximise(layout, layout.pack(self.first_guess(structure)), tolerance)
+        floors = [_NEW_EFFECT * sd for sd in self.noise(start)]
+        return self.maximise(layout, layout.pack(start, floors), tolerance)
 
     def polish(self, fit: Fit) -> Fit:
         """Take a rough fit to full precision."""
@@ -125,7 +125,3 @@ class Likelihood(ABC):
         """Linearise at `params`, for all candidate columns."""
         everything = Layout(self.problem, Structure.full(self.problem.design), whiten=False)
         return self.local(everything, params.coef, list(params.roots))
-
-    def no_effects(self, coef: Array) -> Params:
-        """Return estimates without random effects."""
-        return Params(coef, tuple(np.zeros((len(scale), 0)) for scale in self.problem.z_scales))

@@ -29,7 +29,7 @@ class CrossedSums:
 class CrossedSystem:
     """What GroupSystem gives for one factor, for several.
 
-    `weighted` holds the other columns W times the rows' weights, and `total` their weighted products.
+    `weighted` is the other columns W times the rows' weights, and `total` is W' `weighted`.
     """
 
     def __init__(

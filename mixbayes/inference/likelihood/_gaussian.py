@@ -1,13 +1,14 @@
 """The Gaussian likelihood in closed form, by maximum likelihood or REML."""
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
 
-from mixbayes._arrays import Array, times
+from mixbayes._arrays import Array, summed_kronecker, times
 from mixbayes._errors import InputError
 from mixbayes.inference._newton import Derivatives, Objective, minimize
-from mixbayes.inference._problem import Layout, Params, Problem
+from mixbayes.inference._problem import Block, Layout, Params, Problem
 from mixbayes.inference.likelihood._base import Fit, Likelihood, Local, Projection
 from mixbayes.inference.likelihood._crossed import CrossedRows, CrossedSums, CrossedSystem
 from mixbayes.inference.likelihood._statistics import GroupStatistics, GroupSums, GroupSystem
@@ -49,8 +50,40 @@ class GaussianLikelihood(Likelihood):
         return [np.full(len(scale), np.exp(params.coef[-1])) for scale in self.problem.z_scales]
 
     def first_guess(self, structure: Structure) -> Params:
-        """Return zeros: only the covariance relative to sigma needs a start."""
-        return self.no_effects(np.zeros(self.problem.n_coef))
+        """Return a one-step moment estimate for one factor, which saves half the iterations."""
+        layout = Layout(self.problem, structure)
+        roots = [0.5 * np.eye(block.size) for block in layout.blocks]
+        if isinstance(self.data, GroupStatistics) and layout.n_covariance:
+            with contextlib.suppress(np.linalg.LinAlgError):
+                system = self.data.restrict(layout).system(roots)
+                roots = [self._moment_root(layout.blocks[0], system, roots[0])]
+        entries = [root[block.free] for root, block in zip(roots, layout.blocks)]
+        return layout.unpack(np.concatenate([np.zeros(layout.n_coef), *entries]))
+
+    def _moment_root(self, block: Block, system: GroupSystem, root: Array) -> Array:
+        """Equate the quadratic forms of the score at `root` to their expectations (MIVQUE)."""
+        (beta, variance, _), ((P, zw),), q = (
+            self.profile(system.gram),
+            system.projections(),
+            len(root),
+        )
+        r, total, pairs = (
+            times(zw, np.append(-beta, 1)),
+            P.sum(axis=0).ravel(),
+            summed_kronecker(P, P),
+        )
+        free, start = block.pattern.ravel(), (root @ root.T).ravel()
+        expectations = np.block(
+            [[pairs, (total - pairs @ start)[:, None]], [total, self.problem.n_obs - total @ start]]
+        )
+        observed, used = np.append(r.T @ r, variance * self._df(len(beta))), np.append(free, True)
+        *entries, noise = np.linalg.solve(expectations[np.ix_(used, used)], observed[used])
+        cov = np.zeros((q, q))
+        cov[block.pattern] = np.array(entries) / max(noise, 0.05 * variance)
+        # No direction starts nearer to zero than the data can tell it from zero.
+        values, vectors = np.linalg.eigh(cov)
+        values = values.clip(np.sqrt(len(P)) / self.problem.n_obs, 1e6)
+        return np.linalg.cholesky(vectors * values @ vectors.T)
 
     def maximise(self, layout: Layout, theta: Array, tolerance: float) -> Fit:
         """Maximise over the relative covariance, with the rest profiled out."""
@@ -193,18 +226,16 @@ class GaussianLikelihood(Likelihood):
         """Differentiate in the coefficients, log sigma and the relative Cholesky entries."""
         p, sigma, weights = len(beta), np.sqrt(variance), np.append(-beta, 1)
         projections = [
-            Projection(zz, zw[:, :, :p], times(zw, weights / sigma))
-            for zz, zw in system.projections()
+            Projection(zz, zw, times(zw, weights / sigma)) for zz, zw in system.projections()
         ]
-        reml_root = root if self.reml else None
+        # The last column of zw is the response's, which takes no part in these two.
+        reml_root = np.vstack([root, np.zeros(p)]) if self.reml and root is not None else None
         parts = variance_derivatives(layout, lowers, projections, system.products, reml_root)
         score = system.gram @ weights / variance
         squares = weights @ score
         information = system.gram / variance
         information[p, :p] = information[:p, p] = 2 * score[:p]
         information[p, p] = 2 * squares
-        cross = np.column_stack(
-            [parts.cross.reshape(len(parts.explained), p) / sigma, parts.explained]
-        )
+        cross = np.column_stack([parts.cross.reshape(-1, p + 1)[:, :p] / sigma, parts.explained])
         gradient = np.concatenate([-score[:p], [self._df(p) - squares], parts.gradient])
         return gradient, joint_hessian(information, parts._replace(cross=cross))

@@ -86,7 +86,7 @@ class GroupedQuadrature(GroupedLaplace):
         return rule if rung < 2 or rule.size * self.problem.n_obs <= _MAX_WORK else None
 
     def refine(self, layout: Layout, theta: Array) -> tuple[float, bool]:
-        """Climb until two rules agree at `theta`. Return their gap, and whether the rule changed."""
+        """Climb until two rules agree at `theta`. Return their gap, and if the rule changed."""
         dimension, integrand = layout.blocks[0].size, self.integrand(layout)
         gap, changed = 0.0, False
         with np.errstate(all="ignore"):

@@ -141,7 +141,7 @@ class Integrand:
         )
         for part in self.tiles.parts(K * min(rule.size, 256), whole=True, numbers=2**15):
             groups, span = part.groups, part.span
-            for some in chunks(rule.size, K * part.rows.size, max(2**16, 4 * K * part.rows.size)):
+            for some in chunks(rule.size, K * part.rows.size, max(2**16, 12 * K * part.rows.size)):
                 v, log_weights = rule.part(groups, some)
                 points = eta[span] + directions[span] @ (v if len(v) == 1 else part.spread(v))
                 value, slopes = self.density.at_nodes(points.reshape(-1, K, v.shape[2]), part.cells)

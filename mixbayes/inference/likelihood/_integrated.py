@@ -29,10 +29,13 @@ class IntegratedLikelihood(Likelihood):
         return self.regularise(layout, self.laplace(layout))
 
     def first_guess(self, structure: Structure) -> Params:
-        """Return the fit of the fixed terms alone."""
-        plain = replace(structure, random=(frozenset(),) * len(structure.random))
-        layout = Layout(self.problem, plain)
-        return self.optimise(layout, self.laplace(layout), layout.pack(self._origin()), 1e-2).params
+        """Return the fit of the fixed terms alone, with effects half the size of the noise."""
+        plain = Layout(
+            self.problem, replace(structure, random=(frozenset(),) * len(structure.random))
+        )
+        params = self.optimise(plain, self.laplace(plain), self._origin()[plain.coef], 1e-2).params
+        layout = Layout(self.problem, structure)
+        return layout.unpack(layout.pack(params, [sd / 2 for sd in self.noise(params)]))
 
     def maximise(self, layout: Layout, theta: Array, tolerance: float) -> Fit:
         """Maximise the Laplace approximation."""
@@ -62,7 +65,7 @@ class IntegratedLikelihood(Likelihood):
         return (information + information.T) / 2
 
     def noise(self, params: Params) -> list[Array]:
-        """Return the inverse root of the rows' mean curvature, in each random column's predictor."""
+        """Return the inverse root of the rows' mean curvature in each column's predictor."""
         problem = self.problem
         active = np.flatnonzero(params.coef)
         eta = self.fixed_design(active, np.arange(problem.n_obs)) @ params.coef[active]
@@ -96,7 +99,7 @@ class IntegratedLikelihood(Likelihood):
         design[:, coef[own] - problem.n_fixed + len(problem.family.starts), own] = 1
         return design
 
-    def _origin(self) -> Params:
+    def _origin(self) -> Array:
         problem, family = self.problem, self.problem.family
         fixed, starts = problem.design.fixed, np.array(family.starts)
         coef = np.concatenate([np.zeros(problem.n_fixed), problem.family_start])
@@ -111,7 +114,7 @@ class IntegratedLikelihood(Likelihood):
                 share = y.sum() / problem.rows["trials"].sum()
                 slope = 0.55 if family.link == "probit" else 1.0
                 coef[fixed.intercept] = slope * min(special.logit(share), 1.0) - np.mean(offset)
-        return self.no_effects(coef)
+        return coef
 
     @cached_property
     def _prior_precision(self) -> Array:

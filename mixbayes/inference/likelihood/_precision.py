@@ -110,7 +110,7 @@ class Precision:
         return self._u1 @ first + self._u2 @ rest
 
     def group_blocks(self, k: int, columns: Array) -> Array:
-        """Return Z'V^-1 Z for each group of factor `k`, where Z holds `columns` and V = W^-1 + UU'."""
+        """Return Z'V^-1 Z for each group of factor `k`, with Z `columns` and V = W^-1 + UU'."""
         weighted = columns * self.weights[:, None]
         plain = self.grouping.group_sum(k, outer(weighted, columns))
         if not columns.shape[1]:

@@ -23,7 +23,7 @@ class GroupSums:
 
     def restrict(self, columns: Array, basis: Array) -> "GroupSums":
         """Return the sums for some `columns` of W, and for Z times `basis`."""
-        zw = times(self.zw[:, :, columns].mT, basis).mT.copy()
+        zw = basis.T @ (self.zw if len(columns) == len(self.ww) else self.zw.take(columns, axis=2))
         return GroupSums(sandwich(self.zz, basis), zw, self.ww[np.ix_(columns, columns)])
 
     def system(self, roots: list[Array]) -> "GroupSystem":
@@ -53,8 +53,11 @@ class GroupSystem:
     def projections(self) -> list[tuple[Array, Array]]:
         """Return Z'V^-1 Z and Z'V^-1 W for each group."""
         half = self._half @ self._sums.zz
-        left = half.mT.copy()
-        return [(self._sums.zz - left @ half, self._sums.zw - left @ self.whitened)]
+        left = -half.mT.copy()
+        zz, zw = left @ half, left @ self.whitened
+        zz += self._sums.zz
+        zw += self._sums.zw
+        return [(zz, zw)]
 
 
 class GroupStatistics:
@@ -94,12 +97,18 @@ class GroupStatistics:
             zw[part.groups] += sums[:, :, q:]
             ww += both[:, q:].T @ both[:, q:]
         self._sums, self._sizes = GroupSums(zz, zw, ww), factor.sizes
+        self._latest: tuple[object, GroupSums] | None = None
 
     def restrict(self, layout: Layout) -> GroupSums:
         """Return the sums of a layout's fixed columns with the response, in its random basis."""
-        columns = np.append(layout.fixed, len(self._sums.ww) - 1)
-        sums = self._sums.restrict(columns, self._to_centred @ layout.blocks[0].basis)
-        if self._sizes.max() <= layout.blocks[0].size:
-            # The effects can then absorb every residual. A trace of noise keeps sigma off zero.
-            sums.ww[-1, -1] += 1e-9 * self._sizes.sum()
-        return sums
+        (block,) = layout.blocks
+        key = (layout.fixed.tobytes(), block.basis.tobytes())
+        if self._latest is None or self._latest[0] != key:
+            self._latest = None  # Free the old sums first.
+            columns = np.append(layout.fixed, len(self._sums.ww) - 1)
+            sums = self._sums.restrict(columns, self._to_centred @ block.basis)
+            if self._sizes.max() <= block.size:
+                # The effects can then absorb every residual. A trace of noise keeps sigma off zero.
+                sums.ww[-1, -1] += 1e-9 * self._sizes.sum()
+            self._latest = key, sums
+        return self._latest[1]

@@ -44,7 +44,7 @@ class Tiles:
 
     @cached_property
     def _starts(self) -> Array:
-        return np.flatnonzero(np.diff(self.owner, prepend=-1))
+        return np.searchsorted(self.owner, np.arange(self.groups.stop - self.groups.start))
 
     @property
     def cells(self) -> slice:
@@ -53,7 +53,7 @@ class Tiles:
 
     def group_sum(self, by_tile: Array) -> Array:
         """Add up the tiles of each group."""
-        if len(self._starts) == len(self.owner):
+        if self.groups.stop - self.groups.start == len(self.owner):
             return by_tile
         return np.add.reduceat(by_tile, self._starts, axis=0)
 

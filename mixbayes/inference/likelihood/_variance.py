@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from mixbayes._arrays import Array, outer, summed_products, times
+from mixbayes._arrays import Array, outer, summed_kronecker, summed_products, times
 from mixbayes.inference._problem import Block, Layout
 from mixbayes.inference.likelihood._base import Projection
 
@@ -76,7 +76,7 @@ def _one_factor(
     block: Block, change: Array, projection: Projection, within: bool, reml_root: Array | None
 ) -> VarianceDerivatives:
     P, R, r = projection
-    n_groups, q = r.shape
+    q = block.size
     change = change.reshape(len(change), q * q)
     G = covariance_gradient(projection)
     partner = (outer(2 * r, r) if within else 0) - P
@@ -84,16 +84,13 @@ def _one_factor(
         spread = times(R, reml_root)
         G -= summed_products(spread.mT, spread.mT)
         partner += 2 * spread @ spread.mT
-    pairs = P.reshape(n_groups, q * q).T @ partner.reshape(n_groups, q * q)
-    pairs = pairs.reshape(q, q, q, q).transpose(0, 2, 1, 3).reshape(q * q, q * q)
+    pairs = summed_kronecker(P, partner)
     rows, columns = block.free
     hessian = 0.5 * change @ pairs @ change.T + G[rows][:, rows] * (columns[:, None] == columns)
     if reml_root is not None and q * len(reml_root) <= _MAX_REML_WIDTH:
-        flat = spread.reshape(n_groups, q * len(reml_root))
-        moves = (flat.T @ flat).reshape(q, len(reml_root), q, len(reml_root)).transpose(0, 2, 1, 3)
-        moves = change @ moves.reshape(q * q, len(reml_root) ** 2)
+        moves = change @ summed_kronecker(spread, spread)
         hessian -= 0.5 * moves @ moves.T
-    mixed = (r.T @ R.reshape(n_groups, q * R.shape[2])).reshape(q * q, R.shape[2])
+    mixed = summed_kronecker(r[:, :, None], R)
     return VarianceDerivatives(
         0.5 * change @ G.ravel(), hessian, change @ mixed, change @ (r.T @ r).ravel()
     )

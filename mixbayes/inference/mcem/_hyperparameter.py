@@ -37,7 +37,7 @@ class _Joint(NamedTuple):
     rows: dict[str, Array]
     weights: Array
     owner: Array
-    entries: tuple[Array, Array]
+    entries: tuple[Array, ...]
     theta: Array
     """The values of the parameters that are not sampled; zero for the others."""
     scale: Array

@@ -81,7 +81,7 @@ class PenalisedProblem:
     def _readmit(
         self, layout: Layout, params: Params, penalty: Penalty, tried: set[int]
     ) -> Params | None:
-        """Nudge off zero any dropped row whose correlations with the others outweigh its penalty."""
+        """Nudge off zero any dropped row whose correlations outweigh its penalty."""
         terms, (root,), (block,) = self.terms, params.roots, layout.blocks
         out = set(range(len(terms.random.terms))) - layout.structure.random[0] - tried
         if not out or not block.size:

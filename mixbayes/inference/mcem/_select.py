@@ -118,7 +118,8 @@ def select_mcem(
         notes.append(ConvergenceWarning("The unpenalised fit behind the path did not converge."))
     diagnostics = dict(zip(("lambda_fixed", "lambda_random"), final.lambdas))
     outcome = Outcome(
-        f"Selection by {engine.name}: {_PENALTY_NAMES[penalty]}, tuned by {_TUNING_NAMES[criterion]}",
+        f"Selection by {engine.name}: {_PENALTY_NAMES[penalty]}, "
+        f"tuned by {_TUNING_NAMES[criterion]}",
         step.structure,
         final.params,
         best_likelihood(problem, quick),
@@ -206,7 +207,7 @@ def _scorer(penalised: PenalisedProblem, criterion: str) -> Callable[[Point], St
 
 
 def _aligned(root: Array, columns: Array, reference: Array) -> Array:
-    """Write a covariance root in the coordinates of the draws, which Q, unlike the fit, depends on."""
+    """Write a covariance root in the draws' coordinates, on which Q, unlike the fit, depends."""
     square = np.zeros(reference.shape)
     square[np.ix_(columns, columns)] = lower_root(root[columns])
     if len(columns) and columns[-1] >= len(columns):

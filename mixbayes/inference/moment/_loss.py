@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mixbayes._arrays import Array, chunks, outer, psd_root, times
+from mixbayes._arrays import Array, chunks, outer, psd_root, summed_kronecker, times
 from mixbayes.inference._problem import Layout, Problem
 from mixbayes.inference.likelihood._statistics import GroupSums
 
@@ -31,8 +31,7 @@ class MomentLoss:
             )
             diagonal += features.T @ features
             squares += np.bincount(factor.group_index[part], residual**2, factor.n_groups)
-        scores, flat = times(sums.zw, np.append(-beta, 1)), sums.zz.reshape(factor.n_groups, q * q)
-        pairs = (flat.T @ flat).reshape(q, q, q, q).transpose(0, 2, 1, 3).reshape(q * q, q * q)
+        scores, pairs = times(sums.zw, np.append(-beta, 1)), summed_kronecker(sums.zz, sums.zz)
         hessian = (units @ pairs @ units.T - diagonal[:-1, :-1]) / 2
         linear = (units @ (scores.T @ scores).ravel() - diagonal[:-1, -1]) / 2
         self.at_zero = (squares @ squares - diagonal[-1, -1]) / 2

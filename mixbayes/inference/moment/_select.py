@@ -64,7 +64,7 @@ def select_moment(
         "variance_se": dict(zip(names, (equations.variance_se(coef[:-1]) * units**2).tolist())),
     }
     return Outcome(
-        f"Selection by the moment method ({variant.replace('_', '-')}), tuned by {criterion.upper()}",
+        f"Selection by the moment method ({variant}), tuned by {criterion.upper()}",
         best.structure,
         best.params,
         method.likelihood,
@@ -105,7 +105,7 @@ class MomentSelection:
         """Score one covariance."""
         level, cov, converged = estimate
         n = self.problem.design.factors[0].n_groups if criterion[-1] == "1" else self.problem.n_obs
-        loss, df = self.loss(cov), np.count_nonzero(cov.diagonal())
+        loss, df = self.loss(cov), int(np.count_nonzero(cov.diagonal()))
         score = generalised_cv(loss, df, n)
         if criterion.startswith("bic"):
             score = (
@@ -172,7 +172,7 @@ class MomentSelection:
                 GroupEquations(problem, layout, sums), root, gram, weights, levels
             )
         for k, (beta, squares, converged) in enumerate(lasso_path(gram, owner, weights, levels)):
-            df = np.count_nonzero(beta)
+            df = int(np.count_nonzero(beta))
             if criterion == "bic":
                 score = squares / full + np.log(n_obs) / n_obs * df
             else:

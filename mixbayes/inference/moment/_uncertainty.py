@@ -1,4 +1,4 @@
-"""Distribution-free uncertainty for moment estimates: sandwich forms and a bootstrap over groups."""
+"""Distribution-free uncertainty for moment estimates: sandwich forms and a bootstrap."""
 
 import numpy as np
 from scipy import sparse

@@ -1,0 +1,188 @@
+"""Simulation studies: python benchmarks/accuracy.py [STUDY ...]
+
+Prints Markdown tables, on every core. Defaults were tuned on seeds under 1,000; these studies use
+seeds from 10,000.
+"""
+
+import argparse
+import time
+import warnings
+
+import numpy as np
+import pandas as pd
+from designs import OWN, crossed, design
+from joblib import Parallel, delayed
+
+import mixbayes as mb
+
+FIRST_SEED = 10_000
+BONDELL = ["bondell1", "bondell2", "bondell3"]
+AHN = ["ahn1c1m50", "ahn1c1m100", "ahn1c4m100", "ahn2c1m100", "ahn2c2m100"]
+IBRAHIM = ["ibrahim50s3", "ibrahim100s1"]
+WEAK = [name for name in OWN if name.startswith("weak")]
+AS_GLMMPEN = {"keep": "1|group"}
+ICQ = {"method": "mcem", "criterion": "icq"}
+
+
+def repeat(function, count, *arguments):
+    def quietly(seed):
+        warnings.simplefilter("ignore", mb.MixbayesWarning)
+        return function(seed, *arguments)
+
+    return pd.DataFrame(Parallel(-1)(delayed(quietly)(FIRST_SEED + k) for k in range(count)))
+
+
+def selection(seed, name, options):
+    truth = design(name)
+    model, start = truth.model(seed), time.perf_counter()
+    result = mb.select(model, **options)
+    seconds = time.perf_counter() - start
+    return mb.simulation.measures(result, truth) | {
+        "converged": result.converged,
+        "seconds": seconds,
+    }
+
+
+def row(*cells):
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def header(*cells):
+    row(*cells)
+    row(*["---"] * len(cells))
+
+
+def rates(*studies):
+    header(
+        "Design",
+        "Options",
+        "Data sets",
+        "Exact %",
+        "Fixed %",
+        "Random %",
+        "Converged %",
+        "Median s",
+        "Max s",
+    )
+    for names, count, options in studies:
+        for name in names:
+            runs = repeat(selection, count, name, options)
+            shares = (
+                f"{100 * runs[key].mean():.1f}"
+                for key in ("exact", "exact_fixed", "exact_random", "converged")
+            )
+            row(
+                name,
+                options,
+                count,
+                *shares,
+                f"{runs.seconds.median():.2f}",
+                f"{runs.seconds.max():.2f}",
+            )
+
+
+def auto():
+    rates(
+        (BONDELL + AHN + IBRAHIM, 400, {}),
+        (["logit", "poisson"], 100, {}),
+        (["glmmpen10"], 200, AS_GLMMPEN | {"hierarchy": True}),
+        (["glmmpen50"], 50, AS_GLMMPEN | {"hierarchy": True}),
+        (["null", "null_logit"], 200, {}),
+        (["wide"], 20, {}),
+    )
+
+
+def true_t(seed, name):
+    data = mb.simulation.simulate(design(name), seed)
+    result = mb.fit(mb.Model("y ~ x1 + x5 + x8 + (x1 | group)", data))
+    return (result.fixed / result.fixed_se).abs()[["x5", "x8"]]
+
+
+def weak():
+    rates((WEAK, 400, {}), (WEAK, 400, {"criterion": "bic"}))
+    print("Mean |t|:", {name: repeat(true_t, 100, name).mean().round(1).tolist() for name in WEAK})
+
+
+def papers():
+    rates(
+        (AHN, 100, {"method": "moment"}),
+        (BONDELL[:2] + AHN[:3], 100, {"method": "profile"}),
+        (BONDELL + AHN, 100, {"method": "cholesky_em"}),
+        (BONDELL[:1], 100, {"method": "moment"}),
+        (IBRAHIM, 100, {"method": "mcem"}),
+    )
+
+
+def icq():
+    # The last grid starts where a term of three standard errors would already have left.
+    high = np.geomspace(9, 300, 6)
+    rates(
+        (IBRAHIM, 100, ICQ),
+        (IBRAHIM, 100, ICQ | {"penalty": "scad"}),
+        (IBRAHIM[:1], 50, ICQ | {"n_lambdas": 20}),
+        (IBRAHIM[:1], 100, ICQ | {"lambda_fixed": high / 50, "lambda_random": high / 200}),
+        (IBRAHIM[1:], 100, ICQ | {"lambda_fixed": high / 100, "lambda_random": high / 400}),
+    )
+
+
+def mcem():
+    rates(
+        (["poisson", "logit"], 50, {"method": "mcem"}),
+        (["glmmpen10"], 10, AS_GLMMPEN | {"method": "mcem"}),
+    )
+
+
+def re():
+    rates(
+        *(
+            (IBRAHIM[:1], 12, {"method": "mcem", "criterion": "re", "penalty": p})
+            for p in ("alasso", "scad", "lasso")
+        )
+    )
+
+
+def covered(seed, name):
+    truth = design(name)
+    found = mb.stability(truth.model(seed), n_resamples=100)
+    beta, result, intervals = pd.Series(truth.fixed), found.result, found.intervals
+    naive = (result.fixed - beta).abs() <= 1.96 * result.fixed_se
+    return pd.concat({"stability": beta.between(intervals.lower, intervals.upper), "naive": naive})
+
+
+def coverage():
+    runs = repeat(covered, 80, "weak")
+    header("Coefficients", "Stability %", "Estimate ± 1.96 SE %")
+    for kind, names in {
+        "strong": ["x1"],
+        "weak": ["x5", "x8"],
+        "zero": ["x2", "x3", "x4", "x6", "x7", "x9", "x10"],
+    }.items():
+        row(
+            kind,
+            *(f"{100 * runs[key][names].to_numpy().mean():.1f}" for key in ("stability", "naive")),
+        )
+
+
+def crossed_selection(seed):
+    result = mb.select(mb.Model(*crossed(seed)))
+    random = result.selected_random == {"subject": ["Intercept", "x1"], "item": ["Intercept", "x2"]}
+    return {
+        "exact": random and result.selected_fixed == ["Intercept", "x1", "x2"],
+        "random": random,
+    }
+
+
+def several_factors():
+    print((100 * repeat(crossed_selection, 100).mean()).round(1).to_dict())
+
+
+STUDIES = {f.__name__: f for f in (auto, weak, papers, icq, mcem, re, coverage, several_factors)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "studies", nargs="*", metavar="STUDY", help=f"default: {', '.join(STUDIES)}"
+    )
+    for study in parser.parse_args().studies or STUDIES:
+        print(f"\n## {study}\n", flush=True)
+        STUDIES[study]()

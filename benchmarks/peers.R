@@ -1,0 +1,17 @@
+# Time lme4 or lmerTest::step: Rscript peers.R TASK FILE FORMULA FAMILY
+args <- commandArgs(trailingOnly = TRUE)
+suppressMessages(library(if (args[1] == "step") "lmerTest" else "lme4", character.only = TRUE))
+data <- read.csv(args[2])
+formula <- as.formula(args[3])
+
+run <- function() {
+  if (args[4] != "gaussian") return(glmer(formula, data, family = binomial))
+  fit <- do.call(lmer, list(formula, quote(data), REML = FALSE))
+  if (args[1] == "step") get_model(step(fit)) else fit
+}
+
+seconds <- c()
+while (length(seconds) < 6 && sum(seconds) < 4) {
+  seconds <- c(seconds, system.time(fit <- suppressWarnings(suppressMessages(run())))[["elapsed"]])
+}
+cat(sprintf('{"seconds": [%s], "loglik": %.4f}\n', paste(seconds, collapse = ", "), logLik(fit)))
