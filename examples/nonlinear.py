@@ -28,4 +28,5 @@ effects = ["size", "midpoint", "rate"]
 model = mb.Model.from_numpyro(
     growth, data, groups="plant", fixed=[*effects, "delay"], random=effects
 )
-print(mb.select(model))
+result = mb.select(model)
+print(result)

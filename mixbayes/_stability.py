@@ -188,10 +188,11 @@ def stability(
     if group is not None:
         check_choice("group", group, names)
     k = outermost(spec.design) if group is None else names.index(group)
-    record = make_record(run_selector(spec, method, keep, options, seed, progress), method, True)
-    protected = [
-        term for term, kept in selection(spec.design, read_keep(spec.design, keep)).items() if kept
-    ]
+    marks = selection(spec.design, read_keep(spec.design, keep))
+    protected = [term for term, kept in marks.items() if kept]
+    record = make_record(
+        run_selector(spec, method, protected, options, seed, progress), method, True
+    )
 
     seeds = np.random.SeedSequence(seed).generate_state(n_resamples).tolist()
     tasks = (joblib.delayed(_repeat)(spec, k, method, protected, options, each) for each in seeds)
@@ -204,7 +205,7 @@ def stability(
         raise InputError(f"The resamples could not be fitted: {failures[0]}")
 
     kept, fixed, sds, converged = zip(*repeats)
-    terms = list(selection(spec.design, record.structure))
+    terms = list(marks)
     fixed_table = pd.DataFrame(list(fixed), columns=spec.design.fixed.names, dtype=float)
     notes = _doubts(failures, converged.count(False), fixed_table)
     issue([*record.notes, *notes])

@@ -391,3 +391,19 @@ def test_limits_refuse_quickly_and_clearly(data):
     }.items():
         with pytest.raises(mb.InputError, match=message):
             mb.Model(f"y ~ {right}", wide)
+
+
+def test_terms_that_separate_the_outcome_together_leave_no_maximum(data):
+    model = mb.Model("z ~ x1 + x2 + (1 | g)", data.assign(z=data.x1 + data.x2 > 0))
+    result, messages = caught(mb.fit, model)
+    assert not result.converged
+    assert "separate the outcomes" in messages
+
+
+def test_a_negative_binomial_without_overdispersion_is_the_poisson_fit():
+    data = grouped(0, 20, 5, ragged=True)
+    formula = "count ~ x1 + x2 + (x1 | g)"
+    result = mb.fit(mb.Model(formula, data, "negative_binomial"), "mcem")
+    assert result.converged
+    assert result.family_params["shape"] > 1e4
+    assert_same(result, mb.fit(mb.Model(formula, data, "poisson")), rtol=0.01)

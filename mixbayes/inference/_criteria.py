@@ -19,10 +19,12 @@ def generalised_cv(loss: float, df: float, n: int) -> float:
     return loss / (n * (1 - df / n) ** 2) if df < n else np.inf
 
 
-def complexity(criterion: str, design: Design, structure: Structure) -> float:
+def complexity(
+    criterion: str, design: Design, structure: Structure, hierarchy: bool = False
+) -> float:
     """Return what `criterion` adds to the deviance of a structure."""
     if criterion == "ebic":
-        return _extended(design, structure)
+        return _extended(design, structure, hierarchy)
     patterns = (structure.pattern(design, k) for k in range(len(structure.random)))
     n_covariance = sum((pattern.sum() + len(pattern)) // 2 for pattern in patterns)
     return charge(criterion, design.n_obs) * (
@@ -30,14 +32,20 @@ def complexity(criterion: str, design: Design, structure: Structure) -> float:
     )
 
 
-def _extended(design: Design, structure: Structure) -> float:
+def _extended(design: Design, structure: Structure, hierarchy: bool) -> float:
     """Charge log(rows) per fixed column and log(groups) per variance, and more for many candidates.
 
     That keeps false selections rare among thousands. The constants balance strong against weak
     effects, on seeds that the reported studies do not use.
     """
     log_rows, among_fixed = math.log(design.n_obs), 2 * math.log1p(len(design.fixed.terms) / 10)
-    among_random = 2 * math.log1p(sum(len(factor.effects.terms) for factor in design.factors) / 4)
+    n_random = sum(len(factor.effects.terms) for factor in design.factors)
+    if hierarchy:
+        # A slope is then a candidate only once its fixed effect is in.
+        n_random -= sum(
+            twin not in structure.fixed for twins in design.fixed_twins for twin in twins.values()
+        )
+    among_random = 2 * math.log1p(n_random / 4)
     total = sum(
         log_rows * len(design.fixed.terms[k].columns) + among_fixed for k in structure.fixed
     )

@@ -73,7 +73,7 @@ def describe(outcome: Outcome) -> tuple[Estimates, list[MixbayesWarning]]:
         _doubts(outcome, layout, theta, noise),
     )
 
-    to_user, names, random = problem.to_user(layout.fixed), problem.design.fixed.names, []
+    to_user, random = problem.to_user(layout.fixed), []
     for k, ((block, span), conditional) in enumerate(zip(layout.spans(), conditionals)):
         basis, lower = (
             problem.user_root(k, block.basis)[block.columns],
@@ -86,16 +86,7 @@ def describe(outcome: Outcome) -> tuple[Estimates, list[MixbayesWarning]]:
         effects = _convert(conditional, basis, np.linalg.inv(to_user))
         random.append(RandomEstimates(basis @ lower, basis @ spread, *effects))
     fixed_cov = cov[:p, :p] if outcome.fixed_cov is None else outcome.fixed_cov
-    if (
-        problem.family.link not in (None, "identity")
-        and (loose := fixed_cov.diagonal() > 50**2).any()
-    ):
-        doubts.append(
-            EstimateWarning(
-                f"The estimates of {listing(np.array(names)[layout.fixed[loose]])} "
-                "are all but unbounded: together the terms may separate the outcomes."
-            )
-        )
+    doubts += _separation(problem, layout, theta[:p], fixed_cov)
     estimates = Estimates(
         problem.user_coef(params.coef),
         to_user @ fixed_cov @ to_user.T,
@@ -190,3 +181,18 @@ def _doubts(
             )
         )
     return doubts
+
+
+def _separation(problem: Problem, layout: Layout, beta: Array, cov: Array) -> list[MixbayesWarning]:
+    """Notice terms that separate the outcomes only together."""
+    loose = layout.fixed[cov.diagonal() > 50**2]
+    if problem.family.link in (None, "identity") or not len(loose):
+        return []
+    if np.ptp(problem.X(columns=layout.fixed) @ beta) < 10:
+        return []
+    return [
+        ConvergenceWarning(
+            f"The estimates of {listing(problem.design.fixed.names[j] for j in loose)} are "
+            "unbounded: together the terms separate the outcomes, so the likelihood has no maximum."
+        )
+    ]

@@ -22,12 +22,21 @@ _STALLED = 1e-4
 class Solution:
     """Where the optimiser ended. `value` and its derivatives leave the penalty out."""
 
-    theta: Array
+    iterates: list[Array]
     value: float
     gradient: Array
     hessian: Array
     converged: bool
-    iterations: int
+
+    @property
+    def theta(self) -> Array:
+        """The last iterate."""
+        return self.iterates[-1]
+
+    @property
+    def iterations(self) -> int:
+        """The number of steps taken."""
+        return len(self.iterates) - 1
 
 
 def minimize(
@@ -46,23 +55,24 @@ def minimize(
     negative curvature leads further down. A Hessian that is not `exact` is corrected from the
     change in the gradients. `interrupt` is asked after each step whether to stop unconverged.
     """
-    theta, size = start, len(start)
+    theta, size, iterates = start, len(start), [start]
     value, derivatives = _evaluate(objective, theta)
     correction, last = np.zeros((size, size)), None
-    for iteration in range(max_iter + 1):
+    while True:
         with np.errstate(all="ignore"):
             gradient, hessian = (
                 derivatives() if np.isfinite(value) else (theta * np.nan, correction)
             )
         finite = np.isfinite(gradient).all() and np.isfinite(hessian).all()
         if not finite or not size:
-            return Solution(theta, value, gradient, hessian, bool(finite), iteration)
+            return Solution(iterates, value, gradient, hessian, bool(finite))
         if not exact and last:
             correction = _secant(correction, hessian, theta - last[0], gradient - last[1])
         hessian, last = hessian + correction, (theta, gradient)
-        stop = iteration == max_iter or bool(iteration and interrupt and interrupt(theta))
+        stop = len(iterates) > max_iter or bool(iterates[1:] and interrupt and interrupt(theta))
 
-        step, gain = _step(theta, gradient, hessian, penalty)
+        with np.errstate(over="ignore", invalid="ignore"):
+            step, gain = _step(theta, gradient, hessian, penalty)
         moved = None
         if gain > tolerance and not stop:
             moved = _line_search(objective, penalty, theta, value, step, gain)
@@ -73,9 +83,9 @@ def minimize(
             moved = _leave_saddle(objective, penalty, theta, value, hessian)
         if moved is None:
             converged = gain <= (tolerance if stop else max(tolerance, _STALLED))
-            return Solution(theta, value, gradient, hessian, converged, iteration)
+            return Solution(iterates, value, gradient, hessian, converged)
         theta, value, derivatives = moved
-    raise AssertionError("unreachable")
+        iterates.append(theta)
 
 
 def with_ridge(objective: Objective, precision: Array) -> Objective:

@@ -69,6 +69,7 @@ def from_formula(text: str, data: Any, family: Any, link: Any, weights: Any) -> 
             raise InputError(f"The offset {source!r} must be one numeric column.")
     fixed_terms = make_terms(formula.fixed, variables, MAX_FIXED_COLUMNS, "fixed terms")
     prepared = {s: variable.prepare(values[s], frame.index) for s, variable in variables.items()}
+    variables = {s: variable.checked(frame, prepared[s]) for s, variable in variables.items()}
     factors = _factors(formula, variables, prepared, frame, notes)
     fixed = encode(fixed_terms, variables, prepared, len(frame))
     offsets = [prepared[source][:, 0] for source in formula.offsets]

@@ -11,13 +11,20 @@ from jax.scipy import special
 from numpyro.distributions import constraints
 
 
+def _logit(eta: jax.Array) -> tuple[jax.Array, jax.Array]:
+    # One exponential serves the value and the gradient; logaddexp takes three.
+    capped = jnp.minimum(eta, 100)
+    total = jnp.log(1 + jnp.exp(capped))
+    return capped - total, capped - total - eta
+
+
 def _cloglog(eta: jax.Array) -> tuple[jax.Array, jax.Array]:
     rate = jnp.exp(jnp.clip(eta, -100, 100))
     return jnp.log(-jnp.expm1(-rate)), -rate
 
 
 _LOG_PROBABILITIES: dict[str, Callable[[jax.Array], tuple[jax.Array, jax.Array]]] = {
-    "logit": lambda eta: (eta - (total := jnp.logaddexp(0, eta)), -total),
+    "logit": _logit,
     "probit": lambda eta: (special.log_ndtr(eta), special.log_ndtr(-eta)),
     "cloglog": _cloglog,
 }
@@ -65,7 +72,8 @@ def poisson(eta: jax.Array, y: jax.Array) -> None:
 
 def negative_binomial(eta: jax.Array, y: jax.Array) -> None:
     """Model counts with variance mu + mu^2 / shape, with the log link."""
-    shape = numpyro.param("shape", 1.0, constraint=constraints.positive)
+    # Without overdispersion the shape would grow until rounding swamps the density.
+    shape = numpyro.param("shape", 1.0, constraint=constraints.interval(0.0, 1e5))
     numpyro.sample("y", dist.NegativeBinomialLogits(shape, eta - jnp.log(shape)), obs=y)
 
 

@@ -5,7 +5,7 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,8 @@ class Variable:
     states: dict[int, State] = field(default_factory=dict)
     levels: list[str] | None = None
     coding: Array | None = None
+    by_row: bool = True
+    """False if a row's value depends on the other rows, in a way that `states` does not hold."""
 
     @classmethod
     def learn(cls, source: str, value: Any, states: dict[int, State]) -> "Variable":
@@ -56,8 +58,24 @@ class Variable:
         levels, coding, suffixes = contrast_coding(value)
         return cls(source, suffixes, states, [level_name(level) for level in levels], coding)
 
+    def checked(self, frame: pd.DataFrame, prepared: Array) -> "Variable":
+        """Test on a few rows, one at a time, that the variable can be repeated on new data."""
+        if Expression(self.source).is_plain():
+            return self
+        rows = np.linspace(0, len(frame) - 1, 4).astype(int)
+        try:
+            alone = [self.prepare(self.evaluate(frame.iloc[[k]]), frame.index[[k]]) for k in rows]
+        except InputError:
+            return replace(self, by_row=False)
+        return replace(self, by_row=np.allclose(np.concatenate(alone), prepared[rows], 1e-9, 0))
+
     def evaluate(self, frame: pd.DataFrame) -> Any:
         """Evaluate the variable on new data, with what was learnt."""
+        if not self.by_row:
+            raise InputError(
+                f"{self.source!r} depends on all the rows, so on new data it would mean something "
+                "else. Use center(), scale() or a column computed beforehand."
+            )
         return Expression(self.source).evaluate(frame, copy.deepcopy(self.states))
 
     def prepare(self, value: Any, index: pd.Index) -> Array:

@@ -56,6 +56,8 @@ class Expression:
 
     def is_plain(self) -> bool:
         """Tell whether it uses only columns, arithmetic and the package's own transforms."""
+        if self.is_column:
+            return True
         try:
             nodes = list(ast.walk(ast.parse(self._code, mode="eval")))
         except SyntaxError:

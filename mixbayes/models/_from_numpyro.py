@@ -90,6 +90,11 @@ def from_numpyro(
         if name in frame.columns
         or (parameter.default is parameter.empty and parameter.kind is not parameter.VAR_KEYWORD)
     )
+    if absent := [name for name in arguments if name not in frame.columns]:
+        raise InputError(
+            f"The function's arguments must be columns of the data, and {absent[0]!r} is not one. "
+            f"{suggestion(absent[0], frame.columns)} Declare effects inside it, by numpyro.param."
+        )
     notes: list[MixbayesWarning] = []
     missing = {name: _table.column(frame, name).isna().to_numpy() for name in (groups, *arguments)}
     frame = frame[usable_rows(missing, None, notes)]

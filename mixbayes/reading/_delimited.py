@@ -54,7 +54,13 @@ def _decode(content: bytes, encoding: str | None, guesses: list[str]) -> str:
             text = content.decode(name)
         except LookupError:
             raise InputError(f"there is no encoding {name!r}.") from None
-        except UnicodeDecodeError:
+        except UnicodeDecodeError as error:
+            if name == "utf-8" and not content.decode(name, "ignore").isascii():
+                line = content.count(b"\n", 0, error.start) + 1
+                raise InputError(
+                    f"it looks like UTF-8, but line {line} has a byte that is not. Correct that "
+                    "line, or give the encoding."
+                ) from None
             continue
         if name == "cp1252" and not encoding:
             example = re.findall(r"\w*[^\x00-\x7f]\w*", text)[0]

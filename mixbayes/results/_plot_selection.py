@@ -104,10 +104,12 @@ def _position_axis(ax: "Axes", x: pd.Series, chosen: pd.Series) -> None:
     elif (x > 0).sum() > 1:
         linear = {"linthresh": 10 ** np.floor(np.log10(x[x > 0].min())), "linscale": 0.3}
         ax.set_xscale(**({"value": "log"} if (x > 0).all() else {"value": "symlog", **linear}))
-    for position in x[chosen]:
-        ax.axvline(position, color=CHOSEN, linestyle="--", linewidth=1, label="chosen")
+        ax.set_xlim(0.8 * x.min(), 1.25 * x.max())
+    for k, position in enumerate(x[chosen]):
+        ax.axvline(
+            position, color=CHOSEN, linestyle="--", linewidth=1, label=None if k else "chosen"
+        )
     ax.set_xlabel(str(x.name))
-    legend_above(ax)
 
 
 def _paths(
@@ -136,19 +138,20 @@ def _paths(
     _position_axis(ax, x, path["chosen"])
     # Names stand in a column at the right, in the order of their lines at the chosen point.
     order = sorted(named, key=lambda j: (-at_choice[j], -values[0, j]))
-    handles = [ax.plot([], [], color=colours.get(j, DROPPED))[0] for j in order]
-    if handles:
-        ax.add_artist(ax.get_legend())  # type: ignore[arg-type]
-        key = ax.legend(
-            handles,
-            [""] * len(order),
-            loc="center left",
-            bbox_to_anchor=(1, 0.5),
-            frameon=False,
-            fontsize=font_size(ax, 1.5 * len(order)),
-        )
-        for text, j in zip(key.get_texts(), order):
-            text.set_text(literal(names[j], 30))
+    marker = [line for line in ax.lines if line.get_label() == "chosen"]
+    handles = [*(ax.plot([], [], color=colours.get(j, DROPPED))[0] for j in order), *marker]
+    size = font_size(ax, 1.5 * len(handles))
+    key = ax.legend(
+        handles,
+        ["chosen"] * len(handles),
+        loc="center left",
+        bbox_to_anchor=(1, 0.5),
+        frameon=False,
+        fontsize=size,
+    )
+    # Set afterwards, because a legend skips a label that starts with an underscore.
+    for text, j in zip(key.get_texts(), order):
+        text.set_text(literal(names[j], 30))
     return ax
 
 
@@ -199,6 +202,7 @@ def criterion(result: Result, ax: "Axes | None" = None) -> "Axes":
     ax.set_ylim(bottom=-0.1 * getattr(ax.yaxis.get_transform(), "linthresh", 1))
     ax.set_ylabel("Criterion above its minimum")
     _position_axis(ax, x, path["chosen"])
+    legend_above(ax)
     return ax
 
 
@@ -297,7 +301,8 @@ def convergence(result: Result, ax: "Axes | None" = None) -> "Axes":
     Parameters
     ----------
     result : Result
-        From ``method="mcem"`` with a sampled E-step. For a selection, the chosen fit is shown.
+        From ``method="mcem"`` with a sampled E-step. A selection shows its unpenalised fit,
+        and then the precise run at the chosen penalty.
     ax : matplotlib.axes.Axes, optional
         Where to draw.
 
@@ -311,8 +316,10 @@ def convergence(result: Result, ax: "Axes | None" = None) -> "Axes":
     steps = np.arange(1, len(trace) + 1)
     ax.plot(steps, trace["change"], "o-", color=KEPT, label="largest change")
     ax.plot(steps, trace["mc_error"], "s--", color=CHOSEN, label="Monte Carlo error")
+    for step in steps[1:][np.diff(trace["penalised"])]:
+        ax.axvline(step - 0.5, color=DROPPED, linewidth=1, label="chosen penalty from here")
     shown = slice(None, None, -(-len(steps) // 12))
     ax.set_xticks(steps[shown], [f"{k}\n{n:,}" for k, n in zip(steps, trace["n_draws"])][shown])
-    ax.set(yscale="log", xlabel="E-step, and its draws per group", ylabel="Standard errors")
+    ax.set(yscale="log", xlabel="Iteration, and its draws per group", ylabel="Standard errors")
     legend_above(ax)
     return ax

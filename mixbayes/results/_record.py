@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mixbayes._arrays import Array
-from mixbayes._errors import MixbayesWarning
+from mixbayes._errors import ConvergenceWarning, MixbayesWarning
 from mixbayes.inference._estimates import Estimates, describe
 from mixbayes.inference._outcome import Outcome
 from mixbayes.inference._problem import Params, Problem
@@ -111,7 +111,7 @@ def make_record(outcome: Outcome, method: str, selected: bool) -> Record:
         outcome.title,
         selected,
         estimates,
-        bool(outcome.converged),
+        not any(isinstance(note, ConvergenceWarning) for note in notes),
         {k: v.item() if isinstance(v, np.generic) else v for k, v in outcome.diagnostics.items()},
         tuple(notes),
         {"path": path}

@@ -143,7 +143,7 @@ def evidence_label(kind: str, group: str, term: str) -> str:
 
 def _evidence(record: Record) -> list[Section]:
     evidence, others = record.table("evidence"), record.table("runners_up")
-    if evidence is None or others is None:
+    if evidence is None or others is None or others.empty:
         return []
     evidence = evidence[evidence["basis"] != "kept"]
     hidden = evidence[~evidence["selected"]].sort_values("change").index[2 * _MAX_LISTED :]
@@ -165,7 +165,7 @@ def _evidence(record: Record) -> list[Section]:
     return [
         Section("Evidence: change in the criterion", [["", "", "change"], *rows], lines, 2),
         Section("Runner-up models", lines=runners),
-    ] if rows else []  # fmt: skip
+    ]
 
 
 def as_text(parts: list[Section]) -> Summary:

@@ -8,7 +8,8 @@ from mixbayes.inference._problem import Layout
 from mixbayes.inference.likelihood._gaussian import GaussianLikelihood
 from mixbayes.inference.likelihood._grouped import GroupedLaplace
 from mixbayes.inference.mcem import _sampler
-from mixbayes.inference.mcem._engines import ExactEngine, SampledEngine
+from mixbayes.inference.mcem._engines import ExactEngine
+from mixbayes.inference.mcem._sampled import SampledEngine
 from mixbayes.models._design import Structure
 
 

@@ -148,3 +148,10 @@ def test_a_model_is_immutable_and_owns_its_data(data):
     assert [mb.fit(pickle.loads(pickle.dumps(model))).loglik for model in models] == before
     with pytest.raises(AttributeError):
         models[0].formula = "y ~ 1"
+
+
+@pytest.mark.parametrize("term", ["I(x1 - x1.mean())", "I(x1 > np.median(x1))", "x1.rank()"])
+def test_a_term_that_depends_on_all_rows_refuses_new_data(data, term):
+    result = mb.fit(mb.Model(f"y ~ {term} + (1 | g)", data))
+    with pytest.raises(mb.InputError, match="depends on all the rows"):
+        result.predict(data.head(5))

@@ -24,7 +24,7 @@ class Moves:
     """An interaction needs its margins; with `hierarchy`, a random slope needs its fixed effect."""
 
     def __init__(self, design: Design, keep: Structure, hierarchy: bool) -> None:
-        self.design = design
+        self.design, self.hierarchy = design, hierarchy
         self._needs: dict[Key, set[Key]] = defaultdict(set)
         self._needed_by: dict[Key, set[Key]] = defaultdict(set)
         sides = [design.fixed, *(factor.effects for factor in design.factors)]

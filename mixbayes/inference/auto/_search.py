@@ -40,7 +40,9 @@ class Search:
     def __init__(self, task: Task, likelihood: Likelihood, criterion: str, moves: Moves) -> None:
         self.task, self.likelihood, self.moves = task, likelihood, moves
         self.tried: dict[Structure, Trial] = {}
-        self.charge = functools.partial(complexity, criterion, moves.design)
+        self.charge = functools.partial(
+            complexity, criterion, moves.design, hierarchy=moves.hierarchy
+        )
         self.forecast = functools.lru_cache(2)(lambda trial: Forecast(likelihood, trial.fit))
         self._wide = task.problem.n_fixed >= task.problem.n_obs - 1
 

@@ -9,7 +9,7 @@ from mixbayes.inference._newton import Derivatives, Objective
 from mixbayes.inference._problem import Layout, Problem
 from mixbayes.inference.likelihood._base import Local, Projection
 from mixbayes.inference.likelihood._crossed import CrossedRows, CrossedSystem
-from mixbayes.inference.likelihood._densities import Density
+from mixbayes.inference.likelihood._densities import SURE_STEP, Density, is_mode
 from mixbayes.inference.likelihood._integrated import IntegratedLikelihood
 from mixbayes.inference.likelihood._precision import Grouping, Precision
 from mixbayes.inference.likelihood._variance import joint_hessian, variance_derivatives
@@ -53,6 +53,7 @@ class _Joint:
         u = self._last or [np.zeros((f.n_groups, r.shape[1])) for f, r in zip(factors, roots)]
         self._last = []
         eta, log_joint, slope, weights = at(u)
+        gain = np.inf
         for _ in range(100):
             if not np.isfinite(log_joint):
                 break
@@ -63,13 +64,14 @@ class _Joint:
                 precision = Precision(self.grouping, loadings, np.abs(weights[:, 0, 0]))
             pull = [z @ root - now for z, root, now in zip(self.project(slope[:, 0]), roots, u)]
             step = precision.solve(pull)
-            if sum(np.vdot(a, b) for a, b in zip(pull, step)) < 1e-18 * (1 + abs(log_joint)):
+            previous, gain = gain, sum(float(np.vdot(a, b)) for a, b in zip(pull, step))
+            if is_mode(gain, previous):
                 self._last = u
                 return _Mode(u, eta, log_joint, slope, weights, precision)
             for length in 0.3 ** np.arange(40):
                 trial = [now + length * change for now, change in zip(u, step)]
                 eta, new, slope, weights = at(trial)
-                if new >= log_joint - 1e-10 * (1 + abs(log_joint)):
+                if new >= log_joint or gain <= SURE_STEP:
                     break
             u, log_joint = trial, new
         raise np.linalg.LinAlgError("the random effects have no mode here")

@@ -13,6 +13,14 @@ from scipy import special
 from mixbayes._arrays import Array
 from mixbayes.models._families import Family
 
+SURE_STEP = 1e-4
+"""A Newton step towards a mode that gains less is safe, and rounding could hide its gain."""
+
+
+def is_mode(gain: float, previous: float) -> bool:
+    """Tell whether a Newton step's gain is nil, or has stopped falling because of rounding."""
+    return gain < 1e-16 or previous / 2 < gain < 1e-9
+
 
 class Density(ABC):
     """Weighted log-densities of some rows of a problem."""

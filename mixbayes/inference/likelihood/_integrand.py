@@ -23,7 +23,7 @@ from mixbayes._arrays import (
 from mixbayes.inference._newton import Derivatives, Objective
 from mixbayes.inference._problem import Layout
 from mixbayes.inference.likelihood._base import Local, Projection
-from mixbayes.inference.likelihood._densities import Density
+from mixbayes.inference.likelihood._densities import SURE_STEP, Density, is_mode
 from mixbayes.inference.likelihood._rules import Rule
 from mixbayes.inference.likelihood._statistics import GroupSums, GroupSystem
 from mixbayes.inference.likelihood._tiles import Tiles
@@ -108,6 +108,7 @@ class Integrand:
         if self._last is not None and not np.isfinite(log_joint).all():
             self._last = None
             return self.mode(coef, root)
+        largest = np.inf
         for _ in range(100):
             zz = tiles.group_sum(self.Z.mT @ self._weigh(weights, self.Z))
             whitener = _safe_inverse_root(sandwich(zz, root) + np.eye(q))
@@ -115,13 +116,14 @@ class Integrand:
             gain = np.einsum("mq,mq->m", whitened, whitened)
             if not np.isfinite(gain.sum() + log_joint.sum()):
                 break
-            if gain.max() < 1e-18 * (1 + np.abs(log_joint).max()):
+            previous, largest = largest, gain.max()
+            if is_mode(largest, previous):
                 self._last = u
                 return Mode(root, u, eta, log_joint, slope, weights, zz, whitener)
             step = apply(whitener.mT, whitened)
             for _ in range(40):
                 eta, new, slope, weights = at(u + step)
-                worse = ~(new >= log_joint - 1e-9 * (1 + np.abs(log_joint)))
+                worse = ~(new >= log_joint) & (gain > SURE_STEP)
                 if not worse.any():
                     break
                 step[worse] *= 0.3

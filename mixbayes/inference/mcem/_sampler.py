@@ -76,7 +76,7 @@ def _advance(
     """Run one block of every chain. Arguments are by (chain, group), then by iteration."""
     initialise, transition = hmc(potential_fn_gen=partial(_potential, model), algo="HMC")
 
-    def chain(v: Array, steps: Array, momenta: Array, seed: Array) -> Any:
+    def chain(v: Any, steps: Any, momenta: Any, seed: Any) -> Any:
         state = initialise(
             v,
             num_warmup=0,

@@ -23,7 +23,7 @@ from mixbayes.inference.likelihood._base import Fit, Likelihood
 from mixbayes.inference.likelihood._choose import best_likelihood, quick_likelihood
 from mixbayes.inference.likelihood._gaussian import GaussianLikelihood
 from mixbayes.inference.likelihood._grouped import GroupedQuadrature
-from mixbayes.inference.mcem._engines import Engine, ExactEngine, SampledEngine
+from mixbayes.inference.mcem._engines import Engine, ExactEngine
 from mixbayes.inference.mcem._penalised import PenalisedProblem, Point
 from mixbayes.models._design import Structure
 
@@ -108,7 +108,6 @@ def select_mcem(
     )
     path = [score(point) for point in points]
     best = path.index(choose(path)[1])
-    engine.trace.clear()
     final = penalised.solve(points[best].lambdas, points[best].params, final=True)
     step = score(final)
     # The path keeps the score that won, which a more precise estimate may move a little.
@@ -142,6 +141,8 @@ def _make_engine(
         return ExactEngine(quick, max_iter)
     if e_step == "exact":
         raise InputError("Only a Gaussian model has an exact E-step: use e_step='sample'.")
+    from mixbayes.inference.mcem._sampled import SampledEngine
+
     return SampledEngine(task.problem, task.seed, tolerance, max_draws, max_iter)
 
 
