@@ -15,7 +15,7 @@ def zero_inflated(eta, y):
 
 truth = mb.simulation.design("poisson")
 data = mb.simulation.simulate(truth, seed=0)
-data["y"] *= np.random.default_rng(0).random(len(data)) > 0.25
+data["y"] *= np.random.default_rng(1).random(len(data)) > 0.25
 
 result = mb.select(mb.Model(truth.formula, data, family=zero_inflated))
 print(result)

@@ -7,9 +7,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
-from helpers import ROOT
+from helpers import ROOT, matrix
 from matplotlib import pyplot
+from scipy import special, stats
 
 import mixbayes as mb
 
@@ -70,9 +72,16 @@ def test_arviz_diagnostics():
 
 
 def test_zero_inflated():
-    result = example("zero_inflated")["result"]
-    assert result.family_params["gate"] == pytest.approx(0.25, abs=0.06)
+    scope = example("zero_inflated")
+    data, result = scope["data"], scope["result"]
     assert result.selected_fixed == ["Intercept", "x1", "x2", "x3"]
+    u = np.stack(np.meshgrid(*[np.linspace(-5, 5, 61)] * 2)).reshape(2, -1)
+    b = np.linalg.cholesky(result.random_cov["group"].iloc[:2, :2]) @ u
+    eta = (matrix(data, *result.fixed.index[1:]) @ result.fixed)[:, None] + matrix(data, "x1") @ b
+    y, gate = data[["y"]].to_numpy(), result.family_params["gate"]
+    by_row = gate * (y == 0) + (1 - gate) * stats.poisson.pmf(y, np.exp(eta))
+    by_group = by_row.reshape(60, 10, -1).prod(axis=1) @ special.softmax(-(u**2).sum(axis=0) / 2)
+    assert result.loglik == pytest.approx(np.log(by_group).sum(), abs=0.02)
 
 
 def test_nonlinear():

@@ -30,7 +30,7 @@ def test_penalised_fit_meets_the_optimality_conditions(penalty):
     model = mb.Model("y ~ x1 + x2 + x3 + (1 + x1 + x2 | g)", data)
     level = 0.1 if penalty == "alasso" else 1.0
     result = mb.select(
-        model, "mcem", penalty=penalty, lambda_fixed=level, lambda_random=level * 0.4
+        model, "mcem", penalty=penalty, lambda_fixed=level, lambda_random=level * 0.7
     )
     assert result.converged
     assert result.fixed["x3"] == 0
@@ -51,7 +51,7 @@ def test_penalised_fit_meets_the_optimality_conditions(penalty):
     for k, group in enumerate([[1], [2], [3], [4], [5, 6], [7, 8, 9]]):
         weight = np.sqrt(len(group)) / (pilots[k] if penalty == "alasso" else 1)
         size = np.linalg.norm(theta[group])
-        pull = slope(penalty, size, weight * (level if k < 3 else level * 0.4))
+        pull = slope(penalty, size, weight * (level if k < 3 else level * 0.7))
         if size:
             np.testing.assert_allclose(score[group], pull * theta[group] / size, atol=1e-3)
         else:

@@ -116,7 +116,7 @@ def test_nuts_matches_the_fit_and_feeds_loo_and_compare(data, tmp_path):
 
 
 def test_priors_can_be_changed_and_the_model_taken_elsewhere():
-    result = mb.fit(mb.Model("count ~ x1 + x2 + (1 | g)", grouped(), "negative_binomial"))
+    result = mb.fit(mb.Model("positive ~ x1 + x2 + (1 | g)", grouped(), "gamma"))
     priors = {
         "x2": dist.Normal(-0.2, 0.001),
         "Intercept": dist.Normal(0.5, 0.001),
