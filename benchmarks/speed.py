@@ -190,7 +190,8 @@ def sampler():
     import jax
     from numpyro.diagnostics import effective_sample_size
 
-    from mixbayes.inference._problem import Layout, Problem
+    from mixbayes.inference._layout import Layout
+    from mixbayes.inference._problem import Problem
     from mixbayes.inference.likelihood._grouped import GroupedLaplace
     from mixbayes.inference.mcem._sampler import Sampler
     from mixbayes.models._design import Structure

@@ -8,8 +8,8 @@ from mixbayes._progress import progress_bar
 from mixbayes.inference._methods import FITTERS, SELECTORS, Method, find_method, read_keep
 from mixbayes.inference._outcome import Outcome, Task
 from mixbayes.inference._problem import Problem
-from mixbayes.models._build import Specification
 from mixbayes.models._design import Structure
+from mixbayes.models._specification import Specification
 from mixbayes.results._record import Record, make_record
 
 

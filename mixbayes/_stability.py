@@ -21,9 +21,9 @@ from mixbayes._errors import (
 from mixbayes._progress import progress_bar
 from mixbayes._run import run_selector
 from mixbayes.inference._methods import read_keep
-from mixbayes.models._build import Specification
 from mixbayes.models._model import Model, unwrap
 from mixbayes.models._resample import outermost, resample
+from mixbayes.models._specification import Specification
 from mixbayes.results._record import make_record, sd_names, selection, user_sds
 from mixbayes.results._result import Result, from_record
 

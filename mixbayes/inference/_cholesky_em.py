@@ -13,10 +13,11 @@ from mixbayes._arrays import Array
 from mixbayes._errors import EstimateWarning, MixbayesWarning, check_count, listing
 from mixbayes.inference._criteria import charge
 from mixbayes.inference._expectation import expected_products
+from mixbayes.inference._layout import Layout
 from mixbayes.inference._newton import minimize, positive_definite
 from mixbayes.inference._outcome import Outcome, Step, Task, choose, require_estimable
 from mixbayes.inference._penalties import Penalty, adaptive_weights
-from mixbayes.inference._problem import Layout, Params
+from mixbayes.inference._problem import Params
 from mixbayes.inference._quadratic import solve_group_lasso
 from mixbayes.inference._terms import TermGroups, absolute, relative, residual_squares
 from mixbayes.inference.likelihood._gaussian import GaussianLikelihood

@@ -13,9 +13,10 @@ from mixbayes._errors import (
     MixbayesWarning,
     listing,
 )
+from mixbayes.inference._layout import Layout
 from mixbayes.inference._newton import solve_newton
 from mixbayes.inference._outcome import Outcome
-from mixbayes.inference._problem import Layout, Problem
+from mixbayes.inference._problem import Problem
 from mixbayes.inference.likelihood._base import Conditional
 
 _N_FAMILY_DRAWS = 1000

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mixbayes._arrays import Array, outer, sandwich, summed_kronecker
-from mixbayes.inference._problem import Layout
+from mixbayes.inference._layout import Layout
 from mixbayes.inference.likelihood._gaussian import GaussianLikelihood
 
 

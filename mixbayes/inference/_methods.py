@@ -8,8 +8,8 @@ from typing import Any
 
 from mixbayes._errors import InputError, check_choice, listing, suggestion
 from mixbayes.inference._outcome import Outcome
-from mixbayes.models._build import Specification
 from mixbayes.models._design import Design, Effects, Structure
+from mixbayes.models._specification import Specification
 
 Method = Callable[..., Outcome]
 """Takes a Task, and its options by keyword. Literal annotations list the choices."""

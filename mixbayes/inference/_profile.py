@@ -9,10 +9,11 @@ import numpy as np
 from mixbayes._arrays import Array, summed_products, times
 from mixbayes._errors import check_count
 from mixbayes.inference._criteria import charge, generalised_cv
+from mixbayes.inference._layout import Layout
 from mixbayes.inference._newton import minimize, with_ridge
 from mixbayes.inference._outcome import Outcome, Step, Task, choose, require_estimable
 from mixbayes.inference._penalties import Penalty
-from mixbayes.inference._problem import Layout, Params
+from mixbayes.inference._problem import Params
 from mixbayes.inference._terms import TermGroups, absolute, lasso_levels, lasso_path, relative
 from mixbayes.inference.likelihood._gaussian import GaussianLikelihood
 from mixbayes.inference.likelihood._variance import covariance_gradient

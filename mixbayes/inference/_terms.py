@@ -6,9 +6,10 @@ import numpy as np
 
 from mixbayes._arrays import Array
 from mixbayes._errors import InputError
+from mixbayes.inference._layout import Layout
 from mixbayes.inference._outcome import Task
 from mixbayes.inference._penalties import Penalty, adaptive_weights, ridge_estimate
-from mixbayes.inference._problem import Layout, Params
+from mixbayes.inference._problem import Params
 from mixbayes.inference._quadratic import solve_group_lasso
 from mixbayes.inference.likelihood._base import Likelihood
 

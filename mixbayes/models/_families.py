@@ -107,6 +107,8 @@ def _two_levels(value: Any) -> tuple[Array, str] | None:
     if series is value and _table.is_numeric(series) and not is_boolean:
         return None
     codes, levels = _table.factorize(series)
+    if series is not value and level_name(value.reference) == level_name(levels[-1]):
+        codes, levels = len(levels) - 1 - codes, levels[::-1]
     return (codes.astype(float), level_name(levels[-1])) if len(levels) <= 2 else None
 
 
@@ -164,7 +166,7 @@ def _successes(
         _require(name, family, (y >= 0) & _is_whole(y), y, "whole numbers of successes from 0")
         valid = (failures[0] >= 0) & _is_whole(failures[0])
         _require(name, family, valid, failures[0], "whole failures, and no successes above trials")
-        _require(name, family, trials > 0, trials, "at least one trial in every row")
+        _require(name, family, trials > 0, trials, "a trial in every row (remove those with none)")
     elif family.name == "binomial" and weights is not None and not np.isin(y, (0, 1)).all():
         y, trials, weights = y * weights, weights, None
         valid = (y >= 0) & (y <= trials) & _is_whole(y, 1e-3) & _is_whole(trials)

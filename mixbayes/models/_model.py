@@ -4,7 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from mixbayes._errors import InputError, check_flag, issue
-from mixbayes.models._build import Specification, from_arrays, from_formula
+from mixbayes.models._from_arrays import from_arrays
+from mixbayes.models._from_formula import from_formula
+from mixbayes.models._specification import Specification
 
 
 class Model:

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from mixbayes._errors import InputError, listing
-from mixbayes.models._build import Specification
 from mixbayes.models._checks import check_groups, drop_redundant, mark_separation
 from mixbayes.models._design import Design
+from mixbayes.models._specification import Specification
 
 
 def outermost(design: Design) -> int:

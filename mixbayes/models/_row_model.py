@@ -143,6 +143,7 @@ class RowModel:
 
 @functools.lru_cache(maxsize=32)
 def _cached(family: Family, has_function: bool, dtypes: tuple[tuple[str, Any], ...]) -> RowModel:
+    # `has_function` keeps a loaded family from borrowing the code of the one that was saved.
     with jax.enable_x64(True):
         return RowModel(family, dtypes)
 

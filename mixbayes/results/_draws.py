@@ -7,7 +7,8 @@ import numpy as np
 
 from mixbayes._arrays import Array, psd_root
 from mixbayes._limits import check_memory
-from mixbayes.inference._problem import Layout, Problem
+from mixbayes.inference._layout import Layout
+from mixbayes.inference._problem import Problem
 from mixbayes.inference.likelihood._gaussian import GaussianLikelihood
 from mixbayes.inference.moment._uncertainty import GroupEquations, bootstrap
 from mixbayes.results._predict import predictors

@@ -11,8 +11,8 @@ from mixbayes._errors import ConvergenceWarning, MixbayesWarning
 from mixbayes.inference._estimates import Estimates, describe
 from mixbayes.inference._outcome import Outcome
 from mixbayes.inference._problem import Params, Problem
-from mixbayes.models._build import Specification
 from mixbayes.models._design import Design, Structure
+from mixbayes.models._specification import Specification
 from mixbayes.results._predict import mean_response, predictors
 
 

@@ -6,7 +6,8 @@ from scipy import integrate, optimize, special, stats
 
 import mixbayes as mb
 from mixbayes import _limits
-from mixbayes.inference._problem import Layout, Problem
+from mixbayes.inference._layout import Layout
+from mixbayes.inference._problem import Problem
 from mixbayes.inference.likelihood._choose import best_likelihood, quick_likelihood
 from mixbayes.inference.likelihood._densities import make_density
 from mixbayes.inference.likelihood._gaussian import GaussianLikelihood

@@ -4,7 +4,7 @@ from helpers import assert_same, caught, dense_loglik, gradient, grouped, matrix
 from scipy import optimize, special, stats
 
 import mixbayes as mb
-from mixbayes.inference._problem import Layout
+from mixbayes.inference._layout import Layout
 from mixbayes.inference.likelihood._gaussian import GaussianLikelihood
 from mixbayes.inference.likelihood._grouped import GroupedLaplace
 from mixbayes.inference.mcem import _sampler

@@ -5,7 +5,7 @@ from scipy import optimize
 
 import mixbayes as mb
 from mixbayes.inference._cholesky_em import ConstrainedEM
-from mixbayes.inference._problem import Layout
+from mixbayes.inference._layout import Layout
 from mixbayes.inference._profile import ProfileSelection
 from mixbayes.inference._terms import relative
 

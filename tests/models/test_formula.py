@@ -155,3 +155,9 @@ def test_a_term_that_depends_on_all_rows_refuses_new_data(data, term):
     result = mb.fit(mb.Model(f"y ~ {term} + (1 | g)", data))
     with pytest.raises(mb.InputError, match="depends on all the rows"):
         result.predict(data.head(5))
+
+
+def test_the_reference_of_a_response_is_the_failure(data):
+    data["z"] = np.where(data.binary, "case", "control")
+    result = mb.fit(mb.Model("relevel(z, 'control') ~ x1 + (1 | g)", data))
+    assert_same(result, mb.fit(mb.Model("binary ~ x1 + (1 | g)", data, "bernoulli")))

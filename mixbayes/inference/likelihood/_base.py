@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from mixbayes._arrays import Array, sandwich, times
+from mixbayes.inference._layout import Layout
 from mixbayes.inference._newton import Objective
-from mixbayes.inference._problem import Layout, Params, Problem
+from mixbayes.inference._problem import Params, Problem
 from mixbayes.models._design import Structure
 
 # The least standard deviation that an effect starts from, relative to the noise of a row.

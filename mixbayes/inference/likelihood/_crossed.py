@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixbayes._arrays import Array
-from mixbayes.inference._problem import Layout, Problem
+from mixbayes.inference._layout import Layout
+from mixbayes.inference._problem import Problem
 from mixbayes.inference.likelihood._precision import Grouping, Precision
 
 

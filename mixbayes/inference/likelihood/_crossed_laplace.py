@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mixbayes._arrays import Array, summed_products
+from mixbayes.inference._layout import Layout
 from mixbayes.inference._newton import Derivatives, Objective
-from mixbayes.inference._problem import Layout, Problem
+from mixbayes.inference._problem import Problem
 from mixbayes.inference.likelihood._base import Local, Projection
 from mixbayes.inference.likelihood._crossed import CrossedRows, CrossedSystem
 from mixbayes.inference.likelihood._densities import SURE_STEP, Density, is_mode

@@ -7,8 +7,9 @@ import numpy as np
 
 from mixbayes._arrays import Array, summed_kronecker, times
 from mixbayes._errors import InputError
+from mixbayes.inference._layout import Block, Layout
 from mixbayes.inference._newton import Derivatives, Objective, minimize
-from mixbayes.inference._problem import Block, Layout, Params, Problem
+from mixbayes.inference._problem import Params, Problem
 from mixbayes.inference.likelihood._base import Fit, Likelihood, Local, Projection
 from mixbayes.inference.likelihood._crossed import CrossedRows, CrossedSums, CrossedSystem
 from mixbayes.inference.likelihood._statistics import GroupStatistics, GroupSums, GroupSystem

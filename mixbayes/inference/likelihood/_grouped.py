@@ -6,8 +6,9 @@ import numpy as np
 
 from mixbayes._arrays import Array, apply, outer, sandwich
 from mixbayes._limits import check_memory
+from mixbayes.inference._layout import Layout
 from mixbayes.inference._newton import Objective
-from mixbayes.inference._problem import Layout, Problem
+from mixbayes.inference._problem import Problem
 from mixbayes.inference.likelihood._base import Conditional, Fit, Local
 from mixbayes.inference.likelihood._densities import make_density
 from mixbayes.inference.likelihood._integrand import Integrand

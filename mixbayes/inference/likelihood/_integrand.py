@@ -20,8 +20,8 @@ from mixbayes._arrays import (
     summed_products,
     times,
 )
+from mixbayes.inference._layout import Layout
 from mixbayes.inference._newton import Derivatives, Objective
-from mixbayes.inference._problem import Layout
 from mixbayes.inference.likelihood._base import Local, Projection
 from mixbayes.inference.likelihood._densities import SURE_STEP, Density, is_mode
 from mixbayes.inference.likelihood._rules import Rule

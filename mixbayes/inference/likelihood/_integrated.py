@@ -8,8 +8,9 @@ import numpy as np
 from scipy import special
 
 from mixbayes._arrays import Array
+from mixbayes.inference._layout import Layout
 from mixbayes.inference._newton import Objective, minimize, with_ridge
-from mixbayes.inference._problem import Layout, Params
+from mixbayes.inference._problem import Params
 from mixbayes.inference.likelihood._base import Fit, Likelihood
 from mixbayes.inference.likelihood._densities import Density, make_density
 from mixbayes.models._design import Structure

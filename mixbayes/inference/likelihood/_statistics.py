@@ -6,7 +6,8 @@ import numpy as np
 
 from mixbayes._arrays import Array, inverse_root, log_diagonal, sandwich, summed_products, times
 from mixbayes._limits import check_memory
-from mixbayes.inference._problem import Layout, Problem
+from mixbayes.inference._layout import Layout
+from mixbayes.inference._problem import Problem
 from mixbayes.inference.likelihood._tiles import Tiles
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from mixbayes._arrays import Array, outer, summed_kronecker, summed_products, times
-from mixbayes.inference._problem import Block, Layout
+from mixbayes.inference._layout import Block, Layout
 from mixbayes.inference.likelihood._base import Projection
 
 # Past this many random times fixed columns, a small REML term costs more than it saves.

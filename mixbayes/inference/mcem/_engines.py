@@ -12,9 +12,9 @@ import numpy as np
 
 from mixbayes._arrays import Array
 from mixbayes.inference._expectation import expected_products
+from mixbayes.inference._layout import Layout
 from mixbayes.inference._newton import Solution, minimize
 from mixbayes.inference._penalties import Penalty
-from mixbayes.inference._problem import Layout
 from mixbayes.inference._terms import residual_squares
 from mixbayes.inference.likelihood._gaussian import GaussianLikelihood
 

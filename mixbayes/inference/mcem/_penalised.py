@@ -6,10 +6,11 @@ from functools import cache
 import numpy as np
 
 from mixbayes._arrays import Array
+from mixbayes.inference._layout import Layout
 from mixbayes.inference._newton import solve_newton
 from mixbayes.inference._outcome import Task
 from mixbayes.inference._penalties import SHAPES, Penalty, adaptive_weights
-from mixbayes.inference._problem import Layout, Params
+from mixbayes.inference._problem import Params
 from mixbayes.inference._terms import TermGroups
 from mixbayes.inference.likelihood._base import Likelihood
 from mixbayes.inference.likelihood._variance import covariance_gradient

@@ -6,9 +6,10 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
 from mixbayes._arrays import Array, chunks, times
+from mixbayes.inference._layout import Layout
 from mixbayes.inference._newton import Derivatives, Solution, minimize, solve_newton
 from mixbayes.inference._penalties import Penalty
-from mixbayes.inference._problem import Layout, Problem
+from mixbayes.inference._problem import Problem
 from mixbayes.inference.likelihood._grouped import GroupedLaplace
 from mixbayes.inference.likelihood._integrand import Integrand
 from mixbayes.inference.likelihood._rules import Rule

@@ -16,8 +16,9 @@ from mixbayes._errors import (
     check_positive,
 )
 from mixbayes.inference._fitting import single_step
+from mixbayes.inference._layout import Layout
 from mixbayes.inference._outcome import Outcome, Step, Task, choose, require_estimable
-from mixbayes.inference._problem import Layout, Params
+from mixbayes.inference._problem import Params
 from mixbayes.inference._terms import read_levels
 from mixbayes.inference.likelihood._base import Fit, Likelihood
 from mixbayes.inference.likelihood._choose import best_likelihood, quick_likelihood

@@ -3,7 +3,8 @@
 import numpy as np
 
 from mixbayes._arrays import Array, chunks, outer, psd_root, summed_kronecker, times
-from mixbayes.inference._problem import Layout, Problem
+from mixbayes.inference._layout import Layout
+from mixbayes.inference._problem import Problem
 from mixbayes.inference.likelihood._statistics import GroupSums
 
 

@@ -10,8 +10,9 @@ from scipy import optimize
 from mixbayes._arrays import Array
 from mixbayes._errors import EstimateWarning, MixbayesWarning, check_count
 from mixbayes.inference._criteria import generalised_cv
+from mixbayes.inference._layout import Layout
 from mixbayes.inference._outcome import Outcome, Step, Task, choose, require_estimable
-from mixbayes.inference._problem import Layout, Params
+from mixbayes.inference._problem import Params
 from mixbayes.inference._terms import (
     TermGroups,
     lasso_levels,

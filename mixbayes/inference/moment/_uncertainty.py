@@ -4,7 +4,8 @@ import numpy as np
 from scipy import sparse
 
 from mixbayes._arrays import Array, chunks, outer, psd_root, times
-from mixbayes.inference._problem import Layout, Problem
+from mixbayes.inference._layout import Layout
+from mixbayes.inference._problem import Problem
 from mixbayes.inference.likelihood._statistics import GroupSums
 from mixbayes.inference.moment._loss import weighted_rows
 

@@ -1,0 +1,91 @@
+"""The free parameters of a structure, as one vector."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mixbayes._arrays import Array, lower_root
+from mixbayes.inference._problem import Params, Problem
+from mixbayes.models._design import Structure
+
+
+class Block:
+    """One factor's covariance under a structure: basis L L' basis', with L lower triangular."""
+
+    def __init__(self, columns: Array, pattern: Array, gram: Array, whiten: bool) -> None:
+        self.columns, self.pattern, self.size = columns, pattern, len(columns)
+        self.free = np.nonzero(np.tril(pattern))
+        self._inverse = np.eye(self.size)
+        if whiten:
+            # Orthonormal columns give the same fit, and stay well conditioned for years near 2000.
+            within = gram[columns][:, columns] * pattern + 1e-13 * self._inverse
+            self._inverse = np.linalg.cholesky(within).T
+        self.basis = np.zeros((len(gram), self.size))
+        self.basis[columns] = np.linalg.inv(self._inverse)
+
+    def lower(self, entries: Array) -> Array:
+        """Return L from its free entries."""
+        lower = np.zeros((self.size, self.size))
+        lower[self.free] = entries
+        return lower
+
+    def entries(self, root: Array, floor: Array | None) -> Array:
+        """Return the free entries that come nearest to `root`, with no pivot under `floor`."""
+        local = self._inverse @ root[self.columns]
+        if not self.pattern.all():
+            lower = np.zeros((self.size, self.size))
+            for members in np.unique(self.pattern, axis=0):
+                lower[np.ix_(members, members)] = lower_root(local[members])
+        else:
+            lower = lower_root(local)
+        if floor is not None:
+            np.fill_diagonal(lower, np.maximum(lower.diagonal(), floor[self.columns]))
+        return lower[self.free]
+
+
+class Layout:
+    """The free parameters of a structure as one vector: coefficients, then Cholesky entries."""
+
+    def __init__(self, problem: Problem, structure: Structure, whiten: bool = True) -> None:
+        design = problem.design
+        self.structure, self._n_coef = structure, problem.n_coef
+        self.fixed = design.fixed.columns(structure.fixed)
+        self.coef = np.concatenate([self.fixed, np.arange(problem.n_fixed, problem.n_coef)])
+        self.blocks = [
+            Block(factor.effects.columns(kept), structure.pattern(design, k), gram, whiten)
+            for k, (factor, kept, gram) in enumerate(
+                zip(design.factors, structure.random, problem.z_grams)
+            )
+        ]
+        self.n_coef = len(self.coef)
+        self.n_covariance = sum(len(block.free[0]) for block in self.blocks)
+        self.size = self.n_coef + self.n_covariance
+
+    def spans(self) -> Iterator[tuple[Block, slice]]:
+        """Pair each block with the place of its entries among all Cholesky entries."""
+        start = 0
+        for block in self.blocks:
+            yield block, slice(start, start := start + len(block.free[0]))
+
+    def lowers(self, entries: Array) -> list[Array]:
+        """Return each factor's L from the Cholesky entries."""
+        return [block.lower(entries[span]) for block, span in self.spans()]
+
+    def split(self, theta: Array) -> tuple[Array, list[Array]]:
+        """Return the coefficients and each factor's L."""
+        return theta[: self.n_coef], self.lowers(theta[self.n_coef :])
+
+    def pack(self, params: Params, floors: list[Array] | None = None) -> Array:
+        """Return the vector nearest to `params`. `floors` lift pivots off the trap at zero."""
+        entries = [
+            block.entries(root, floors[k] if floors else None)
+            for k, (block, root) in enumerate(zip(self.blocks, params.roots))
+        ]
+        return np.concatenate([params.coef[self.coef], *entries])
+
+    def unpack(self, theta: Array) -> Params:
+        """Return the estimates that a vector stands for."""
+        values, lowers = self.split(theta)
+        coef = np.zeros(self._n_coef)
+        coef[self.coef] = values
+        return Params(coef, tuple(block.basis @ L for block, L in zip(self.blocks, lowers)))

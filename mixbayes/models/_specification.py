@@ -1,0 +1,125 @@
+"""What a Model holds, and the steps that every way of building one shares."""
+
+import contextlib
+from collections import Counter
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixbayes._arrays import Array
+from mixbayes._errors import DataWarning, InputError, MixbayesWarning, listing
+from mixbayes.models import _checks, _table
+from mixbayes.models._design import Design, Effects, Factor
+from mixbayes.models._families import Family, default_family, read_response, resolve_family
+from mixbayes.models._formula import Product, label
+from mixbayes.models._recipe import Recipe
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """All that a Model holds."""
+
+    design: Design
+    family: Family
+    response: str
+    success: str | None = None
+    recipe: Recipe | None = None
+    inputs: dict[str, list[str]] = field(default_factory=dict)
+    """Without a formula, the names that new data are read by: ``X`` and ``Z``, or ``data``."""
+    notes: tuple[MixbayesWarning, ...] = ()
+
+
+def read_weights(weights: Any, frame: pd.DataFrame, missing: dict[str, Array]) -> Array | None:
+    """Check weights, given by name or by position, and add their gaps to `missing`."""
+    if weights is None:
+        return None
+    named = isinstance(weights, str)
+    name = weights if named else "weights"
+    series = _table.column(frame, name) if named else _table.as_vector(name, weights)
+    _table.check_lengths({"data": frame, name: series})
+    values = np.array(_table.numbers(name, series))
+    _table.check_finite(name, values, frame.index)
+    if (values < 0).any():
+        raise InputError(
+            f"The weights {name!r} must not be negative; one is {np.nanmin(values):g}."
+        )
+    missing[name] = np.isnan(values) | missing.get(name, False)
+    return values
+
+
+def usable_rows(
+    missing: dict[str, Array], weights: Array | None, notes: list[MixbayesWarning]
+) -> Array:
+    """Mark the rows that are complete and have weight."""
+    if not missing:
+        raise InputError("The model uses no column of the data.")
+    keep = _table.complete_rows(missing, notes)
+    if weights is not None and (count := (weights[keep] == 0).sum()):
+        notes.append(DataWarning(f"Dropped {count} row(s) whose weights are 0."))
+        keep &= weights != 0
+    if keep.sum() < 3:
+        raise InputError(f"Only {keep.sum()} row(s) can be used; a model needs at least 3.")
+    return keep
+
+
+def make_factor(
+    product: Product, labels: list[pd.Series], effects: Effects, notes: list[MixbayesWarning]
+) -> Factor:
+    """Code a grouping factor. Labels of several variables stay apart, as a MultiIndex."""
+    codes, index = _table.factorize(labels[0])
+    names, levels = [label((source,)) for source in product], [index]
+    for part in labels[1:]:
+        inner, inner_levels = _table.factorize(part)
+        pairs, codes = np.unique(codes * len(inner_levels) + inner, return_inverse=True)
+        outer_codes, inner_codes = np.divmod(pairs, len(inner_levels))
+        levels = [*(level[outer_codes] for level in levels), inner_levels[inner_codes]]
+    index = pd.MultiIndex.from_arrays(levels, names=names) if labels[1:] else index.rename(names[0])
+    factor = Factor(label(product), product, index, codes, effects)
+    _checks.check_groups(factor, notes)
+    return factor
+
+
+def assemble(
+    name: str,
+    values: list[Any],
+    family: Any,
+    link: Any,
+    weights: Array | None,
+    design: Design,
+    notes: list[MixbayesWarning],
+) -> Specification:
+    """Add the response to a design, and run the checks that need all of it."""
+    family = resolve_family(default_family(values) if family is None else family, link)
+    response = read_response(name, values, family, weights)
+    for effects in (design.fixed, *(factor.effects for factor in design.factors)):
+        if repeated := [key for key, count in Counter(effects.names).items() if count > 1]:
+            raise InputError(f"Several columns would be named {listing(repeated)}. Rename them.")
+    fixed = _checks.drop_redundant(design.fixed, "fixed", notes)
+    design = replace(design, rows=response.rows, fixed=fixed, weights=response.weights)
+    if family.link is None:
+        family = _check_function(family, design)
+    else:
+        design = _checks.mark_separation(design, family, notes)
+    notes += _checks.identification(design, family)
+    return Specification(design, family, name, response.success, notes=tuple(notes))
+
+
+def _check_function(family: Family, design: Design) -> Family:
+    """Check a family function at eta = 0, or at 1 if its link needs a positive predictor."""
+    from mixbayes.models._row_model import check_rules
+
+    def checked(start: float) -> Family:
+        candidate = replace(family, starts=(start,))
+        offset = np.zeros(design.n_obs) if design.offset is None else design.offset
+        check_rules(candidate, design.rows, (start + offset)[:, None])
+        return candidate
+
+    try:
+        return checked(0.0)
+    except InputError:
+        with contextlib.suppress(InputError):
+            if design.fixed.intercept is not None:
+                return checked(1.0)
+        raise

@@ -1,0 +1,95 @@
+"""Plots of the support for each term."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mixbayes._arrays import Array
+from mixbayes._errors import InputError
+from mixbayes.results._axes import (
+    DROPPED,
+    KEPT,
+    MAX_ROWS,
+    label_rows,
+    legend_above,
+    prepare,
+    say,
+)
+from mixbayes.results._record import selection
+from mixbayes.results._result import Result, record_of
+from mixbayes.results._summary import evidence_label
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from mixbayes._stability import Stability
+
+
+def evidence(result: Result, ax: "Axes | None" = None) -> "Axes":
+    """Plot how much each term lowers the criterion. Those that raise it were dropped.
+
+    Parameters
+    ----------
+    result : Result
+        A selection by ``method="auto"``. The 60 best supported terms are shown.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    table = record_of(result).table("evidence")
+    if table is None or table["change"].isna().all():
+        return say(
+            prepare(ax), "Evidence by term comes from select(method='auto') with candidates."
+        )
+    table = table.dropna(subset="change")
+    support = (
+        (table["change"] * np.where(table["selected"], 1, -1)).clip(-1e6, 1e6).nlargest(MAX_ROWS)
+    )
+    table, ax = table.loc[support.index], prepare(ax, len(support))
+    _bars(ax, support.to_numpy(), table["selected"].to_numpy())
+    label_rows(ax, [evidence_label(*row) for row in table[["kind", "group", "term"]].to_numpy()])
+    ax.axvline(0, color="black", linewidth=0.6)
+    ax.set_xscale("symlog", linthresh=10)
+    ticks = [-1000, -100, -10, -5, 0, 5, 10, 100, 1000, 10_000, 100_000]
+    low, high = ax.get_xlim()
+    ax.set_xticks(
+        [t for t in ticks if low <= t <= high], [f"{t:,}" for t in ticks if low <= t <= high]
+    )
+    ax.set_xlabel("Fall in the criterion with the term (logarithmic beyond 10)")
+    return ax
+
+
+def stability(stability: "Stability", ax: "Axes | None" = None) -> "Axes":
+    """Plot the share of resamples that kept each term.
+
+    Parameters
+    ----------
+    stability : Stability
+        From `mixbayes.stability`. The 60 most frequent terms are shown.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if not hasattr(stability, "frequency"):
+        raise InputError(
+            f"Expected what mixbayes.stability returns; got {type(stability).__name__}."
+        )
+    record, frequency = record_of(stability.result), stability.frequency.nlargest(MAX_ROWS)
+    kept, ax = selection(record.spec.design, record.structure), prepare(ax, len(frequency))
+    _bars(ax, frequency.to_numpy(), np.array([kept[term] for term in frequency.index]))
+    label_rows(ax, list(frequency.index))
+    ax.set(xlim=(0, 1), xlabel="Share of resamples that kept the term")
+    return ax
+
+
+def _bars(ax: "Axes", values: Array, kept: Array) -> None:
+    for mark, colour, label in ((kept, KEPT, "kept"), (~kept, DROPPED, "dropped")):
+        if mark.any():
+            ax.barh(np.flatnonzero(mark), values[mark], color=colour, label=label)
+    legend_above(ax)
