@@ -24,5 +24,5 @@ $(VENV)/.installed: pyproject.toml
 	touch $@
 
 $(VENV)/.test $(VENV)/.lint: $(VENV)/.%: $(VENV)/.installed
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --editable ".[files,$*]"
 	touch $@

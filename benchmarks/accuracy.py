@@ -16,6 +16,8 @@ from joblib import Parallel, delayed
 import mixbayes as mb
 
 FIRST_SEED = 10_000
+# The charge for group-level covariates was chosen with this design's usual seeds in view.
+LATER_SEEDS = {"weak_group_level": 20_000}
 BONDELL = ["bondell1", "bondell2", "bondell3"]
 AHN = ["ahn1c1m50", "ahn1c1m100", "ahn1c4m100", "ahn2c1m100", "ahn2c2m100"]
 IBRAHIM = ["ibrahim50s3", "ibrahim100s1"]
@@ -25,11 +27,13 @@ ICQ = {"method": "mcem", "criterion": "icq"}
 
 
 def repeat(function, count, *arguments):
+    first = LATER_SEEDS.get(arguments[0], FIRST_SEED) if arguments else FIRST_SEED
+
     def quietly(seed):
         warnings.simplefilter("ignore", mb.MixbayesWarning)
         return function(seed, *arguments)
 
-    return pd.DataFrame(Parallel(-1)(delayed(quietly)(FIRST_SEED + k) for k in range(count)))
+    return pd.DataFrame(Parallel(-1)(delayed(quietly)(first + k) for k in range(count)))
 
 
 def selection(seed, name, options):

@@ -46,9 +46,8 @@ def _extended(design: Design, structure: Structure, hierarchy: bool) -> float:
             twin not in structure.fixed for twins in design.fixed_twins for twin in twins.values()
         )
     among_random = 2 * math.log1p(n_random / 4)
-    total = sum(
-        log_rows * len(design.fixed.terms[k].columns) + among_fixed for k in structure.fixed
-    )
+    widths = {k: len(design.fixed.terms[k].columns) for k in structure.fixed}
+    fixed, total = {k: log_rows * width + among_fixed for k, width in widths.items()}, 0.0
     for side, (factor, kept) in enumerate(zip(design.factors, structure.random)):
         log_groups, pattern = math.log(factor.n_groups), structure.pattern(design, side)
         total += max(3.0, log_groups - 0.5) * (pattern.sum() - len(pattern)) / 2
@@ -59,8 +58,14 @@ def _extended(design: Design, structure: Structure, hierarchy: bool) -> float:
             total += max(
                 log_groups * width + among_random, stands_in * (log_rows * width + among_fixed)
             )
-        # A slope on a covariate far from zero mimics an intercept; prefer the intercept itself.
         intercept = factor.effects.intercept
-        if kept and intercept is not None and factor.effects.owner[intercept] not in kept:
+        if intercept is not None and factor.effects.owner[intercept] in kept:
+            # The groups are then the sample for what is constant in them; plain BIC is the floor.
+            for k in structure.fixed & design.group_level[side]:
+                fixed[k] = min(
+                    fixed[k], max(log_groups * widths[k] + among_fixed, log_rows * widths[k])
+                )
+        elif intercept is not None and kept:
+            # A slope on a covariate far from zero mimics an intercept; prefer the intercept itself.
             total += _NO_INTERCEPT_CHARGE
-    return float(total)
+    return float(total + sum(fixed.values()))

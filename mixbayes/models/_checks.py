@@ -123,14 +123,12 @@ def identification(design: Design, family: Family) -> list[MixbayesWarning]:
     messages = []
     for k, factor in enumerate(design.factors):
         effects, columns = factor.effects, range(len(factor.effects.names))
-        member = np.empty(factor.n_groups, int)
-        member[factor.group_index] = np.arange(design.n_obs)
         constant = [
             effects.names[j]
             for j in columns
             if not effects.terms[effects.owner[j]].is_intercept
             and not family.is_written_in_full
-            and _is_constant_within(effects.matrix[:, j], member, factor.group_index)
+            and factor.is_constant(effects.matrix[:, j])
         ]
         single = factor.n_groups == design.n_obs
         binary = family.is_binary and design.rows["trials"].max() == 1
@@ -158,8 +156,3 @@ def identification(design: Design, family: Family) -> list[MixbayesWarning]:
                     "their variances is identified."
                 )
     return [EstimateWarning(message) for message in messages]
-
-
-def _is_constant_within(x: Array, member: Array, group_index: Array) -> bool:
-    by_group = x[member]
-    return all((x[rows] == by_group[group_index[rows]]).all() for rows in chunks(len(x), 16))

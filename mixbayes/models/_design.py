@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from mixbayes._arrays import Array, read_only
+from mixbayes._arrays import Array, chunks, read_only
 from mixbayes.models._formula import Product
 
 
@@ -133,11 +133,21 @@ class Factor:
         codes = np.array([-1 - j if block is None else block for j, block in enumerate(blocks)])
         return codes[:, None] == codes[None, :]
 
+    @cached_property
+    def _member(self) -> Array:
+        """One row of each group."""
+        member = np.empty(self.n_groups, int)
+        member[self.group_index] = np.arange(len(self.group_index))
+        return member
+
+    def is_constant(self, values: Array) -> bool:
+        """Tell whether `values`, by row, never vary within a group."""
+        by_group, index = values[self._member], self.group_index
+        return all((values[rows] == by_group[index[rows]]).all() for rows in chunks(len(index), 16))
+
     def is_within(self, other: "Factor") -> bool:
         """Tell whether each group lies inside one group of `other`."""
-        parent = np.empty(self.n_groups, int)
-        parent[self.group_index] = other.group_index
-        return bool((parent[self.group_index] == other.group_index).all())
+        return self.is_constant(other.group_index)
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,6 +200,18 @@ class Design:
                 if term.product and (twin := find(f.effects, k)) is not None
             }
             for f in self.factors
+        ]
+
+    @cached_property
+    def group_level(self) -> list[frozenset[int]]:
+        """For each factor, the fixed terms other than the intercept that never vary in a group."""
+        terms = frozenset(k for k, term in enumerate(self.fixed.terms) if term.product)
+        return [
+            terms
+            - self.fixed.terms_of(
+                np.array([not factor.is_constant(x) for x in self.fixed.matrix.T])
+            )
+            for factor in self.factors
         ]
 
     def group_rank(self, k: int) -> Array:

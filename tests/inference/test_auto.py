@@ -196,3 +196,14 @@ def test_basal_with_fifty_random_candidates_in_four_studies():
     assert result.converged
     assert 3 <= len(result.selected_fixed) <= 20
     assert ((result.predict() > 0.5) == shared("basal").y).mean() > 0.85
+
+
+def test_the_extended_bic_charges_what_the_manual_says(data):
+    data["z"] = np.sin(data.g)
+    model = mb.Model("y ~ x1 + x2 + f + z + (1 + x1 + x3 | g)", data)
+    path = mb.select(model, keep=["f", "z"]).path
+    chosen, rows, groups = path[path.chosen].iloc[0], np.log(320), np.log(40)
+    assert (chosen.n_fixed, chosen.random) == (5, "(Intercept + x1 | g)")
+    fixed = 5 * rows + 4 * 2 * np.log(1.5) + rows  # The last is z, at the floor.
+    random = 2 * (groups + 2 * np.log(1.75)) + groups - 0.5
+    assert chosen.criterion + 2 * chosen.loglik == pytest.approx(fixed + random)
