@@ -144,7 +144,7 @@ def test_one_compilation_serves_a_path_and_a_second_data_set():
 def test_a_factor_enters_and_leaves_whole(data):
     data["y"] += data.f.map({"a": 0, "b": 0.02, "c": 1.0})
     result = mb.select(mb.Model("y ~ x1 + x2 + f + (1 + f | g)", data), "mcem")
-    path = result.to_arviz(draws=4).path
+    path = result.to_arviz(draws=4)["path"]
     for values, dim, names in (
         (path.coefficient, "fixed_term", ["f[T.b]", "f[T.c]"]),
         (path.sd, "random_term", ["f[T.b]|g", "f[T.c]|g"]),

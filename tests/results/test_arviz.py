@@ -50,7 +50,7 @@ def test_every_method_exports_labelled_draws_that_say_what_they_are(data, method
         posterior.fixed.std(DRAW), result.fixed_se[result.selected_fixed], rtol=0.25
     )
     np.testing.assert_allclose(posterior.random_g.mean(DRAW), result.random_effects["g"], atol=0.15)
-    np.testing.assert_allclose(exported.path.criterion, result.path.criterion)
+    np.testing.assert_allclose(exported["path"].criterion, result.path.criterion)
     exercise(exported, tmp_path / "result.nc")
 
 
