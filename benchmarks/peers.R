@@ -16,4 +16,8 @@ seconds <- c()
 while (length(seconds) < 6 && sum(seconds) < 4) {
   seconds <- c(seconds, system.time(fit <- suppressWarnings(suppressMessages(run())))[["elapsed"]])
 }
-cat(sprintf('{"seconds": [%s], "loglik": %.4f}\n', paste(seconds, collapse = ", "), logLik(fit)))
+peak <- gsub("\\D", "", grep("^VmHWM", readLines("/proc/self/status"), value = TRUE))
+cat(sprintf(
+  '{"seconds": [%s], "loglik": %.4f, "peak_kb": %s}\n',
+  paste(seconds, collapse = ", "), logLik(fit), peak
+))

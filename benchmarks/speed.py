@@ -3,19 +3,18 @@
 Each timing runs in a process of its own, on the same data, and includes building the model from
 its formula. "Cold" is the first call, with compilation but without imports; "warm" is the median
 of the later ones. Peers that are not installed are left out: Debian's r-cran-lme4 and
-r-cran-lmertest, and PyPI's glmm and statsmodels. Run nothing else meanwhile.
+r-cran-lmertest, and PyPI's glmm and statsmodels. It needs Linux. Run nothing else meanwhile.
 """
 
 import argparse
 import functools
 import importlib
 import json
-import os
 import pkgutil
+import re
 import subprocess
 import sys
 import tempfile
-import threading
 import time
 import warnings
 from pathlib import Path
@@ -31,23 +30,30 @@ HERE = Path(__file__).parent
 INSTEVAL = HERE.parents[1] / "shared" / "data" / "insteval.csv"
 LIMITS = {"statsmodels": 60}
 RAGGED = [50_000, *[10] * 5000]
+SCALE = {
+    "select auto": {
+        "base": timing_design(2000, 20, 4),
+        "rows x 10": timing_design(2000, 200, 4),
+        "groups x 10": timing_design(20_000, 20, 4),
+        "fixed x 10": timing_design(2000, 20, 4, 100),
+        "random x 10": timing_design(2000, 20, 40, 40),
+        "10 million rows": timing_design(100_000, 100, 4),
+        "balanced": timing_design(5000, 20, 4),
+        "one huge group": timing_design(0, RAGGED, 4),
+    },
+    "fit mcem": {
+        "binary, balanced": timing_design(5000, 20, 3, family="bernoulli"),
+        "binary, one huge group": timing_design(0, RAGGED, 3, family="bernoulli"),
+    },
+    "select mcem": {"200,000 binary rows": timing_design(10_000, 20, 4, family="bernoulli")},
+}
 DESIGNS = {
-    "small": lambda: timing_design(60, 10, 4),
-    "wide": lambda: timing_design(300, 8, 10),
-    "big": lambda: timing_design(100_000, 10, 4),
-    "logit": lambda: design("logit"),
-    "ahn": lambda: design("ahn2c1m300"),
-    "base": lambda: timing_design(2000, 20, 4),
-    "rows x 10": lambda: timing_design(2000, 200, 4),
-    "groups x 10": lambda: timing_design(20_000, 20, 4),
-    "fixed x 10": lambda: timing_design(2000, 20, 4, 100),
-    "random x 10": lambda: timing_design(2000, 20, 40, 40),
-    "10 million rows": lambda: timing_design(100_000, 100, 4),
-    "balanced": lambda: timing_design(5000, 20, 4),
-    "one huge group": lambda: timing_design(0, RAGGED, 4),
-    "binary, balanced": lambda: timing_design(5000, 20, 3, family="bernoulli"),
-    "binary, one huge group": lambda: timing_design(0, RAGGED, 3, family="bernoulli"),
-    "200,000 binary rows": lambda: timing_design(10_000, 20, 4, family="bernoulli"),
+    "small": timing_design(60, 10, 4),
+    "wide": timing_design(300, 8, 10),
+    "big": timing_design(100_000, 10, 4),
+    "logit": design("logit"),
+    "ahn": design("ahn2c1m300"),
+    **{name: truth for designs in SCALE.values() for name, truth in designs.items()},
 }
 
 
@@ -61,7 +67,7 @@ def case(name):
         )
     if name == "crossed":
         return *crossed(0), "gaussian"
-    truth = DESIGNS[name]()
+    truth = DESIGNS[name]
     return truth.formula, mb.simulation.simulate(truth), truth.family
 
 
@@ -93,7 +99,9 @@ def work(who, name):
         start = time.perf_counter()
         loglik = run()
         seconds.append(time.perf_counter() - start)
-    print(json.dumps({"seconds": seconds, "loglik": float(loglik)}))
+    # getrusage would not do: its peak includes that of the parent.
+    peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]
+    print(json.dumps({"seconds": seconds, "loglik": float(loglik), "peak_kb": int(peak)}))
 
 
 @functools.cache
@@ -106,18 +114,14 @@ def measure(who, name):
             data.to_csv(f"{folder}/data.csv", index=False)
             command = ["Rscript", HERE / "peers.R", who, f"{folder}/data.csv", formula, family]
         try:
-            process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
-        except FileNotFoundError:
+            done = subprocess.run(
+                command, capture_output=True, timeout=LIMITS.get(who, 1800), check=True
+            )
+        except (FileNotFoundError, subprocess.SubprocessError):
             return None
-        timer = threading.Timer(LIMITS.get(who, 1800), process.kill)
-        timer.start()
-        output, (_, status, usage) = process.stdout.read(), os.wait4(process.pid, 0)
-        timer.cancel()
-    if status:
-        return None
-    found = json.loads(output.splitlines()[-1])
+    found = json.loads(done.stdout.splitlines()[-1])
     cold, *later = found["seconds"]
-    return cold, np.median(later or [cold]), usage.ru_maxrss / 1e6, found["loglik"]
+    return cold, np.median(later or [cold]), found["peak_kb"] * 1024e-9, found["loglik"]
 
 
 def table(rows):
@@ -167,22 +171,7 @@ def selections():
 
 
 def scale():
-    names = list(DESIGNS)[5:]
-    table(
-        [
-            (
-                name,
-                [
-                    "select mcem"
-                    if name[0] == "2"
-                    else "fit mcem"
-                    if "binary" in name
-                    else "select auto"
-                ],
-            )
-            for name in names
-        ]
-    )
+    table([(name, [who]) for who, designs in SCALE.items() for name in designs])
 
 
 def sampler():
