@@ -37,8 +37,10 @@ def repeat(function, count, *arguments):
 
 
 def selection(seed, name, options):
-    truth = design(name)
-    model, start = truth.model(seed), time.perf_counter()
+    truth = design(name.removesuffix(" ||"))
+    formula = truth.formula.replace("|", "||") if name.endswith("||") else truth.formula
+    model = mb.Model(formula, mb.simulation.simulate(truth, seed), truth.family)
+    start = time.perf_counter()
     result = mb.select(model, **options)
     seconds = time.perf_counter() - start
     return mb.simulation.measures(result, truth) | {
@@ -77,7 +79,7 @@ def rates(*studies):
             )
             row(
                 name,
-                options,
+                ", ".join(k if np.ndim(v) else f"{k}={v}" for k, v in options.items()),
                 count,
                 *shares,
                 f"{runs.seconds.median():.2f}",
@@ -118,28 +120,31 @@ def papers():
 
 
 def icq():
-    # The last grid starts where a term of three standard errors would already have left.
-    high = np.geomspace(9, 300, 6)
+    # A grid that starts high, chosen on the tuning seeds, shows how much IC_Q depends on it.
+    high = [
+        dict.fromkeys(["lambda_fixed", "lambda_random"], np.geomspace(6, 300, 6) / n_groups)
+        for n_groups in (50, 100)
+    ]
     rates(
         (IBRAHIM, 100, ICQ),
         (IBRAHIM, 100, ICQ | {"penalty": "scad"}),
-        (IBRAHIM[:1], 50, ICQ | {"n_lambdas": 20}),
-        (IBRAHIM[:1], 100, ICQ | {"lambda_fixed": high / 50, "lambda_random": high / 200}),
-        (IBRAHIM[1:], 100, ICQ | {"lambda_fixed": high / 100, "lambda_random": high / 400}),
+        (IBRAHIM, 100, ICQ | {"n_lambdas": 20}),
+        *(([name], 100, ICQ | grid) for name, grid in zip(IBRAHIM, high)),
     )
 
 
 def mcem():
     rates(
         (["poisson", "logit"], 50, {"method": "mcem"}),
-        (["glmmpen10"], 10, AS_GLMMPEN | {"method": "mcem"}),
+        (["glmmpen10"], 50, AS_GLMMPEN | {"method": "mcem"}),
+        (["glmmpen50 ||"], 10, AS_GLMMPEN | {"method": "mcem"}),
     )
 
 
 def re():
     rates(
         *(
-            (IBRAHIM[:1], 12, {"method": "mcem", "criterion": "re", "penalty": p})
+            (IBRAHIM[:1], 40, {"method": "mcem", "criterion": "re", "penalty": p})
             for p in ("alasso", "scad", "lasso")
         )
     )
