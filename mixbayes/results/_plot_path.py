@@ -245,6 +245,8 @@ def convergence(result: Result, ax: "Axes | None" = None) -> "Axes":
         ax.axvline(step - 0.5, color=DROPPED, linewidth=1, label="chosen penalty from here")
     shown = slice(None, None, -(-len(steps) // 12))
     ax.set_xticks(steps[shown], [f"{k}\n{n:,}" for k, n in zip(steps, trace["n_draws"])][shown])
-    ax.set(yscale="log", xlabel="Iteration, and its draws per group", ylabel="Standard errors")
+    ax.set_yscale("symlog", linthresh=1e-3)  # A change can be exactly zero.
+    ax.set_ylim(-2e-4, 2 * max(*trace["change"], *trace["mc_error"]))
+    ax.set(xlabel="Iteration, and its draws per group", ylabel="Standard errors")
     legend_above(ax)
     return ax

@@ -38,7 +38,11 @@ def test_the_path_marks_the_chosen_penalty(epilepsy_mcem):
             line for line in drawn(plot, epilepsy_mcem).lines if line.get_label() == "chosen"
         )
         assert line.get_xdata()[0] == epilepsy_mcem.diagnostics[key]
-    assert drawn(mb.plots.convergence, epilepsy_mcem).has_data()
+
+
+def test_convergence_shows_the_unpenalised_run_and_the_chosen_one(epilepsy_mcem):
+    change, _, divider = drawn(mb.plots.convergence, epilepsy_mcem).lines
+    assert change.get_xdata()[0] < divider.get_xdata()[0] < change.get_xdata()[-1]
 
 
 def test_the_caterpillar_shows_the_random_effects(model):

@@ -93,17 +93,10 @@ class SampledEngine(Engine):
 
             previous, (error, se) = error, self._errors(integrand, sample.rule, solution, penalty)
             if final or not penalty:
-                self.trace += [
-                    {
-                        "penalised": bool(penalty),
-                        "n_draws": sample.rule.size,
-                        "change": change,
-                        "mc_error": error,
-                    }
-                    for change in np.abs(np.diff(solution.iterates, axis=0) / se)
-                    .max(axis=1)
-                    .tolist()
-                ]
+                moves = np.abs(np.diff(solution.iterates, axis=0) / se).max(axis=1).tolist()
+                about = {"penalised": bool(penalty), "n_draws": sample.rule.size, "mc_error": error}
+                # A sample that left the estimate in place is an iteration too.
+                self.trace += [about | {"change": move} for move in moves or [0.0]]
             change = np.abs((theta - solution.iterates[0]) / se).max()
             if error > tolerance and n_draws < self._max_draws:
                 growth = np.clip((error / tolerance) ** 2, 2, 8)
