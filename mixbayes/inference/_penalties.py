@@ -40,13 +40,13 @@ SHAPES = {
 
 @dataclass(frozen=True, eq=False)
 class Penalty:
-    """``scale * sum(phi(norm of group g, levels[g]))``. A level of 0 leaves its group free."""
+    """``sum(scale * phi(norm of group g, levels[g]))``. A level of 0 leaves its group free."""
 
     owner: Array
     """The group of each parameter."""
     levels: Array
     shape: Shape = _LASSO
-    scale: float = 1.0
+    scale: Array | float = 1.0
     traps: Array | None = None
     """The groups with no gradient at zero: once there, they stay."""
 
@@ -56,7 +56,7 @@ class Penalty:
 
     def value(self, theta: Array) -> float:
         """Return the penalty."""
-        return self.scale * float(self.shape.value(self.norms(theta), self.levels).sum())
+        return float((self.scale * self.shape.value(self.norms(theta), self.levels)).sum())
 
     def slopes(self, norms: Array) -> Array:
         """Return the penalty's derivative in each group's norm."""

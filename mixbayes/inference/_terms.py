@@ -43,6 +43,13 @@ class TermGroups:
         random = np.bincount(self.random.owner, (params.roots[0] ** 2).sum(axis=1))
         return np.sqrt(np.concatenate([fixed, random, [0.0]]))
 
+    def group_information(self, likelihood: Likelihood, params: Params) -> Array:
+        """Return what an average group would tell of each term, if its effects were known."""
+        noise, information = likelihood.row_noise(params), np.ones(self.rest + 1)
+        information[self.fixed.owner] = noise[self.fixed.slots] ** -2
+        information[self.first_random + self.random.owner] = noise[self.random.slots] ** -2
+        return information * self.problem.n_obs / self.problem.design.factors[0].n_groups
+
     def pilot(self, likelihood: Likelihood, params: Params, kind: str) -> Params:
         """Return the estimates behind adaptive weights: `params`, or their ridge version."""
         if kind != "ridge":

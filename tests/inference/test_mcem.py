@@ -28,7 +28,7 @@ def slope(penalty, size, level):
 def test_penalised_fit_meets_the_optimality_conditions(penalty):
     data = standardised(grouped(1, 30, 6))
     model = mb.Model("y ~ x1 + x2 + x3 + (1 + x1 + x2 | g)", data)
-    level = 0.1 if penalty == "alasso" else 1.0
+    level = {"alasso": 0.1, "lasso": 1.0}.get(penalty, 2.0)
     result = mb.select(
         model, "mcem", penalty=penalty, lambda_fixed=level, lambda_random=level * 0.7
     )
@@ -51,11 +51,26 @@ def test_penalised_fit_meets_the_optimality_conditions(penalty):
     for k, group in enumerate([[1], [2], [3], [4], [5, 6], [7, 8, 9]]):
         weight = np.sqrt(len(group)) / (pilots[k] if penalty == "alasso" else 1)
         size = np.linalg.norm(theta[group])
-        pull = slope(penalty, size, weight * (level if k < 3 else level * 0.7))
+        pull = slope(penalty, size * 6 / mle.sigma**2, weight * level * (1 if k < 3 else 0.7))
         if size:
             np.testing.assert_allclose(score[group], pull * theta[group] / size, atol=1e-3)
         else:
             assert np.linalg.norm(score[group]) <= pull
+
+
+@pytest.mark.parametrize("penalty", ["scad", "mcp"])
+@pytest.mark.parametrize(("response", "family"), [("y", "gaussian"), ("count", "poisson")])
+def test_concave_penalties_leave_strong_terms_unshrunken(penalty, response, family):
+    data = grouped(0, 40, 16)
+    candidates = mb.Model(f"{response} ~ x1 + x2 + x3 + (1 + x1 + x2 | g)", data, family)
+    truth = mb.fit(mb.Model(f"{response} ~ x1 + x2 + (1 + x1 | g)", data, family))
+    result = mb.select(candidates, "mcem", penalty=penalty)
+    assert result.converged
+    assert (result.selected_fixed, result.selected_random) == (
+        truth.selected_fixed,
+        truth.selected_random,
+    )
+    assert (abs(result.fixed[truth.fixed.index] - truth.fixed) < 0.1 * truth.fixed_se).all()
 
 
 def test_sampling_a_gaussian_model_gives_the_exact_e_steps_answer(model):
@@ -179,7 +194,8 @@ def test_penalty_estimator_maximises_its_marginal_likelihood(penalty):
     within = m * n * (1 - beta @ beta) - between
 
     def log_prior(level):
-        cost = np.cumsum([0] + [slope(penalty, t, level) * 0.002 for t in grid[1000:-1] + 0.001])
+        sizes = (grid[1000:-1] + 0.001) * n / mle.sigma**2
+        cost = np.cumsum([0] + [slope(penalty, t, level) * 0.002 for t in sizes])
         return special.log_softmax(-m * np.append(cost[:0:-1], cost))
 
     def log_marginal(logs):

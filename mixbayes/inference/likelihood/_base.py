@@ -96,8 +96,13 @@ class Likelihood(ABC):
         """Linearise at a layout's coefficients, and covariance roots in its basis."""
 
     @abstractmethod
+    def row_noise(self, params: Params) -> Array:
+        """Return a row's noise, as a standard deviation of each of its predictors."""
+
     def noise(self, params: Params) -> list[Array]:
         """Return for each random column the standard deviation that matches a row's noise."""
+        noise = self.row_noise(params)
+        return [noise[factor.effects.slots] for factor in self.problem.design.factors]
 
     @abstractmethod
     def information(self, layout: Layout, theta: Array) -> Array:

@@ -46,9 +46,9 @@ class GaussianLikelihood(Likelihood):
         precision = problem.rows.get("precision")
         self._log_precision = 0.0 if precision is None else float(np.log(precision).sum())
 
-    def noise(self, params: Params) -> list[Array]:
-        """Return sigma for each random column."""
-        return [np.full(len(scale), np.exp(params.coef[-1])) for scale in self.problem.z_scales]
+    def row_noise(self, params: Params) -> Array:
+        """Return sigma."""
+        return np.exp(params.coef[-1:])
 
     def first_guess(self, structure: Structure) -> Params:
         """Return a one-step moment estimate for one factor, which saves half the iterations."""

@@ -65,8 +65,8 @@ class IntegratedLikelihood(Likelihood):
             information[j] = (objective(theta + step)[1]()[0] - gradient) / steps[j]
         return (information + information.T) / 2
 
-    def noise(self, params: Params) -> list[Array]:
-        """Return the inverse root of the rows' mean curvature in each column's predictor."""
+    def row_noise(self, params: Params) -> Array:
+        """Return the inverse root of the rows' mean curvature in each predictor."""
         problem = self.problem
         active = np.flatnonzero(params.coef)
         eta = self.fixed_design(active, np.arange(problem.n_obs)) @ params.coef[active]
@@ -75,8 +75,7 @@ class IntegratedLikelihood(Likelihood):
             curvature = np.abs(np.einsum("nkk->nk", self.density.curvature(eta)[2])).mean(axis=0)
         # Nearly separated binary data have almost no curvature; that is no reason to start huge.
         floor = 0.1 if problem.family.is_binary else 1e-300
-        noise = np.where(curvature > 0, np.maximum(curvature, floor), 1.0) ** -0.5
-        return [noise[factor.effects.slots] for factor in problem.design.factors]
+        return np.where(curvature > 0, np.maximum(curvature, floor), 1.0) ** -0.5
 
     @cached_property
     def density(self) -> Density:

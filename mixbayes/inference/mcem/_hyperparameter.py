@@ -45,7 +45,8 @@ class _Joint(NamedTuple):
     members: Array
     levels: Array
     radius: Array
-    n_groups: float
+    strength: Array
+    """What multiplies each term's penalty."""
 
 
 def _loglik(model: RowModel, joint: _Joint, theta: jax.Array, u: jax.Array) -> jax.Array:
@@ -61,7 +62,7 @@ def _potential(model: RowModel, shape: Shape, joint: _Joint) -> Callable[[Any], 
     def potential(state: dict[str, jax.Array]) -> jax.Array:
         theta = joint.theta + joint.scale * state["theta"]
         norms = jnp.sqrt(theta**2 @ joint.members + 1e-30)
-        energy = joint.n_groups * shape.value(norms, joint.levels).sum()  # type: ignore[arg-type]
+        energy = jnp.dot(joint.strength, shape.value(norms, joint.levels))  # type: ignore[arg-type]
         energy += 0.5 * ((state["u"] ** 2).sum() + (state["theta"] ** 2 * (joint.scale == 0)).sum())
         energy -= _loglik(model, joint, theta, state["u"])
         return jnp.where((norms <= joint.radius).all(), energy, jnp.inf)
@@ -86,10 +87,10 @@ def _sample(model: RowModel, shape: Shape, joint: _Joint, start: Any, key: jax.A
     return state.z, *(each[_WARMUP:] for each in draws)
 
 
-def log_normaliser(shape: Shape, n: float, levels: Array, sizes: Array, radius: Array) -> float:
+def log_normaliser(shape: Shape, n: Array, levels: Array, sizes: Array, radius: Array) -> float:
     """Return log C up to a constant: the integrals of exp(-n phi(|x|)) over each term's ball."""
     log_r = np.log(radius)[:, None] + np.linspace(-30, 0, 3001)
-    terms = sizes[:, None] * log_r - n * shape.value(np.exp(log_r), levels[:, None])
+    terms = sizes[:, None] * log_r - n[:, None] * shape.value(np.exp(log_r), levels[:, None])
     terms[:, -1] -= np.log(2)
     return float(special.logsumexp(terms, axis=1).sum())
 
@@ -98,8 +99,8 @@ class _Prior:
     """The density of the fixed terms, or of the random ones, as a function of its parameter."""
 
     def __init__(self, penalised: PenalisedProblem, members: Array, grid: Array) -> None:
-        self.members, self.shape, self.n = members, SHAPES[penalised.kind], penalised.n_groups
-        self.weights = penalised.weights[members]
+        self.members, self.shape = members, SHAPES[penalised.kind]
+        self.n, self.weights = penalised.scale[members], penalised.weights[members]
         self.sizes = np.bincount(penalised.terms.owner(penalised.full), minlength=len(members))[
             members
         ]
@@ -109,7 +110,7 @@ class _Prior:
 
     def log_density(self, log_lambda: float, norms: Array) -> Array:
         levels = np.exp(log_lambda) * self.weights
-        cost = self.n * self.shape.value(norms[:, self.members], levels).sum(axis=1)
+        cost = self.shape.value(norms[:, self.members], levels) @ self.n
         return -cost - log_normaliser(self.shape, self.n, levels, self.sizes, self.radius)
 
     def update(self, log_lambda: float, norms: Array) -> tuple[float, float]:
@@ -205,6 +206,6 @@ def _lay_out(
         (penalised.terms.owner(layout)[:, None] == np.arange(len(radius))).astype(float),
         radius,
         radius,
-        float(penalised.n_groups),
+        penalised.scale,
     )
     return joint, integrand.mode(coef, root).u

@@ -17,6 +17,8 @@ from mixbayes.inference.likelihood._variance import covariance_gradient
 from mixbayes.inference.mcem._engines import Engine
 from mixbayes.models._design import Structure
 
+_CONCAVE = ("scad", "mcp")
+
 
 @dataclass(frozen=True, eq=False)
 class Point:
@@ -44,12 +46,17 @@ class PenalisedProblem:
         if kind == "alasso":
             self.weights *= adaptive_weights(self.terms.norms(self.terms.pilot(quick, mle, pilot)))
         self.n_groups = task.problem.design.factors[0].n_groups
+        self.scale = np.full(len(sizes), float(self.n_groups))
+        if kind in _CONCAVE:
+            # Their bends are placed for unit information. With more, they would act as lassos.
+            information = self.terms.group_information(quick, mle)
+            self.weights, self.scale = self.weights / information, self.scale * information
 
     def penalty(self, layout: Layout, lambdas: tuple[float, float]) -> Penalty:
         """Return the penalty on a layout's vector."""
         levels = self.weights * np.where(self.terms.is_fixed, *lambdas)
         owner = self.terms.owner(layout)
-        return Penalty(owner, levels, SHAPES[self.kind], self.n_groups, self.terms.is_random)
+        return Penalty(owner, levels, SHAPES[self.kind], self.scale, self.terms.is_random)
 
     def solve(self, lambdas: tuple[float, float], start: Params, final: bool = False) -> Point:
         """Fit from `start`. A row that reaches zero leaves, so that the rest stays identified."""
@@ -118,14 +125,14 @@ class PenalisedProblem:
                 grids.append(np.array([float(self.weights[members].any())]) / self.n_groups)
                 continue
             size, error, weight = norms[chosen], se[chosen], self.weights[chosen]
+            precision = error**-2 / self.scale[chosen]
             # At the low end, a term of 0.7 standard errors would just leave.
             weak = weight * (size / (0.7 * error) if self.kind == "alasso" else 1)
-            highest = 1.1 * self._leaving_level(size, error, weight).max()
-            lowest = np.quantile(self._leaving_level(0.7 * error, error, weak), 0.25)
+            highest = 1.1 * self._leaving_level(size, precision, weight).max()
+            lowest = np.quantile(self._leaving_level(0.7 * error, precision, weak), 0.25)
             grids.append(np.geomspace(min(lowest, highest / 10), highest, n_lambdas))
         return grids
 
-    def _leaving_level(self, size: Array, se: Array, weight: Array) -> Array:
-        level = size / se**2 / self.n_groups
+    def _leaving_level(self, size: Array, precision: Array, weight: Array) -> Array:
         # A concave penalty leaves an estimate alone until the level reaches a third of it.
-        return (np.maximum(level, size / 3) if self.kind in ("scad", "mcp") else level) / weight
+        return size * precision.clip(min=1 / 3 if self.kind in _CONCAVE else 0) / weight
