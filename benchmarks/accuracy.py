@@ -115,7 +115,6 @@ def papers():
         (BONDELL[:2] + AHN[:3], 100, {"method": "profile"}),
         (BONDELL + AHN, 100, {"method": "cholesky_em"}),
         (BONDELL[:1], 100, {"method": "moment"}),
-        (IBRAHIM, 100, {"method": "mcem"}),
     )
 
 
@@ -134,10 +133,12 @@ def icq():
 
 
 def mcem():
+    penalties = [{"method": "mcem", "penalty": penalty} for penalty in ("alasso", "scad")]
     rates(
-        (["poisson", "logit"], 50, {"method": "mcem"}),
-        (["glmmpen10"], 50, AS_GLMMPEN | {"method": "mcem"}),
-        (["glmmpen50 ||"], 10, AS_GLMMPEN | {"method": "mcem"}),
+        *((IBRAHIM, 100, options) for options in penalties),
+        *((["poisson", "logit"], 50, options) for options in penalties),
+        *((["glmmpen10"], 50, AS_GLMMPEN | options) for options in penalties),
+        *((["glmmpen50 ||"], 10, AS_GLMMPEN | options) for options in penalties),
     )
 
 
