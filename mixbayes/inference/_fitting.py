@@ -9,7 +9,6 @@ from mixbayes.inference._problem import Problem
 from mixbayes.inference.likelihood._base import Fit, Likelihood
 from mixbayes.inference.likelihood._choose import best_likelihood, quick_likelihood
 from mixbayes.inference.likelihood._gaussian import GaussianLikelihood
-from mixbayes.models._design import Structure
 
 
 def fit_accurately(task: Task, *, reml: bool = False) -> Outcome:
@@ -39,7 +38,7 @@ def _fit(task: Task, likelihood: Likelihood) -> Outcome:
         fit.converged,
         single_step(problem, fit),
         {"iterations": fit.iterations, **fit.diagnostics},
-        laplace_doubts(likelihood, fit.structure),
+        laplace_doubts(likelihood, fit),
     )
 
 
@@ -49,16 +48,23 @@ def single_step(problem: Problem, fit: Fit) -> list[Step]:
     return [Step(fit.structure, fit.params, bic, fit.converged, {"loglik": fit.loglik}, True)]
 
 
-def laplace_doubts(likelihood: Likelihood, structure: Structure) -> list[MixbayesWarning]:
-    """Warn where the Laplace approximation is known to be poor: few binary outcomes a group."""
+def laplace_doubts(likelihood: Likelihood, fit: Fit) -> list[MixbayesWarning]:
+    """Warn where the Laplace approximation is known to be poor for binary outcomes."""
     problem = likelihood.problem
     if not problem.family.is_binary or "Laplace" not in likelihood.name:
         return []
     notes: list[MixbayesWarning] = []
-    for factor, kept in zip(problem.design.factors, structure.random):
+    cure = " Use method='auto'." if len(fit.structure.random) == 1 else ""
+    if likelihood.has_run_off(fit.params):
+        notes.append(
+            EstimateWarning(
+                "The random effects are so large that they separate the outcomes. The Laplace "
+                f"approximation has false maxima there, so do not trust these estimates.{cure}"
+            )
+        )
+    for factor, kept in zip(problem.design.factors, fit.structure.random):
         trials = np.median(np.bincount(factor.group_index, problem.rows["trials"]))
         if kept and trials < 8:
-            cure = " Use method='auto'." if len(structure.random) == 1 else ""
             notes.append(
                 EstimateWarning(
                     f"A typical group of {factor.name!r} has only {trials:g} binary outcomes, and "

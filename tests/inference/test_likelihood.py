@@ -1,7 +1,8 @@
 import jax
 import numpy as np
+import pandas as pd
 import pytest
-from helpers import crossed, dense_loglik, gradient, grouped, matrix
+from helpers import caught, crossed, dense_loglik, gradient, grouped, matrix
 from scipy import integrate, optimize, special, stats
 
 import mixbayes as mb
@@ -238,3 +239,27 @@ def test_several_factors_use_laplace_and_say_so():
 def test_an_exact_fit_is_refused(data):
     with pytest.raises(mb.InputError, match="exactly"):
         mb.fit(mb.Model("z ~ x1 + (1 | g)", data.assign(z=2 * data.x1 + 1)))
+
+
+@pytest.mark.parametrize("method", ["auto", "mcem"])
+def test_accurate_fits_escape_a_false_maximum_of_the_laplace_approximation(method):
+    random, g = np.random.default_rng(16), np.repeat(np.arange(8), 15)
+    X, uniform = random.normal(size=(120, 10)), random.random(120)
+    y = uniform < special.expit((X[:, :3] * (1 + random.normal(size=(8, 3))[g])).sum(axis=1))
+    data = pd.DataFrame(X).add_prefix("x")
+    terms = " + ".join(data)
+    model = mb.Model(f"y ~ {terms} + ({terms} || g)", data.assign(y=y, g=g))
+    signed = np.column_stack([np.ones(120), X]) * (2 * y - 1)[:, None]
+
+    def by_brute_force(result):
+        sd = np.sqrt(np.diag(result.random_cov["g"]))
+        effects = random.normal(result.fixed, sd, (100_000, 11))
+        by_group = special.log_expit(effects @ signed.T).reshape(-1, 8, 15).sum(axis=2)
+        return (special.logsumexp(by_group, axis=0) - np.log(len(effects))).sum()
+
+    laplace, messages = caught(mb.fit, model, "laplace")
+    assert "false maxima" in messages
+    result, _ = caught(mb.fit, model, method)
+    assert result.converged
+    assert result.loglik == pytest.approx(by_brute_force(result), abs=0.2)
+    assert result.loglik > by_brute_force(laplace) + 1

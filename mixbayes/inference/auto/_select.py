@@ -59,7 +59,7 @@ def select_auto(
         fit.converged,
         path,
         {"iterations": fit.iterations, "n_models": len(path), **fit.diagnostics},
-        laplace_doubts(likelihood, fit.structure),
+        laplace_doubts(likelihood, fit),
         tables={"evidence": evidence.by_term(), "runners_up": evidence.runners_up()},
     )
 

@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from mixbayes._arrays import Array, sandwich, times
 from mixbayes.inference._layout import Layout
 from mixbayes.inference._newton import Objective
@@ -12,6 +14,8 @@ from mixbayes.models._design import Structure
 
 # The least standard deviation that an effect starts from, relative to the noise of a row.
 _NEW_EFFECT = 0.15
+# Effects with this standard deviation all but decide a binary outcome.
+_DECISIVE = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +89,20 @@ class Likelihood(ABC):
             return self.maximise(layout, layout.pack(self.first_guess(structure)), tolerance)
         floors = [_NEW_EFFECT * sd for sd in self.noise(start)]
         return self.maximise(layout, layout.pack(start, floors), tolerance)
+
+    def has_run_off(self, params: Params) -> bool:
+        """Tell whether random effects separate binary outcomes, where Laplace has false maxima."""
+        return self.problem.family.is_binary and any(
+            (np.linalg.norm(root, axis=1) > _DECISIVE).any() for root in params.roots
+        )
+
+    def start_from(self, rough: Fit) -> Params:
+        """Return where a more accurate method should start, given a Laplace fit."""
+        if not self.has_run_off(rough.params):
+            return rough.params
+        guess = self.first_guess(rough.structure)
+        # However many effects there are, together they start no larger than one would.
+        return Params(guess.coef, tuple(root / len(root) ** 0.5 for root in guess.roots))
 
     def polish(self, fit: Fit) -> Fit:
         """Take a rough fit to full precision."""

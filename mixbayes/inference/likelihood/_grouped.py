@@ -118,7 +118,7 @@ class GroupedQuadrature(GroupedLaplace):
         fit = super().maximise(layout, theta, max(tolerance, 1e-2))
         if not np.isfinite(fit.loglik):
             return fit
-        theta, iterations = layout.pack(fit.params), fit.iterations
+        theta, iterations = layout.pack(self.start_from(fit)), fit.iterations
         gap, changed = self.refine(layout, theta)[0], True
         while changed:
             objective = self.integrand(layout).objective(self.rule(layout))

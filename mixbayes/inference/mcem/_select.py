@@ -153,7 +153,7 @@ def _unpenalised(
     """Run EM from the Laplace fit."""
     require_estimable(task.problem, structure)
     layout = Layout(task.problem, structure)
-    theta = layout.pack(quick.fit(structure, tolerance=1e-8).params)
+    theta = layout.pack(quick.start_from(quick.fit(structure, tolerance=1e-8)))
     for precise in (False, True)[: 1 + final]:
         solution = engine.solve(layout, theta, None, lambda _: False, precise)
         theta = solution.theta
