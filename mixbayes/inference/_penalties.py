@@ -17,6 +17,7 @@ class Shape(NamedTuple):
 
     value: Callable[[Array, Array], Array]
     slope: Callable[[Array, Array], Array]
+    concave: bool
 
 
 def _scad(t: Array, level: Array) -> Array:
@@ -29,12 +30,16 @@ def _mcp(t: Array, level: Array) -> Array:
     return level * t - t**2 / (2 * _MCP_A)
 
 
-_LASSO = Shape(lambda t, level: level * t, lambda t, level: level + 0 * t)
+_LASSO = Shape(lambda t, level: level * t, lambda t, level: level + 0 * t, concave=False)
 SHAPES = {
     "alasso": _LASSO,
-    "scad": Shape(_scad, lambda t, level: np.clip((_SCAD_A * level - t) / (_SCAD_A - 1), 0, level)),
+    "scad": Shape(
+        _scad,
+        lambda t, level: np.clip((_SCAD_A * level - t) / (_SCAD_A - 1), 0, level),
+        concave=True,
+    ),
     "lasso": _LASSO,
-    "mcp": Shape(_mcp, lambda t, level: np.maximum(level - t / _MCP_A, 0)),
+    "mcp": Shape(_mcp, lambda t, level: np.maximum(level - t / _MCP_A, 0), concave=True),
 }
 
 

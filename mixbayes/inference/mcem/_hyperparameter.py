@@ -18,7 +18,7 @@ from scipy import optimize, special
 
 from mixbayes._arrays import Array
 from mixbayes.inference._newton import solve_newton
-from mixbayes.inference._penalties import SHAPES, Shape
+from mixbayes.inference._penalties import Shape
 from mixbayes.inference.likelihood._grouped import GroupedLaplace
 from mixbayes.inference.mcem._penalised import PenalisedProblem
 from mixbayes.models._row_model import RowModel, row_model
@@ -99,7 +99,7 @@ class _Prior:
     """The density of the fixed terms, or of the random ones, as a function of its parameter."""
 
     def __init__(self, penalised: PenalisedProblem, members: Array, grid: Array) -> None:
-        self.members, self.shape = members, SHAPES[penalised.kind]
+        self.members, self.shape = members, penalised.shape
         self.n, self.weights = penalised.scale[members], penalised.weights[members]
         self.sizes = np.bincount(penalised.terms.owner(penalised.full), minlength=len(members))[
             members
@@ -156,16 +156,14 @@ def estimate_lambdas(
     log_lambdas, rows, calm = np.log([grid[0] for grid in grids]), [], 0
     for iteration in range(min(max_iter, _MAX_ROUNDS)):
         levels = penalised.penalty(layout, tuple(np.exp(log_lambdas))).levels * ~pinned
-        slope = penalised.n_groups * levels[owner] * (penalised.kind != "scad")
+        slope = (penalised.scale * levels)[owner] * (not penalised.shape.concave)
         scale, fixed = sampled / (1 / spread + slope), np.zeros(len(theta))
         fixed[family] = family_values
         start = {"theta": np.divide(theta, scale, out=0 * theta, where=sampled), "u": u}
         with jax.enable_x64(True):
             key = jax.random.fold_in(jax.random.key(penalised.task.seed % 2**63), iteration)
             now = joint._replace(theta=fixed, scale=scale, levels=levels)
-            last, draws, scores = jax.device_get(
-                _sample(model, SHAPES[penalised.kind], now, start, key)
-            )
+            last, draws, scores = jax.device_get(_sample(model, penalised.shape, now, start, key))
         theta, u, norms = draws[-1], last["u"], np.sqrt(draws**2 @ joint.members)
         log_lambdas, gains = np.transpose([p.update(x, norms) for p, x in zip(priors, log_lambdas)])
         # By Fisher's identity the mean score is the marginal one, so this is a Newton step.

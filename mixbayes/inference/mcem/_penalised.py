@@ -17,8 +17,6 @@ from mixbayes.inference.likelihood._variance import covariance_gradient
 from mixbayes.inference.mcem._engines import Engine
 from mixbayes.models._design import Structure
 
-_CONCAVE = ("scad", "mcp")
-
 
 @dataclass(frozen=True, eq=False)
 class Point:
@@ -46,9 +44,9 @@ class PenalisedProblem:
         if kind == "alasso":
             self.weights *= adaptive_weights(self.terms.norms(self.terms.pilot(quick, mle, pilot)))
         self.n_groups = task.problem.design.factors[0].n_groups
-        self.scale = np.full(len(sizes), float(self.n_groups))
-        if kind in _CONCAVE:
-            # Their bends are placed for unit information. With more, they would act as lassos.
+        self.shape, self.scale = SHAPES[kind], np.full(len(sizes), float(self.n_groups))
+        if self.shape.concave:
+            # Its bends are placed for unit information. With more, it would act as a lasso.
             information = self.terms.group_information(quick, mle)
             self.weights, self.scale = self.weights / information, self.scale * information
 
@@ -56,7 +54,7 @@ class PenalisedProblem:
         """Return the penalty on a layout's vector."""
         levels = self.weights * np.where(self.terms.is_fixed, *lambdas)
         owner = self.terms.owner(layout)
-        return Penalty(owner, levels, SHAPES[self.kind], self.scale, self.terms.is_random)
+        return Penalty(owner, levels, self.shape, self.scale, self.terms.is_random)
 
     def solve(self, lambdas: tuple[float, float], start: Params, final: bool = False) -> Point:
         """Fit from `start`. A row that reaches zero leaves, so that the rest stays identified."""
@@ -135,4 +133,4 @@ class PenalisedProblem:
 
     def _leaving_level(self, size: Array, precision: Array, weight: Array) -> Array:
         # A concave penalty leaves an estimate alone until the level reaches a third of it.
-        return size * precision.clip(min=1 / 3 if self.kind in _CONCAVE else 0) / weight
+        return size * precision.clip(min=1 / 3 if self.shape.concave else 0) / weight
