@@ -19,10 +19,10 @@ if _typing.TYPE_CHECKING:
     from mixbayes import datasets, plots, simulation
     from mixbayes._api import fit, select
     from mixbayes._cache import enable_compilation_cache
+    from mixbayes._result import Result, compare, load
     from mixbayes._stability import Stability, stability
     from mixbayes.models._model import Model
     from mixbayes.reading._formats import read_table
-    from mixbayes.results._result import Result, compare, load
 
 __all__ = [
     "ConvergenceWarning",
@@ -51,7 +51,7 @@ _HOMES = {
     "reading._formats": ("read_table",),
     "_cache": ("enable_compilation_cache",),
     "_stability": ("Stability", "stability"),
-    "results._result": ("Result", "compare", "load"),
+    "_result": ("Result", "compare", "load"),
 }
 
 

@@ -4,11 +4,11 @@ from collections.abc import Iterable
 from typing import Any
 
 from mixbayes._errors import issue
-from mixbayes._run import run_fit, run_selector
+from mixbayes._result import Result, from_record
 from mixbayes.models._design import Structure
 from mixbayes.models._model import Model, unwrap
 from mixbayes.results._record import make_record
-from mixbayes.results._result import Result, from_record
+from mixbayes.results._run import run_fit, run_selector
 
 
 def fit(

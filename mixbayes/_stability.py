@@ -19,13 +19,13 @@ from mixbayes._errors import (
     listing,
 )
 from mixbayes._progress import progress_bar
-from mixbayes._run import run_selector
+from mixbayes._result import Result, from_record
 from mixbayes.inference._methods import read_keep
 from mixbayes.models._model import Model, unwrap
 from mixbayes.models._resample import outermost, resample
 from mixbayes.models._specification import Specification
 from mixbayes.results._record import make_record, sd_names, selection, user_sds
-from mixbayes.results._result import Result, from_record
+from mixbayes.results._run import run_selector
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -114,7 +114,7 @@ class Stability:
         """
         import xarray as xr
 
-        from mixbayes.results._arviz import wrap
+        from mixbayes.export._arviz import wrap
 
         variables, coords = {}, {"chain": [0], "draw": np.arange(len(self.selected))}
         for name, dim, table in (

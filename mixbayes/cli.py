@@ -118,8 +118,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _analyse(arguments: argparse.Namespace) -> "mb.Result":
-    from mixbayes.models._formula import split_list
-    from mixbayes.results._result import with_notes
+    from mixbayes._result import with_notes
+    from mixbayes.models.formula._parser import split_list
 
     _check_outputs(
         arguments.file, [path for path in (arguments.save, arguments.report) if path is not None]

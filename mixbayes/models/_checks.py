@@ -8,7 +8,7 @@ from scipy import linalg
 from mixbayes._arrays import Array, chunks
 from mixbayes._errors import DataWarning, EstimateWarning, InputError, MixbayesWarning, listing
 from mixbayes.models._design import Design, Effects, Factor
-from mixbayes.models._families import Family
+from mixbayes.models.families._base import Family
 
 _COLLINEAR = 1e-11
 

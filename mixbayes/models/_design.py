@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mixbayes._arrays import Array, chunks, read_only
-from mixbayes.models._formula import Product
+from mixbayes.models.formula._parser import Product
 
 
 @dataclass(frozen=True)

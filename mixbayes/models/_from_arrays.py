@@ -12,7 +12,6 @@ from mixbayes._errors import InputError, MixbayesWarning
 from mixbayes._limits import MAX_FIXED_COLUMNS, MAX_RANDOM_COLUMNS
 from mixbayes.models import _checks, _table
 from mixbayes.models._design import Column, Design, Effects, Term
-from mixbayes.models._formula import quote
 from mixbayes.models._specification import (
     Specification,
     assemble,
@@ -20,6 +19,7 @@ from mixbayes.models._specification import (
     read_weights,
     usable_rows,
 )
+from mixbayes.models.formula._parser import quote
 
 
 def from_arrays(

@@ -12,10 +12,6 @@ from mixbayes._errors import InputError, MixbayesWarning, listing
 from mixbayes._limits import MAX_FIXED_COLUMNS, MAX_RANDOM_COLUMNS
 from mixbayes.models import _checks, _table
 from mixbayes.models._design import Design, Effects, Factor
-from mixbayes.models._encoding import Variable, encode, make_terms
-from mixbayes.models._expression import Expression
-from mixbayes.models._formula import Formula, Product, label, parse
-from mixbayes.models._recipe import Recipe, group_labels
 from mixbayes.models._specification import (
     Specification,
     assemble,
@@ -23,7 +19,11 @@ from mixbayes.models._specification import (
     read_weights,
     usable_rows,
 )
-from mixbayes.models._transforms import Categorical, State
+from mixbayes.models.formula._encoding import Variable, encode, make_terms
+from mixbayes.models.formula._expression import Expression
+from mixbayes.models.formula._parser import Formula, Product, label, parse
+from mixbayes.models.formula._recipe import Recipe, group_labels
+from mixbayes.models.formula._transforms import Categorical, State
 
 
 def from_formula(text: str, data: Any, family: Any, link: Any, weights: Any) -> Specification:

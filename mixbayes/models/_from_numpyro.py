@@ -20,10 +20,10 @@ from mixbayes._arrays import Array
 from mixbayes._errors import InputError, MixbayesWarning, listing, suggestion
 from mixbayes.models import _table
 from mixbayes.models._design import Column, Design, Effects, Term
-from mixbayes.models._families import Family
-from mixbayes.models._formula import quote
 from mixbayes.models._row_model import check_rules, observed_site, row_model, trace
 from mixbayes.models._specification import Specification, make_factor, usable_rows
+from mixbayes.models.families._base import Family
+from mixbayes.models.formula._parser import quote
 
 
 class _Replace(Messenger):

@@ -14,7 +14,7 @@ from numpyro import handlers
 from mixbayes._arrays import Array
 from mixbayes._errors import InputError, listing
 from mixbayes.models._definitions import definition
-from mixbayes.models._families import Family
+from mixbayes.models.families._base import Family
 
 Row = dict[str, Any]
 

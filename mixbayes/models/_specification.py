@@ -12,9 +12,9 @@ from mixbayes._arrays import Array
 from mixbayes._errors import DataWarning, InputError, MixbayesWarning, listing
 from mixbayes.models import _checks, _table
 from mixbayes.models._design import Design, Effects, Factor
-from mixbayes.models._families import Family, default_family, read_response, resolve_family
-from mixbayes.models._formula import Product, label
-from mixbayes.models._recipe import Recipe
+from mixbayes.models.families._base import Family, default_family, read_response, resolve_family
+from mixbayes.models.formula._parser import Product, label
+from mixbayes.models.formula._recipe import Recipe
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,1 +1,1 @@
-"""Results and what can be done with them. Private."""
+"""The plain record of a fit, prediction and the summary. Private."""

@@ -12,10 +12,10 @@ from mixbayes._errors import InputError
 from mixbayes.inference._estimates import Estimates
 from mixbayes.models import _table
 from mixbayes.models._design import Design, Effects, Factor, Structure, Term
-from mixbayes.models._families import INVERSE_LINKS, Family
 from mixbayes.models._from_arrays import as_matrix
 from mixbayes.models._specification import Specification
-from mixbayes.models._transforms import level_name
+from mixbayes.models.families._base import INVERSE_LINKS, Family
+from mixbayes.models.formula._transforms import level_name
 
 
 def predictors(

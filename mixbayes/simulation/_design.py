@@ -9,11 +9,11 @@ import pandas as pd
 
 from mixbayes._arrays import Array, psd_root
 from mixbayes._errors import InputError, check_choice, check_count, check_positive
-from mixbayes.models._families import INVERSE_LINKS, LINKS
-from mixbayes.models._formula import quote
+from mixbayes._result import Result, record_of
+from mixbayes.export._draws import Draws, by_row
 from mixbayes.models._model import Model
-from mixbayes.results._draws import Draws, by_row
-from mixbayes.results._result import Result, record_of
+from mixbayes.models.families._base import INVERSE_LINKS, LINKS
+from mixbayes.models.formula._parser import quote
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -4,7 +4,7 @@ import numpy as np
 
 from mixbayes._arrays import Array
 from mixbayes._errors import InputError
-from mixbayes.results._result import Result, record_of
+from mixbayes._result import Result, record_of
 from mixbayes.simulation._design import Design, covariate_names, true_cov
 
 

@@ -14,8 +14,8 @@ from mixbayes.inference.likelihood._densities import make_density
 from mixbayes.inference.likelihood._gaussian import GaussianLikelihood
 from mixbayes.inference.likelihood._tiles import Tiles
 from mixbayes.models._design import Structure
-from mixbayes.models._families import Family
 from mixbayes.models._row_model import row_model
+from mixbayes.models.families._base import Family
 
 RAGGED = grouped(1, 14, 5, ragged=True)
 TWO = "(1 + x1 | g) + (1 + x2 || h)"

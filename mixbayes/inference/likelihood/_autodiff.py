@@ -10,8 +10,8 @@ import numpy as np
 
 from mixbayes._arrays import Array, chunks
 from mixbayes.inference.likelihood._densities import Density
-from mixbayes.models._families import Family
 from mixbayes.models._row_model import Row, RowModel, row_model
+from mixbayes.models.families._base import Family
 
 # Calls are padded to a fixed shape, so that each function is compiled once for a family.
 _ROWS, _NODES = 1024, 8

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from mixbayes._arrays import Array
-from mixbayes.models._families import Family
+from mixbayes.models.families._base import Family
 
 SURE_STEP = 1e-4
 """A Newton step towards a mode that gains less is safe, and rounding could hide its gain."""

@@ -12,8 +12,8 @@ import pandas as pd
 
 from mixbayes._errors import InputError, suggestion
 from mixbayes.models import _table
-from mixbayes.models._formula import NAME, STRING, label
-from mixbayes.models._transforms import CONSTANTS, STATEFUL, STATELESS, Categorical, State
+from mixbayes.models.formula._parser import NAME, STRING, label
+from mixbayes.models.formula._transforms import CONSTANTS, STATEFUL, STATELESS, Categorical, State
 
 _TOKEN = re.compile(
     rf"{STRING.pattern}|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|(\^)"

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from mixbayes._errors import InputError, MixbayesWarning, check_flag, issue
+from mixbayes.export import _files
 from mixbayes.models._model import Model, wrap
-from mixbayes.results import _files, _summary
+from mixbayes.results import _summary
 from mixbayes.results._predict import predict
 from mixbayes.results._record import Record, selection
 
@@ -211,7 +212,7 @@ class Result:
         Result
             Over the same candidates, with the dropped ones still 0.
         """
-        from mixbayes._run import run_fit
+        from mixbayes.results._run import run_fit
 
         record = self._record
         refitted = run_fit(record.spec, record.structure, "auto", reml, {})
@@ -253,7 +254,7 @@ class Result:
         arviz.InferenceData or xarray.DataTree
             Whichever the installed ArviZ uses.
         """
-        from mixbayes.results._arviz import export
+        from mixbayes.export._arviz import export
 
         data, notes = export(
             self._record, method, draws, posterior_predictive, log_likelihood, priors, warmup, seed
@@ -277,7 +278,7 @@ class Result:
         callable
             A function of no arguments, for ``numpyro.infer.MCMC`` or ``SVI``.
         """
-        from mixbayes.results._bayesian import BayesianModel
+        from mixbayes.export._bayesian import BayesianModel
 
         return BayesianModel(self._record, priors)
 
@@ -289,7 +290,7 @@ class Result:
         path : path
             The file to write.
         """
-        from mixbayes.results._report import render
+        from mixbayes.export._report import render
 
         _files.write_atomically(path, lambda file: file.write(render(self).encode()))
 

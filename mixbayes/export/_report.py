@@ -10,9 +10,9 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from mixbayes import plots
+from mixbayes._result import Result, record_of
 from mixbayes._version import __version__
-from mixbayes.results._axes import MAX_ROWS, figure_size
-from mixbayes.results._result import Result, record_of
+from mixbayes.plots._axes import MAX_ROWS, figure_size
 from mixbayes.results._summary import as_html, sections
 
 _MAX_CATERPILLARS = 8

@@ -6,7 +6,8 @@ import numpy as np
 
 from mixbayes._arrays import Array
 from mixbayes._errors import InputError
-from mixbayes.results._axes import (
+from mixbayes._result import Result, record_of
+from mixbayes.plots._axes import (
     DROPPED,
     KEPT,
     MAX_ROWS,
@@ -16,7 +17,6 @@ from mixbayes.results._axes import (
     say,
 )
 from mixbayes.results._record import selection
-from mixbayes.results._result import Result, record_of
 from mixbayes.results._summary import evidence_label
 
 if TYPE_CHECKING:

@@ -6,7 +6,8 @@ import numpy as np
 
 from mixbayes._arrays import Array
 from mixbayes._errors import check_choice
-from mixbayes.results._axes import (
+from mixbayes._result import Result, record_of
+from mixbayes.plots._axes import (
     CHOSEN,
     KEPT,
     MAX_ROWS,
@@ -17,7 +18,6 @@ from mixbayes.results._axes import (
     say,
 )
 from mixbayes.results._record import Record
-from mixbayes.results._result import Result, record_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

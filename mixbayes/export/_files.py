@@ -24,10 +24,10 @@ from mixbayes._limits import check_memory
 from mixbayes._version import __version__
 from mixbayes.inference._estimates import Estimates, RandomEstimates
 from mixbayes.models._design import Column, Design, Effects, Factor, Structure, Term
-from mixbayes.models._encoding import Variable
-from mixbayes.models._families import Family
-from mixbayes.models._recipe import Recipe
 from mixbayes.models._specification import Specification
+from mixbayes.models.families._base import Family
+from mixbayes.models.formula._encoding import Variable
+from mixbayes.models.formula._recipe import Recipe
 from mixbayes.results._record import Record
 from mixbayes.results._summary import sections
 

@@ -12,7 +12,7 @@ from scipy import special
 from mixbayes._arrays import Array
 from mixbayes._errors import InputError, check_choice, listing
 from mixbayes.models import _table
-from mixbayes.models._transforms import Categorical, level_name
+from mixbayes.models.formula._transforms import Categorical, level_name
 
 _BINARY_LINKS = ("logit", "probit", "cloglog")
 LINKS = {

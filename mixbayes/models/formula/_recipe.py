@@ -9,10 +9,10 @@ import pandas as pd
 from mixbayes._arrays import Array
 from mixbayes._errors import InputError
 from mixbayes.models._design import Design, Effects, Structure, Term
-from mixbayes.models._encoding import Coder, Variable, encode
-from mixbayes.models._expression import Expression
-from mixbayes.models._formula import Product
-from mixbayes.models._transforms import Categorical
+from mixbayes.models.formula._encoding import Coder, Variable, encode
+from mixbayes.models.formula._expression import Expression
+from mixbayes.models.formula._parser import Product
+from mixbayes.models.formula._transforms import Categorical
 
 
 @dataclass(frozen=True, eq=False)

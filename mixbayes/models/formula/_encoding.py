@@ -16,9 +16,9 @@ from mixbayes._errors import InputError, listing
 from mixbayes._limits import MAX_LEVELS, check_memory
 from mixbayes.models import _table
 from mixbayes.models._design import Column, Effects, Term
-from mixbayes.models._expression import Expression
-from mixbayes.models._formula import Product, label
-from mixbayes.models._transforms import Categorical, State, contrast_coding, level_name
+from mixbayes.models.formula._expression import Expression
+from mixbayes.models.formula._parser import Product, label
+from mixbayes.models.formula._transforms import Categorical, State, contrast_coding, level_name
 
 
 @dataclass(frozen=True, eq=False)

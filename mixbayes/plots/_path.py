@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from mixbayes._arrays import Array
-from mixbayes.results._axes import (
+from mixbayes._result import Result, record_of
+from mixbayes.plots._axes import (
     CHOSEN,
     DROPPED,
     KEPT,
@@ -18,7 +19,6 @@ from mixbayes.results._axes import (
     say,
 )
 from mixbayes.results._record import Record, sd_names
-from mixbayes.results._result import Result, record_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,7 +11,7 @@ from mixbayes._arrays import Array
 from mixbayes._errors import InputError, MixbayesWarning, check_choice, check_count, check_flag
 from mixbayes._limits import check_memory
 from mixbayes._version import __version__
-from mixbayes.results._draws import N_CHAINS, Draws, approximate_draws, by_row
+from mixbayes.export._draws import N_CHAINS, Draws, approximate_draws, by_row
 from mixbayes.results._record import Record, sd_names
 
 _DRAW = ("chain", "draw")
@@ -52,7 +52,7 @@ def export(
     )
     notes: list[MixbayesWarning] = []
     if method == "nuts":
-        from mixbayes.results._bayesian import posterior_draws
+        from mixbayes.export._bayesian import posterior_draws
 
         draws, notes = posterior_draws(record, priors, n_draws, warmup, seed)
     elif priors:

@@ -1,8 +1,8 @@
 """Plots of results. Each draws on the matplotlib Axes `ax`, or on a new one, and returns it."""
 
-from mixbayes.results._plot_effects import random_effects, residuals
-from mixbayes.results._plot_path import coefficient_path, convergence, criterion, random_path
-from mixbayes.results._plot_terms import evidence, stability
+from mixbayes.plots._effects import random_effects, residuals
+from mixbayes.plots._path import coefficient_path, convergence, criterion, random_path
+from mixbayes.plots._terms import evidence, stability
 
 __all__ = [
     "coefficient_path",

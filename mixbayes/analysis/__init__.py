@@ -1,0 +1,1 @@
+"""What is computed from a record: checks, tests, intervals and means. Private."""

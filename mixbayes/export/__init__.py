@@ -1,0 +1,1 @@
+"""ArviZ, NUTS, saved files and the HTML report. Private."""

@@ -1,0 +1,1 @@
+"""The families, one to a file. Private."""
