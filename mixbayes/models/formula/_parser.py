@@ -22,22 +22,27 @@ _TOKEN = re.compile(rf"`[^`]*`|{STRING.pattern}|\|\||\*\*|%in%|[-+*/:^|~,()\[\]]
 
 @dataclass(frozen=True)
 class Bar:
-    """One random term: ``(products | group)``, or ``||`` when not `correlated`."""
+    """One random term: ``(products | group)``, or ``||`` when not `correlated`.
+
+    `rank` is the d of ``rr(products | group, d=)``, and None for any other term.
+    """
 
     products: tuple[Product, ...]
     correlated: bool
     group: Product
+    rank: int | None = None
 
 
 @dataclass(frozen=True)
 class Formula:
-    """A parsed formula. `response` has two entries for ``cbind(successes, failures)``."""
+    """A parsed formula. `response` has two entries for ``cbind(...)`` and ``Surv(...)``."""
 
     left: str
     response: tuple[str, ...]
     fixed: tuple[Product, ...]
     bars: tuple[Bar, ...]
     offsets: tuple[str, ...]
+    is_survival: bool = False
 
 
 def quote(name: str) -> str:
@@ -70,16 +75,17 @@ def parse(text: str, columns: Sequence[str] = ()) -> Formula:
     if len(sides) != 2 or not all(sides):
         raise InputError(f"Write the formula as 'response ~ terms', with one '~'; got {text!r}.")
     left, right = sides
-    response = _arguments(left, "cbind") or [left]
-    if left.startswith("cbind(") and len(response) != 2:
-        raise InputError(f"{left!r} must have two arguments: cbind(successes, failures).")
+    response = _response(left)
 
     summands, bars, offsets = [], [], []
     for sign, part in _split(right, "+", "-"):
         sides_of_bar = list(_split(part[1:-1], "|", "||")) if _is_wrapped(part) else []
         if sign != "-" and len(sides_of_bar) == 2:
             (_, effects), (bar, group) = sides_of_bar
-            bars += [(effects, bar == "|", product) for product in _groups(group)]
+            bars += [(effects, bar == "|", None, product) for product in _groups(group)]
+        elif sign != "-" and (argument := _arguments(part, "rr")):
+            effects, group, rank = _reduced_rank(part, argument)
+            bars += [(effects, True, rank, product) for product in _groups(group)]
         elif sign != "-" and (argument := _arguments(part, "offset")):
             offsets.append(",".join(argument))
         else:
@@ -93,11 +99,64 @@ def parse(text: str, columns: Sequence[str] = ()) -> Formula:
         response=tuple(response),
         fixed=_side(summands, dot),
         bars=tuple(
-            Bar(_side(list(_split(effects, "+", "-")), dot), correlated, group)
-            for effects, correlated, group in bars
+            Bar(_side(list(_split(effects, "+", "-")), dot), correlated, group, rank)
+            for effects, correlated, rank, group in bars
         ),
         offsets=tuple(offsets),
+        is_survival=bool(_arguments(left, "Surv")),
     )
+
+
+def parse_side(text: str) -> tuple[Product, ...]:
+    """Parse a one-sided formula, such as ``~ x + f``. The intercept, if any, comes first."""
+    sides = [part for _, part in _split(text, "~")] if isinstance(text, str) else []
+    if len(sides) != 2 or sides[0] or not sides[1]:
+        raise InputError(f"Write a one-sided formula, like '~ x + f'; got {text!r}.")
+    summands = list(_split(sides[1], "+", "-"))
+    if any(_is_wrapped(part) and list(_split(part[1:-1], "|", "||"))[1:] for _, part in summands):
+        raise InputError(f"{text!r} can hold only fixed terms.")
+    products = _side(summands, [(".",)])
+    if any("." in product for product in products):
+        raise InputError(f"Name the terms in {text!r}: a dot stands only in the main formula.")
+    return products
+
+
+def as_power(source: str) -> tuple[str, float]:
+    """Return a variable's base and degree: ``("x", 2)`` for ``I(x^2)``, else ``(source, 1)``."""
+    inner = _arguments(source, "I")
+    if len(inner) != 1:
+        return source, 1.0
+    factors = [part for _, part in _split(inner[0], "*")]
+    base, *powers = (part for _, part in _split(inner[0], "^", "**"))
+    if len(factors) > 1 and len(set(factors)) == 1:
+        base, powers = factors[0], [str(len(factors))]
+    if len(powers) != 1 or not re.fullmatch(r"\d+\.?\d*", powers[0]):
+        return source, 1.0
+    try:
+        return _variable(f"I{base}" if _is_wrapped(base) else base), float(powers[0])
+    except InputError:
+        return source, 1.0
+
+
+def _response(left: str) -> list[str]:
+    for function, names in (("cbind", ("successes", "failures")), ("Surv", ("time", "event"))):
+        if arguments := _arguments(left, function):
+            if len(arguments) != 2:
+                raise InputError(
+                    f"{left!r} must have two arguments: {function}({', '.join(names)})."
+                )
+            return [re.sub(rf"^{name}\s*=(?!=)\s*", "", a) for name, a in zip(names, arguments)]
+    return [left]
+
+
+def _reduced_rank(text: str, arguments: list[str]) -> tuple[str, str, int]:
+    sides = list(_split(arguments[0], "|", "||"))
+    rank = re.fullmatch(r"(?:d\s*=\s*)?([1-9]\d{0,5})L?", ",".join(arguments[1:]) or "2")
+    if [operator for operator, _ in sides] != ["", "|"] or not rank:
+        raise InputError(
+            f"Cannot read {text!r}. Write rr(1 + x1 + x2 | g, d=2), with a positive whole d."
+        )
+    return sides[0][1], sides[1][1], int(rank[1])
 
 
 def _groups(text: str) -> list[Product]:
