@@ -73,6 +73,19 @@ def _glmmpen(count: int) -> Design:
     )
 
 
+def _factor_logit(count: int) -> Design:
+    loadings = 0.75 * np.array(
+        [[1] * 11, [0, *[-1] * 5, *[1] * 5], [-2, 2, *[-1, 0, 1] * 3]],
+    )
+    return Design(
+        fixed=_fixed(count, [1] * 10, intercept=0.0),
+        random=["Intercept", *_names("x", count)],
+        random_cov=loadings.T @ loadings,
+        group_sizes=[100] * 25,
+        family="bernoulli",
+    )
+
+
 _DESIGNS: dict[str, Callable[[], Design]] = {
     **{f"bondell{k}": partial(_bondell, k) for k in (1, 2, 3)},
     **{
@@ -95,6 +108,7 @@ _DESIGNS: dict[str, Callable[[], Design]] = {
         family="poisson",
     ),
     **{f"glmmpen{count}": partial(_glmmpen, count) for count in (10, 50)},
+    **{f"factor_logit{count}": partial(_factor_logit, count) for count in (100, 500)},
 }
 
 
@@ -116,7 +130,8 @@ def design(name: str) -> Design:
     name : str
         ``"bondell1"`` to ``"bondell3"``; ``"ahn<setting>c<case>m<groups>"``, like
         ``"ahn1c1m50"``; ``"ibrahim<groups>s<sigma>"``, like ``"ibrahim50s3"``; ``"logit"``,
-        ``"poisson"``, ``"glmmpen10"`` or ``"glmmpen50"``.
+        ``"poisson"``, ``"glmmpen10"``, ``"glmmpen50"``, ``"factor_logit100"`` or
+        ``"factor_logit500"``.
 
     Returns
     -------
