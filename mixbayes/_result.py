@@ -11,22 +11,23 @@ import pandas as pd
 
 from mixbayes._errors import InputError, MixbayesWarning, check_flag, issue
 from mixbayes.export import _files
+from mixbayes.models._design import DISPERSION, ZERO_INFLATION
 from mixbayes.models._model import Model, wrap
-from mixbayes.results import _summary
+from mixbayes.results import _parameters, _summary
 from mixbayes.results._predict import predict
-from mixbayes.results._record import Record, selection
+from mixbayes.results._record import Record, Recorded, record_of, selection
+from mixbayes.results._run import run_fit
 
 PathLike = str | os.PathLike[str]
 
 
-class Result:
+class Result(Recorded):
     """What `fit` and `select` return, for every method, in the user's units.
 
     It is immutable: each member is a fresh copy.
     """
 
-    __slots__ = ("_record",)
-    _record: Record
+    __slots__ = ()
 
     def __init__(self) -> None:
         raise TypeError("A Result comes from mixbayes.fit, mixbayes.select or mixbayes.load.")
@@ -118,11 +119,26 @@ class Result:
 
     @property
     def family_params(self) -> dict[str, Any]:
-        """The family's own parameters by name."""
-        params = self._record.estimates.family_params
+        """The family's own parameters by name, and ``rho`` of AR(1) errors."""
+        params = _parameters.family_params(self._record)
         return {
             name: value.copy() if value.ndim else float(value) for name, value in params.items()
         }
+
+    @property
+    def dispersion(self) -> pd.Series | None:
+        """The coefficients of the log of the spread; None if the model has no `dispersion`."""
+        return _parameters.error_coefficients(self._record, DISPERSION)
+
+    @property
+    def zero_inflation(self) -> pd.Series | None:
+        """The coefficients of the logit of an extra zero; a dropped intercept is minus infinity."""
+        return _parameters.error_coefficients(self._record, ZERO_INFLATION)
+
+    @property
+    def model_options(self) -> dict[str, Any]:
+        """The arguments that make ``Model(formula, data, **model_options)`` the selected model."""
+        return _parameters.model_options(self._record)
 
     @property
     def loglik(self) -> float:
@@ -170,9 +186,17 @@ class Result:
         return _summary.as_text(_summary.sections(self._record))
 
     def predict(
-        self, data: Any = None, *, random_effects: bool = True, trust_formula: bool = False
-    ) -> pd.Series:
-        """Predict the expected response; for a binomial model, the probability.
+        self,
+        data: Any = None,
+        *,
+        random_effects: bool = True,
+        trust_formula: bool = False,
+        times: Sequence[float] | None = None,
+    ) -> Any:
+        """Predict the expected response.
+
+        For a binomial model that is the probability, for an ordinal one the probability of each
+        category, and for survival times the hazard relative to the baseline.
 
         Parameters
         ----------
@@ -184,20 +208,23 @@ class Result:
         trust_formula : bool
             Consent to run a loaded result's formula as Python. It is not needed for a formula of
             columns, arithmetic and the package's own transforms.
+        times : sequence of float, optional
+            For survival times: give the probability of surviving past each of these.
 
         Returns
         -------
-        pandas.Series
-            One value for each row, with its index; NaN where a covariate is missing.
+        pandas.Series or pandas.DataFrame
+            One row for each row, with its index; NaN where a covariate is missing. A DataFrame
+            has a column for each category or time.
         """
         check_flag("random_effects", random_effects)
         check_flag("trust_formula", trust_formula)
         record, spec = self._record, self._record.spec
-        if data is None and random_effects and record.fitted is not None:
+        if data is None and times is None and random_effects and record.fitted is not None:
             return pd.Series(record.fitted.copy(), spec.design.index, name=spec.response)
         if trust_formula and spec.recipe:
             spec = replace(spec, recipe=replace(spec.recipe, trusted=True))
-        return predict(spec, record.structure, record.estimates, data, random_effects)
+        return predict(spec, record.structure, record.estimates, data, random_effects, times)
 
     def refit(self, *, reml: bool = False) -> "Result":
         """Fit the selected terms without a penalty.
@@ -212,8 +239,6 @@ class Result:
         Result
             Over the same candidates, with the dropped ones still 0.
         """
-        from mixbayes.results._run import run_fit
-
         record = self._record
         refitted = run_fit(record.spec, record.structure, "auto", reml, {})
         issue(refitted.notes)
@@ -325,13 +350,6 @@ def from_record(record: Record) -> Result:
     result = object.__new__(Result)
     result.__setstate__(record)
     return result
-
-
-def record_of(result: Result) -> Record:
-    """Return what a Result holds, refusing anything else."""
-    if not isinstance(result, Result):
-        raise InputError(f"Expected a mixbayes.Result; got {type(result).__name__}.")
-    return result._record
 
 
 def with_notes(result: Result, notes: Sequence[MixbayesWarning]) -> Result:

@@ -16,8 +16,8 @@ from mixbayes._arrays import Array
 from mixbayes._errors import ConvergenceWarning, InputError, MixbayesWarning, suggestion
 from mixbayes.export._draws import N_CHAINS, Draws
 from mixbayes.models._row_model import row_model
-from mixbayes.results._predict import predictors
 from mixbayes.results._record import Record, bar_name
+from mixbayes.results._rows import predictors
 
 _WIDTH = 2.5
 _STATISTICS = {

@@ -8,11 +8,13 @@ import numpy as np
 from mixbayes._arrays import Array, psd_root
 from mixbayes._limits import check_memory
 from mixbayes.inference._layout import Layout
+from mixbayes.inference._newton import solve_newton
 from mixbayes.inference._problem import Problem
 from mixbayes.inference.likelihood._gaussian import GaussianLikelihood
 from mixbayes.inference.moment._uncertainty import GroupEquations, bootstrap
-from mixbayes.results._predict import predictors
+from mixbayes.results._parameters import kept_nuisance
 from mixbayes.results._record import Record
+from mixbayes.results._rows import custom_rows, draw_rows, log_densities, predictors
 
 N_CHAINS = 4
 
@@ -27,6 +29,8 @@ class Draws:
     roots: list[Array]
     effects: list[Array]
     family: dict[str, Array]
+    nuisance: Array
+    """As in `Estimates`: all error columns, and then the family's unconstrained parameters."""
     statistics: dict[str, Array]
 
 
@@ -36,7 +40,8 @@ def approximate_draws(record: Record, n_draws: int, random: np.random.Generator)
     beta = estimates.fixed[record.fixed_columns]
     if record.method == "moment":
         kind, source = "bootstrap", "a bootstrap over groups of the moment equations"
-        fixed, roots, family = _bootstrap(record, total, random)
+        fixed, roots, sigma = _bootstrap(record, total, random)
+        nuisance = np.log(sigma)[:, None]
     else:
         kind, source = "normal_approximation", "a normal approximation"
         fixed = beta + random.standard_normal((total, len(beta))) @ psd_root(estimates.fixed_cov).T
@@ -47,10 +52,12 @@ def approximate_draws(record: Record, n_draws: int, random: np.random.Generator)
             )
             for each in estimates.random
         ]
+        nuisance = _nuisance(record, fixed - beta, random)
+    if record.spec.family.link is None:
         picks = random.permutation(max([total, *map(len, estimates.family_draws.values())]))[:total]
-        family = {
-            name: values[picks % len(values)] for name, values in estimates.family_draws.items()
-        }
+        family = {name: x[picks % len(x)] for name, x in estimates.family_draws.items()}
+    else:
+        family = record.spec.family.constrain(nuisance.T[len(record.spec.design.errors.names) :])
 
     chains, effects, statistics = record.chains, [], {}
     sampled = bool(chains) and n_draws <= chains["effects"].shape[1]
@@ -75,12 +82,23 @@ def approximate_draws(record: Record, n_draws: int, random: np.random.Generator)
         f"effects: {'the last E-step of Monte Carlo EM' if sampled else 'normal draws'}, given the "
         "data and the estimated variances, shifted to follow each draw of the fixed effects."
     )
-    return Draws(kind, description, fixed, roots, effects, family, statistics)
+    return Draws(kind, description, fixed, roots, effects, family, nuisance, statistics)
+
+
+def _nuisance(record: Record, shift: Array, random: np.random.Generator) -> Array:
+    """Draw the other parameters, given how far each draw of the fixed effects has moved."""
+    estimates, p = record.estimates, shift.shape[1]
+    cov, draws = estimates.nuisance_cov, np.tile(estimates.nuisance, (len(shift), 1))
+    regression = solve_newton(cov[:p, :p], cov[:p, p:])
+    root = psd_root(cov[p:, p:] - cov[p:, :p] @ regression)
+    noise = random.standard_normal((len(shift), len(root))) @ root.T
+    draws[:, kept_nuisance(record)] += shift @ regression + noise
+    return draws
 
 
 def _bootstrap(
     record: Record, total: int, random: np.random.Generator
-) -> tuple[Array, list[Array], dict[str, Array]]:
+) -> tuple[Array, list[Array], Array]:
     problem, estimates = Problem(record.spec), record.estimates
     layout = Layout(problem, record.structure)
     equations = GroupEquations(problem, layout, GaussianLikelihood(problem).group_sums(layout))
@@ -95,35 +113,27 @@ def _bootstrap(
         total,
         random,
     )
-    return origin + beta @ to_user.T, [basis @ roots], {"sigma": unit * sigma}
+    return origin + beta @ to_user.T, [basis @ roots], unit * sigma
 
 
 def by_row(record: Record, draws: Draws, seed: int | None) -> Array:
     """Return each draw's new responses or, with no `seed`, the observed ones' log-densities."""
-    import jax
-
-    from mixbayes.models._row_model import row_model
-
     spec, design = record.spec, record.spec.design
     check_memory(
         len(draws.fixed) * design.n_obs * 2,
         "A value for every draw and row",
         "Ask for fewer draws.",
     )
-    model, fixed, results = row_model(spec.family, design.rows), record.estimates.fixed.copy(), []
-
-    @jax.jit
-    def evaluate(eta: Array, params: dict[str, Array], rows: dict[str, Array], k: int) -> Any:
-        if seed is None:
-            return jax.vmap(model.log_prob, (0, None, 0))(eta, params, rows)
-        keys = jax.random.split(jax.random.fold_in(jax.random.key(seed % 2**63), k), len(eta))
-        return jax.vmap(model.sample, (0, None, 0, 0))(eta, params, rows, keys)
-
-    with jax.enable_x64(True):
-        for k, beta in enumerate(draws.fixed):
-            fixed[record.fixed_columns] = beta
-            eta = predictors(spec, record.structure, fixed, [values[k] for values in draws.effects])
+    fixed, random, results = record.estimates.fixed.copy(), np.random.default_rng(seed), []
+    for k, beta in enumerate(draws.fixed):
+        fixed[record.fixed_columns] = beta
+        eta = predictors(spec, record.structure, fixed, [values[k] for values in draws.effects])
+        if spec.family.link is None:
             params = {name: values[k] for name, values in draws.family.items()}
-            results.append(np.asarray(evaluate(eta, params, design.rows, k)))
+            results.append(custom_rows(spec, eta, params, None if seed is None else random))
+        elif seed is None:
+            results.append(log_densities(spec, eta[:, 0], draws.nuisance[k]))
+        else:
+            results.append(draw_rows(spec, eta[:, 0], draws.nuisance[k], random)["y"])
     weighted = seed is None and design.weights is not None
     return np.array(results) * design.weights if weighted else np.array(results)

@@ -10,9 +10,9 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from mixbayes import plots
-from mixbayes._result import Result, record_of
 from mixbayes._version import __version__
 from mixbayes.plots._axes import MAX_ROWS, figure_size
+from mixbayes.results._record import Recorded, record_of
 from mixbayes.results._summary import as_html, sections
 
 _MAX_CATERPILLARS = 8
@@ -27,7 +27,7 @@ figure { margin: 0 } img { width: 100%; max-width: 47rem } footer { color: #666;
 """
 
 
-def render(result: Result) -> str:
+def render(result: Recorded) -> str:
     """Return the page."""
     figures = "\n".join(_figure(*each) for each in _plots(result))
     return f"""<!DOCTYPE html>
@@ -50,12 +50,12 @@ def render(result: Result) -> str:
 """
 
 
-def _plots(result: Result) -> Iterator[tuple[str, Callable[..., Any], int]]:
+def _plots(result: Recorded) -> Iterator[tuple[str, Callable[..., Any], int]]:
     """Yield the caption, the plot and the number of labelled rows of each figure that applies."""
     record = record_of(result)
-    if result.evidence is not None:
-        yield "Evidence for each term", partial(plots.evidence, result), len(result.evidence)
-    if len(result.path) > 1:
+    if (evidence := record.table("evidence")) is not None:
+        yield "Evidence for each term", partial(plots.evidence, result), len(evidence)
+    if len(record.path_fixed) > 1:
         yield "Fixed effects along the path", partial(plots.coefficient_path, result), 0
         yield "Random effects along the path", partial(plots.random_path, result), 0
         yield "Criterion", partial(plots.criterion, result), 0

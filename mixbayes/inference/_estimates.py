@@ -48,6 +48,10 @@ class Estimates:
     family_params: dict[str, Array]
     family_draws: dict[str, Array]
     loglik: float
+    nuisance: Array
+    """The coefficients of all error columns, and then the family's unconstrained parameters."""
+    nuisance_cov: Array
+    """Over the kept fixed columns, the kept error columns and those parameters."""
 
 
 def describe(outcome: Outcome) -> tuple[Estimates, list[MixbayesWarning]]:
@@ -88,12 +92,18 @@ def describe(outcome: Outcome) -> tuple[Estimates, list[MixbayesWarning]]:
         random.append(RandomEstimates(basis @ lower, basis @ spread, *effects))
     fixed_cov = cov[:p, :p] if outcome.fixed_cov is None else outcome.fixed_cov
     doubts += _separation(problem, layout, theta[:p], fixed_cov)
+    origin, matrix = problem.user_map(layout.coef)
+    user, user_cov = origin + matrix @ theta[:split], matrix @ cov[:split, :split] @ matrix.T
+    nuisance, first_free = np.zeros(problem.n_coef - problem.n_fixed), p + len(layout.errors)
+    nuisance[layout.coef[p:] - problem.n_fixed] = user[p:]
     estimates = Estimates(
         problem.user_coef(params.coef),
         to_user @ fixed_cov @ to_user.T,
         tuple(random),
-        *_family(problem, theta[p:split], cov[p:split, p:split]),
+        *_family(problem, user[first_free:], user_cov[first_free:, first_free:]),
         float(loglik),
+        nuisance,
+        user_cov,
     )
     return estimates, doubts
 
@@ -131,8 +141,9 @@ def _family(problem: Problem, free: Array, cov: Array) -> tuple[dict[str, Array]
     noise = np.random.default_rng(0).standard_normal((_N_FAMILY_DRAWS, len(free)))
     points = np.vstack([free, free + (noise @ psd_root(cov).T).clip(-30, 30)])
     values: dict[str, Any]
-    if problem.family.is_gaussian:
-        values = {"sigma": np.exp(points[:, 0]) * problem.sigma_scale}
+    if problem.family.link is not None:
+        with np.errstate(over="ignore"):
+            values = problem.family.constrain(points.T)
     else:
         import jax
 
@@ -142,8 +153,6 @@ def _family(problem: Problem, free: Array, cov: Array) -> tuple[dict[str, Array]
             values = jax.device_get(
                 jax.vmap(row_model(problem.family, problem.rows).constrain)(points)
             )
-        if problem.family.link == "identity":
-            values["scale"] = values["scale"] * problem.y_scale
     return {k: np.array(v[0]) for k, v in values.items()}, {k: v[1:] for k, v in values.items()}
 
 

@@ -10,11 +10,17 @@ from mixbayes.models._design import Structure
 
 
 class Block:
-    """One factor's covariance under a structure: basis L L' basis', with L lower triangular."""
+    """One factor's covariance under a structure: basis L L' basis', with L lower triangular.
 
-    def __init__(self, columns: Array, pattern: Array, gram: Array, whiten: bool) -> None:
+    L has only `rank` columns.
+    """
+
+    def __init__(
+        self, columns: Array, pattern: Array, gram: Array, whiten: bool, rank: int | None = None
+    ) -> None:
         self.columns, self.pattern, self.size = columns, pattern, len(columns)
-        self.free = np.nonzero(np.tril(pattern))
+        self.rank = rank or self.size
+        self.free = np.nonzero(np.tril(pattern[:, : self.rank]))
         self._inverse = np.eye(self.size)
         if whiten:
             # Orthonormal columns give the same fit, and stay well conditioned for years near 2000.
@@ -25,7 +31,7 @@ class Block:
 
     def lower(self, entries: Array) -> Array:
         """Return L from its free entries."""
-        lower = np.zeros((self.size, self.size))
+        lower = np.zeros((self.size, self.rank))
         lower[self.free] = entries
         return lower
 
@@ -36,6 +42,9 @@ class Block:
             lower = np.zeros((self.size, self.size))
             for members in np.unique(self.pattern, axis=0):
                 lower[np.ix_(members, members)] = lower_root(local[members])
+        elif self.rank < min(local.shape):
+            left, sizes, _ = np.linalg.svd(local, full_matrices=False)
+            lower = lower_root(left[:, : self.rank] * sizes[: self.rank])
         else:
             lower = lower_root(local)
         if floor is not None:
@@ -50,9 +59,18 @@ class Layout:
         design = problem.design
         self.structure, self._n_coef = structure, problem.n_coef
         self.fixed = design.fixed.columns(structure.fixed)
-        self.coef = np.concatenate([self.fixed, np.arange(problem.n_fixed, problem.n_coef)])
+        self.errors = design.errors.columns(structure.errors)
+        self._error_start = problem.error_start[self.errors]
+        free = np.arange(problem.first_free, problem.n_coef)
+        self.coef = np.concatenate([self.fixed, problem.n_fixed + self.errors, free])
         self.blocks = [
-            Block(factor.effects.columns(kept), structure.pattern(design, k), gram, whiten)
+            Block(
+                factor.effects.columns(kept),
+                structure.pattern(design, k),
+                gram,
+                whiten,
+                structure.rank(design, k),
+            )
             for k, (factor, kept, gram) in enumerate(
                 zip(design.factors, structure.random, problem.z_grams)
             )
@@ -81,7 +99,10 @@ class Layout:
             block.entries(root, floors[k] if floors else None)
             for k, (block, root) in enumerate(zip(self.blocks, params.roots))
         ]
-        return np.concatenate([params.coef[self.coef], *entries])
+        theta = np.concatenate([params.coef[self.coef], *entries])
+        errors = theta[len(self.fixed) :][: len(self.errors)]
+        np.copyto(errors, self._error_start, where=errors == 0)
+        return theta
 
     def unpack(self, theta: Array) -> Params:
         """Return the estimates that a vector stands for."""

@@ -27,6 +27,7 @@ FITTERS = {
     "mcem": "mcem._select:fit_mcem",
 }
 _GAUSSIAN_ONLY = ("moment", "profile", "cholesky_em")
+_HONOURS = {"mcem": {"rr(...)"}} | {name: set[str]() for name in _GAUSSIAN_ONLY}
 
 
 def find_method(
@@ -44,6 +45,7 @@ def find_method(
             f"method={name!r} needs independent groups, so exactly one grouping factor; this "
             f"model has {n_factors}. Use method='auto'."
         )
+    _check_structures(name, spec.design)
     module, _, attribute = methods[name].partition(":")
     method = getattr(importlib.import_module(f"mixbayes.inference.{module}"), attribute)
     _, *parameters = inspect.signature(method).parameters.values()
@@ -59,12 +61,21 @@ def find_method(
     return method
 
 
+def _check_structures(name: str, design: Design) -> None:
+    """Refuse an error structure, or a reduced rank, that a method cannot honour."""
+    used = {term.part for term in design.errors.terms}
+    used |= {"rr(...)" for factor in design.factors if factor.rank}
+    if refused := sorted(used - _HONOURS.get(name, used)):
+        raise InputError(f"method={name!r} cannot honour {listing(refused)}. Use method='auto'.")
+
+
 def read_keep(design: Design, keep: str | Iterable[str] | None) -> Structure:
     """Return the terms that must stay: those named in `keep`, and the fixed intercept."""
     if keep is not None and not isinstance(keep, Iterable):
         raise InputError(f"keep must be a list of term names; got {keep!r}.")
     fixed = {k for k, term in enumerate(design.fixed.terms) if term.is_intercept or term.protected}
     random: list[set[int]] = [set() for _ in design.factors]
+    errors = set[int]()
     groups = {_signature(factor.name): k for k, factor in enumerate(design.factors)}
     for entry in [keep] if isinstance(keep, str) else () if keep is None else keep:
         if not isinstance(entry, str):
@@ -72,6 +83,9 @@ def read_keep(design: Design, keep: str | Iterable[str] | None) -> Structure:
                 f"keep must hold term names, like 'age' or '1|subject'; got {entry!r}."
             )
         text = entry.strip()
+        if _find(design.fixed, text) is None and (named := _error_terms(design.errors, text)):
+            errors |= named
+            continue
         if "|" not in text or _find(design.fixed, text) is not None:
             fixed.add(_term(design.fixed, text, "a fixed term"))
             continue
@@ -87,7 +101,14 @@ def read_keep(design: Design, keep: str | Iterable[str] | None) -> Structure:
         names = [effects] if _find(factor.effects, effects) is not None else effects.split("+")
         what = f"a random term of {factor.name!r}"
         random[k].update(_term(factor.effects, name, what) for name in names if name.strip() != "0")
-    return Structure(frozenset(fixed), tuple(map(frozenset, random)), (True,) * len(random))
+    correlated = (True,) * len(random)
+    return Structure(frozenset(fixed), tuple(map(frozenset, random)), correlated, frozenset(errors))
+
+
+def _error_terms(errors: Effects, name: str) -> set[int]:
+    """Find one term of the error structure by its name, or all of a part by the part's."""
+    found = _find(errors, name)
+    return {k for k, term in enumerate(errors.terms) if k == found or term.part == name}
 
 
 def _signature(name: str) -> frozenset[str]:

@@ -1,13 +1,15 @@
 """A model on the standard scale that every method works in."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from mixbayes._arrays import Array, chunks
-from mixbayes.models._design import Structure
+from mixbayes.models._design import CORRELATION, DISPERSION, ZERO_INFLATION, Structure
 from mixbayes.models._specification import Specification
+from mixbayes.models.families._inflated import NO_ZEROS
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,7 +17,8 @@ class Params:
     """Estimates over all candidates, on the standard scale. What is dropped is exactly 0."""
 
     coef: Array
-    """The fixed coefficients, then the family's unconstrained parameters (Gaussian: log sigma)."""
+    """The fixed coefficients, those of the error structure, and the family's unconstrained
+    parameters (Gaussian: log sigma)."""
     roots: tuple[Array, ...]
     """For each grouping factor, F with FF' the covariance of its random effects."""
 
@@ -23,7 +26,7 @@ class Params:
 class Problem:
     """Scales the columns, and a response with the identity link, to unit size.
 
-    Fixed columns are centred if there is an intercept to absorb that. Random columns are not,
+    Fixed columns are centred if an intercept or the family absorbs that. Random columns are not,
     because a variance of zero would no longer mean the same.
     """
 
@@ -32,13 +35,17 @@ class Problem:
         design, intercept = self.design, self.design.fixed.intercept
         self.n_obs, self.n_fixed = design.fixed.matrix.shape
         self.x_center = np.zeros(self.n_fixed)
-        if intercept is not None:
+        if intercept is not None or not self.family.has_intercept:
             self.x_center = design.fixed.matrix.mean(axis=0)
+        if intercept is not None:
             self.x_center[intercept] = 0
         self.x_scale = _root_mean_square(design.fixed.matrix, self.x_center)
         if intercept is not None:
             self.x_scale[intercept] = design.fixed.matrix[0, intercept]
         self.z_scales = [_root_mean_square(f.effects.matrix, 0.0) for f in design.factors]
+        self.n_errors = len(design.errors.names)
+        self.first_free = self.n_fixed + self.n_errors
+        """Where the family's own parameters begin among the coefficients."""
 
         self.rows, self.offset = dict(design.rows), design.offset
         self.y_center, self.y_scale, self.mean_precision = 0.0, 1.0, 1.0
@@ -61,9 +68,37 @@ class Problem:
         matrix = self.design.fixed.matrix[rows][:, columns]
         return (matrix - self.x_center[columns]) / self.x_scale[columns]
 
-    def Z(self, k: int, rows: Array | slice = slice(None)) -> Array:
-        """Return rows of factor `k`'s scaled random design."""
-        return self.design.factors[k].effects.matrix[rows] / self.z_scales[k]
+    def Z(
+        self, k: int, rows: Array | slice = slice(None), columns: Array | slice = slice(None)
+    ) -> Array:
+        """Return part of factor `k`'s scaled random design."""
+        return self.design.factors[k].effects.matrix[rows][:, columns] / self.z_scales[k][columns]
+
+    def E(self, columns: Array) -> Array:
+        """Return columns of the standardised linear models for the dispersion and extra zeros."""
+        center, scale = self._error_scaling
+        return (self.design.errors.matrix[:, columns] - center[columns]) / scale[columns]
+
+    @cached_property
+    def _error_scaling(self) -> tuple[Array, Array]:
+        errors = self.design.errors
+        center, scale = np.zeros(self.n_errors), np.ones(self.n_errors)
+        for k, term in enumerate(errors.terms):
+            if term.product and term.part != CORRELATION:
+                columns = errors.columns([k])
+                block = errors.matrix[:, columns]
+                center[columns], scale[columns] = block.mean(axis=0), block.std(axis=0)
+        return center, scale
+
+    @cached_property
+    def error_start(self) -> Array:
+        """Where each error column starts when it enters a model, since 0 can be a trap."""
+        start = np.zeros(self.n_errors)
+        if self.n_errors:
+            start[self.design.errors.of_part(ZERO_INFLATION)[:1]] = -1.5 - NO_ZEROS
+        if self.design.serial:
+            start[self.design.errors.of_part(CORRELATION)] = self.design.serial.start
+        return start
 
     @cached_property
     def z_grams(self) -> list[Array]:
@@ -81,12 +116,15 @@ class Problem:
         return self.design.group_rank(0)
 
     @cached_property
+    def origin(self) -> Sequence[float]:
+        """A built-in family's starting intercept and parameters."""
+        return self.family.initial(self.rows, 0.0 if self.offset is None else self.offset)
+
+    @cached_property
     def family_start(self) -> Array:
         """Starting values of the family's unconstrained parameters."""
-        if self.family.is_gaussian:
-            return np.zeros(1)
-        if self.family.has_own_derivatives:
-            return np.zeros(0)
+        if self.family.link is not None:
+            return np.array(self.origin[1:])
         from mixbayes.models._row_model import row_model
 
         return row_model(self.family, self.rows).start
@@ -99,7 +137,7 @@ class Problem:
     @property
     def n_coef(self) -> int:
         """The length of `Params.coef`."""
-        return self.n_fixed + len(self.family_start)
+        return self.first_free + len(self.family_start)
 
     def to_user(self, columns: Array) -> Array:
         """Return the linear part of the map from standard to the user's coefficients."""
@@ -116,6 +154,28 @@ class Problem:
             user[intercept] += (self.y_center - self.x_center @ user) / self.x_scale[intercept]
         return user
 
+    def user_map(self, coef: Array) -> tuple[Array, Array]:
+        """Return b and A such that the coefficients numbered `coef` are b + A x in user's units.
+
+        The dispersion's intercept, or a family with no intercept, takes up the columns' centres.
+        """
+        fixed, errors = coef[coef < self.n_fixed], self.design.errors
+        matrix, p = np.eye(len(coef)), len(fixed)
+        matrix[:p, :p] = self.to_user(fixed)
+        origin = np.append(self.user_coef(np.zeros(self.n_fixed))[fixed], np.zeros(len(coef) - p))
+        free = np.flatnonzero(coef >= self.first_free)
+        if not self.family.has_intercept:
+            matrix[free, :p] = -np.outer(self.family.shift(), (self.x_center / self.x_scale)[fixed])
+        if self.family.link == "identity":
+            origin[free[0]] = np.log(self.sigma_scale)
+        for part in (DISPERSION, ZERO_INFLATION) if self.n_errors else ():
+            own = np.flatnonzero(np.isin(coef - self.n_fixed, errors.of_part(part)))
+            if len(own):
+                center, scale = (each[coef[own] - self.n_fixed] for each in self._error_scaling)
+                matrix[own, own] = 1 / scale
+                matrix[free[0] if part == DISPERSION else own[0], own] -= center / scale
+        return origin, matrix
+
     def user_root(self, k: int, root: Array) -> Array:
         """Return a covariance root of factor `k` in the user's units."""
         return root * (self.y_scale / self.z_scales[k])[:, None]
@@ -127,7 +187,8 @@ class Problem:
             for factor, root, kept in zip(self.design.factors, params.roots, keep.random)
         )
         fixed = self.design.fixed.terms_of(params.coef[: self.n_fixed] != 0) | keep.fixed
-        return Structure(fixed, random, (True,) * len(random))
+        errors = self.design.errors.terms_of(params.coef[self.n_fixed : self.first_free] != 0)
+        return Structure(fixed, random, (True,) * len(random), errors | keep.errors)
 
 
 def _root_mean_square(matrix: Array, center: Array | float) -> Array:

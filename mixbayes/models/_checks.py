@@ -1,4 +1,4 @@
-"""Checks on a finished design: redundant columns, separation, and what is not identified."""
+"""Checks on a finished design: redundant columns, too few groups, and separation."""
 
 from dataclasses import replace
 
@@ -81,11 +81,10 @@ def check_groups(factor: Factor, notes: list[MixbayesWarning]) -> None:
 
 def mark_separation(design: Design, family: Family, notes: list[MixbayesWarning]) -> Design:
     """Find the terms that predict some outcomes perfectly, whose estimates would be infinite."""
-    if not family.is_binary and family.name not in ("poisson", "negative_binomial"):
+    if (extremes := family.extremes(design.rows)) is None:
         return design
-    fixed = design.fixed
-    lowest = design.y == 0
-    highest = design.y == design.rows["trials"] if family.is_binary else np.zeros_like(lowest)
+    fixed, (lowest, highest) = design.fixed, extremes
+    shift = fixed.intercept is not None or not family.has_intercept
     culprits: list[str] = []
     marked: set[str] = set()
     for k, term in enumerate(fixed.terms):
@@ -94,10 +93,9 @@ def mark_separation(design: Design, family: Family, notes: list[MixbayesWarning]
         block = fixed.matrix[:, fixed.columns([k])]
         names = [column.name for column in term.columns]
         directions = dict(zip(names, block.T))
-        if len(names) > 1 and fixed.intercept is not None and (block.sum(axis=1) <= 1).all():
+        if len(names) > 1 and shift and (block.sum(axis=1) <= 1).all():
             directions[f"the reference level of {term.name}"] = block.sum(axis=1)
         for name, x in directions.items():
-            shift = fixed.intercept is not None
             if _separates(x, lowest, highest, shift) or _separates(-x, lowest, highest, shift):
                 culprits.append(name)
                 marked.update([name] if name in names else names)
@@ -116,43 +114,3 @@ def _separates(x: Array, lowest: Array, highest: Array, shift: bool) -> bool:
     """Tell whether some cut has only the lowest outcome below it and the highest above it."""
     below, above = x[~highest].max(), x[~lowest].min()
     return bool(below <= above if shift else below <= 0 <= above)
-
-
-def identification(design: Design, family: Family) -> list[MixbayesWarning]:
-    """Say which variances the data cannot tell apart."""
-    messages = []
-    for k, factor in enumerate(design.factors):
-        effects, columns = factor.effects, range(len(factor.effects.names))
-        constant = [
-            effects.names[j]
-            for j in columns
-            if not effects.terms[effects.owner[j]].is_intercept
-            and not family.is_written_in_full
-            and factor.is_constant(effects.matrix[:, j])
-        ]
-        single = factor.n_groups == design.n_obs
-        binary = family.is_binary and design.rows["trials"].max() == 1
-        if single and (family.link == "identity" or binary):
-            messages.append(
-                f"Every group of {factor.name!r} has one row, so its variance is not identified "
-                "apart from the variation of single rows."
-            )
-        elif family.link == "identity" and len(columns) * factor.n_groups >= design.n_obs:
-            messages.append(
-                f"{factor.name!r} has {len(columns) * factor.n_groups:,} random effects for "
-                f"{design.n_obs:,} rows, so with all of them its variances may not be identified "
-                "apart from the residual variance."
-            )
-        if constant and not single:
-            messages.append(
-                f"A random slope is not identified for {listing(constant)}, constant within each "
-                f"{factor.name!r}: it only lets the variance between groups depend on that."
-            )
-        for other in design.factors[:k]:
-            shared = set(effects.names) & set(other.effects.names)
-            if shared and other.n_groups == factor.n_groups and factor.is_within(other):
-                messages.append(
-                    f"{factor.name!r} and {other.name!r} form the same groups, so only the sum of "
-                    "their variances is identified."
-                )
-    return [EstimateWarning(message) for message in messages]

@@ -8,7 +8,10 @@ import numpy as np
 import pandas as pd
 
 from mixbayes._arrays import Array, chunks, read_only
+from mixbayes.models._serial import Serial
 from mixbayes.models.formula._parser import Product
+
+DISPERSION, ZERO_INFLATION, CORRELATION = "dispersion", "zero_inflation", "correlation"
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,8 @@ class Term:
     """Random terms of one block may be correlated. None means with nothing."""
     protected: bool = False
     """True for the mean of a random effect in a model written in full: it is always kept."""
+    part: str = ""
+    """For a term of the error structure, the argument of ``Model`` that it came from."""
 
     @property
     def is_intercept(self) -> bool:
@@ -80,6 +85,10 @@ class Effects:
         chosen[list(terms)] = True
         return np.flatnonzero(chosen[self.owner])
 
+    def of_part(self, part: str) -> Array:
+        """Return the columns of one part of an error structure."""
+        return self.columns(k for k, term in enumerate(self.terms) if term.part == part)
+
     def terms_of(self, nonzero: Array) -> frozenset[int]:
         """Return the terms with a column marked in `nonzero`."""
         return frozenset(self.owner[np.flatnonzero(nonzero)].tolist())
@@ -103,7 +112,7 @@ class Effects:
 
     def take(self, rows: Array) -> "Effects":
         """Keep `rows`, in that order."""
-        return Effects(self.matrix[rows], self.terms)
+        return Effects(self.matrix[rows], self.terms) if len(self.matrix) else self
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +124,8 @@ class Factor:
     labels: pd.Index
     group_index: Array
     effects: Effects
+    rank: int | None = None
+    """The rank of its covariance, if the formula limits that."""
 
     @property
     def n_groups(self) -> int:
@@ -164,6 +175,9 @@ class Design:
     """Multipliers of the rows' log-densities."""
     separated: frozenset[str] = field(default_factory=frozenset)
     """Fixed columns whose maximum likelihood estimates would be infinite."""
+    errors: Effects = field(default_factory=lambda: Effects(np.zeros((0, 0)), ()))
+    """The terms of the dispersion, the extra zeros and the serial correlation."""
+    serial: Serial | None = None
 
     @property
     def y(self) -> Array:
@@ -231,13 +245,15 @@ class Design:
         matrices = (factor.effects.matrix, self.fixed.matrix, self.y[:, None])
         return np.argsort(np.lexsort([*map(signature, matrices), factor.sizes]))
 
-    def take(self, rows: Array, factors: tuple[Factor, ...]) -> "Design":
-        """Keep `rows`, in that order, under new grouping `factors`."""
+    def take(self, rows: Array, factors: tuple[Factor, ...], serial: Serial | None) -> "Design":
+        """Keep `rows`, in that order, under new grouping `factors` and a new `serial` order."""
         return replace(
             self,
             rows={name: values[rows] for name, values in self.rows.items()},
             fixed=self.fixed.take(rows),
             factors=factors,
+            errors=self.errors.take(rows),
+            serial=serial,
             index=self.index[rows],
             offset=None if self.offset is None else self.offset[rows],
             weights=None if self.weights is None else self.weights[rows],
@@ -251,12 +267,28 @@ class Structure:
     fixed: frozenset[int]
     random: tuple[frozenset[int], ...]
     correlated: tuple[bool, ...]
+    errors: frozenset[int] = frozenset()
+    ranks: tuple[int | None, ...] = ()
+    """A limit on the rank of each factor's covariance, beyond any in the formula; or none."""
 
     @classmethod
     def full(cls, design: Design) -> "Structure":
         """Return the model as it was written."""
         random = tuple(frozenset(range(len(factor.effects.terms))) for factor in design.factors)
-        return cls(frozenset(range(len(design.fixed.terms))), random, (True,) * len(random))
+        fixed, errors = (frozenset(range(len(e.terms))) for e in (design.fixed, design.errors))
+        return cls(fixed, random, (True,) * len(random), errors)
+
+    def rank(self, design: Design, k: int) -> int | None:
+        """Return the rank of factor `k`'s covariance, if that is less than its kept columns."""
+        factor = design.factors[k]
+        limits = [limit for limit in (factor.rank, *self.ranks[k : k + 1]) if limit]
+        if not limits or not self.pattern(design, k).all():
+            return None
+        return min(limits) if min(limits) < len(factor.effects.columns(self.random[k])) else None
+
+    def n_covariance(self, design: Design, k: int) -> int:
+        """Count the free parameters of factor `k`'s covariance."""
+        return int(np.tril(self.pattern(design, k))[:, : self.rank(design, k)].sum())
 
     def pattern(self, design: Design, k: int) -> Array:
         """Mark the entries of factor `k`'s covariance that are free, among its kept columns."""
@@ -267,12 +299,18 @@ class Structure:
         return factor.may_correlate[columns][:, columns]
 
     def describe(self, design: Design) -> tuple[str, str]:
-        """Return the fixed and the random terms, as two lines of text."""
+        """Return the fixed terms, and the random ones with the error structure, as text."""
         bars = []
         for k, factor in enumerate(design.factors):
             if self.random[k]:
                 pattern = self.pattern(design, k)
                 bar = "||" if len(pattern) == pattern.sum() > 1 else "|"
                 names = " + ".join(factor.effects.term_names(self.random[k]))
-                bars.append(f"({names} {bar} {factor.name})")
+                bars.append(write_bar(f"{names} {bar} {factor.name}", self.rank(design, k)))
+        bars += design.errors.term_names(self.errors)
         return " + ".join(design.fixed.term_names(self.fixed)), " + ".join(bars)
+
+
+def write_bar(inside: str, rank: int | None) -> str:
+    """Write a random term."""
+    return f"({inside})" if rank is None else f"rr({inside}, d={rank})"

@@ -19,6 +19,8 @@ from mixbayes.models._specification import (
     read_weights,
     usable_rows,
 )
+from mixbayes.models.families import resolve_family
+from mixbayes.models.families._response import Given
 from mixbayes.models.formula._parser import quote
 
 
@@ -52,7 +54,8 @@ def from_arrays(
 
     notes: list[MixbayesWarning] = []
     weights = read_weights(weights, frame, missing)
-    keep = usable_rows(missing, weights, notes)
+    counts = [] if trials is None else [frame["y"], frame["trials"]]
+    keep = usable_rows(missing, weights, notes, counts)
     frame, weights = frame[keep], None if weights is None else weights[keep]
     fixed = _array_effects(*matrices["X"], keep, MAX_FIXED_COLUMNS, 0)
     random = _array_effects(*matrices["Z"], keep, MAX_RANDOM_COLUMNS, 0 if correlated else None)
@@ -65,7 +68,9 @@ def from_arrays(
     if trials is not None:
         response.append(_table.numbers("trials", frame["trials"]) - frame["y"])
     design = Design({}, fixed, (factor,) if random.terms else (), frame.index, offset)
-    spec = assemble("y", response, family, link, weights, design, notes)
+    response_as_given = Given("y", response, weights)
+    family = resolve_family(family, link, response_as_given)
+    spec = assemble(response_as_given, family, design, notes)
     return replace(spec, inputs={name: names for name, (_, names) in matrices.items()})
 
 

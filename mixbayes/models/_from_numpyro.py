@@ -23,6 +23,7 @@ from mixbayes.models._design import Column, Design, Effects, Term
 from mixbayes.models._row_model import check_rules, observed_site, row_model, trace
 from mixbayes.models._specification import Specification, make_factor, usable_rows
 from mixbayes.models.families._base import Family
+from mixbayes.models.families._custom import Custom
 from mixbayes.models.formula._parser import quote
 
 
@@ -113,7 +114,7 @@ def from_numpyro(
         y = np.array(observed_site(sites, names)["value"], float)
     centred = frozenset(n for n in random if n not in fixed and sites[n]["type"] == "sample")
     define = _Definition(function, names, frozenset(random), centred, groups, arguments)
-    family = Family.custom(function, define, starts=starts, is_written_in_full=True)
+    family = Custom.of(function, define, starts=starts, is_written_in_full=True)
     response = next((key for key, values in rows.items() if np.array_equal(values, y)), ":y")
     rows["y"] = y
     check_rules(family, rows, np.tile(starts, (len(frame), 1)))

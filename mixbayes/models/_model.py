@@ -5,7 +5,7 @@ from typing import Any
 
 from mixbayes._errors import InputError, check_flag, issue
 from mixbayes.models._from_arrays import from_arrays
-from mixbayes.models._from_formula import from_formula
+from mixbayes.models._from_formula import OPTIONS, from_formula
 from mixbayes.models._specification import Specification
 
 
@@ -23,15 +23,28 @@ class Model:
         in any variable of the formula are dropped, with a warning.
     family : str or callable, optional
         ``"gaussian"``, ``"bernoulli"``, ``"binomial"``, ``"poisson"``, ``"negative_binomial"``,
-        ``"gamma"``, ``"student_t"``, or a NumPyro function ``fn(eta, y)`` that samples a site with
-        ``obs=y``. The default is Gaussian, except that a boolean or two-level response is
-        Bernoulli and ``cbind(successes, failures)`` is binomial.
+        ``"gamma"``, ``"student_t"``, ``"beta"``, ``"ordinal"``, ``"survival"``, or a NumPyro
+        function ``fn(eta, y)`` that samples a site with ``obs=y``. The default is Gaussian, except
+        that a boolean or two-level response is Bernoulli, ``cbind(successes, failures)`` is
+        binomial and ``Surv(time, event)`` is survival.
     link : str, optional
-        For Bernoulli and binomial models: ``"logit"`` (default), ``"probit"`` or ``"cloglog"``.
+        For Bernoulli, binomial and ordinal models: ``"logit"`` (default) or ``"probit"``. The
+        first two also take ``"cloglog"``.
     weights : str or array, optional
         A column's name, or one value per row. As in lme4, they divide a Gaussian row's residual
         variance, count the trials behind a binomial proportion, and otherwise multiply the
         row's log-density.
+    dispersion : str, optional
+        A linear model, like ``"~ x"``, for the log of the family's spread parameter: sigma, the t
+        scale, the negative binomial or gamma shape, or the beta precision.
+    correlation : str, optional
+        ``"ar1(time | group)"``: Gaussian errors of one group have correlation rho to the power of
+        the gap between their times.
+    zero_inflation : str, optional
+        A logit model, like ``"~ 1"``, for extra zeros among Poisson or negative binomial counts.
+    cuts : sequence of float, optional
+        For survival times, where the baseline hazard changes. By default there are 8 pieces with
+        equal numbers of events.
 
     Raises
     ------
@@ -49,8 +62,14 @@ class Model:
         family: str | Callable[..., None] | None = None,
         link: str | None = None,
         weights: Any = None,
+        *,
+        dispersion: str | None = None,
+        correlation: str | None = None,
+        zero_inflation: str | None = None,
+        cuts: Sequence[float] | None = None,
     ) -> None:
-        self.__setstate__(from_formula(formula, data, family, link, weights))
+        values = (family, link, weights, dispersion, correlation, zero_inflation, cuts)
+        self.__setstate__(from_formula(formula, data, dict(zip(OPTIONS, values))))
         issue(self._spec.notes)
 
     @classmethod

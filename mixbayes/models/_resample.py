@@ -5,9 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from mixbayes._arrays import Array
 from mixbayes._errors import InputError, listing
 from mixbayes.models._checks import check_groups, drop_redundant, mark_separation
-from mixbayes.models._design import Design
+from mixbayes.models._design import Design, Factor
+from mixbayes.models._serial import Serial
 from mixbayes.models._specification import Specification
 
 
@@ -43,7 +45,7 @@ def resample(spec: Specification, k: int, random: np.random.Generator) -> Design
             replace(factor, labels=pd.Index(labels), group_index=group_index, effects=effects)
         )
         check_groups(factors[-1], [])
-    sample = design.take(rows, tuple(factors))
+    sample = design.take(rows, tuple(factors), _series(design, outer, rows, copy))
     if np.ptp(sample.y / sample.rows.get("trials", 1)) == 0:
         raise InputError("The response is constant in a resample.")
     if spec.family.is_written_in_full:
@@ -53,4 +55,21 @@ def resample(spec: Specification, k: int, random: np.random.Generator) -> Design
         sample.fixed, terms=tuple(replace(term, whole=True) for term in sample.fixed.terms)
     )
     sample = replace(sample, fixed=drop_redundant(fixed, "fixed", []))
+    if design.errors.terms:
+        constant = (np.ptp(sample.errors.matrix, axis=0) == 0) & (
+            np.ptp(design.errors.matrix, axis=0) > 0
+        )
+        sample = replace(sample, errors=sample.errors.without(np.flatnonzero(constant).tolist()))
     return sample if spec.family.link is None else mark_separation(sample, spec.family, [])
+
+
+def _series(design: Design, outer: Factor, rows: Array, copy: Array) -> Serial | None:
+    """Order the resampled rows in time. Each copy of a series is a new series."""
+    if (serial := design.serial) is None:
+        return None
+    if ((serial.previous >= 0) & (outer.group_index != outer.group_index[serial.previous])).any():
+        raise InputError(
+            f"Resampling {outer.name!r} would break up the series of the AR(1) errors. Name as "
+            "group a factor that they lie within."
+        )
+    return Serial(serial.group_index[rows] + design.n_obs * copy, serial.time[rows])

@@ -13,7 +13,6 @@ from numpyro import handlers
 
 from mixbayes._arrays import Array
 from mixbayes._errors import InputError, listing
-from mixbayes.models._definitions import definition
 from mixbayes.models.families._base import Family
 
 Row = dict[str, Any]
@@ -65,19 +64,15 @@ class RowModel:
     """
 
     def __init__(self, family: Family, dtypes: tuple[tuple[str, Any], ...]) -> None:
-        if family.link is None and family.define is None:
-            raise InputError(
-                f"A saved file holds no code, so this result lacks its NumPyro function "
-                f"{family.name!r}. Build the model again to do this."
-            )
-        self.define = family.define or definition(family.name, str(family.link))
-        self.n_predictors = len(family.starts)
+        self.define, self.n_predictors = family.observe, family.n_predictors
+        start = np.zeros(self.n_predictors)
+        start[: len(family.starts)] = family.starts
         row = {key: jnp.ones(1, dtype) for key, dtype in dtypes}
         params: dict[str, Any] = {}
 
         def collect(row: Row) -> None:
             with jax.ensure_compile_time_eval():
-                sites = trace(lambda: self._run(jnp.array(family.starts), row))
+                sites = trace(lambda: self._run(jnp.array(start), row))
             params.update((name, site) for name, site in sites.items() if site["type"] == "param")
 
         # An abstract row spares the model's own checks a made-up observation.
@@ -87,13 +82,13 @@ class RowModel:
             for name, site in params.items()
         }
         self._transforms = {name: dist.biject_to(c) for name, c in self.constraints.items()}
-        start, self._unravel = ravel_pytree(
+        free, self._unravel = ravel_pytree(
             {
                 name: self._transforms[name].inv(jnp.asarray(site["value"], float))
                 for name, site in params.items()
             }
         )
-        self.start = np.asarray(start, float)
+        self.start = np.asarray(free, float)
 
     def _run(self, predictors: Any, row: Row) -> None:
         self.define(predictors[:, None], {key: jnp.reshape(row[key], 1) for key in row})
@@ -140,6 +135,19 @@ class RowModel:
         """Draw a response for one row."""
         return jnp.reshape(self.observed(predictors, params, row)["fn"].sample(key), ())
 
+    def by_row(self, eta: Array, params: dict[str, Any], rows: Row, seed: int | None) -> Array:
+        """Draw all rows' responses or, with no `seed`, return the observed ones' log-densities."""
+        with jax.enable_x64(True):
+            return np.asarray(_by_row(self, eta, params, rows, seed))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _by_row(model: RowModel, eta: Any, params: dict[str, Any], rows: Row, seed: Any) -> jax.Array:
+    if seed is None:
+        return jax.vmap(model.log_prob, (0, None, 0))(eta, params, rows)
+    keys = jax.random.split(jax.random.key(seed), len(eta))
+    return jax.vmap(model.sample, (0, None, 0, 0))(eta, params, rows, keys)
+
 
 @functools.lru_cache(maxsize=32)
 def _cached(family: Family, has_function: bool, dtypes: tuple[tuple[str, Any], ...]) -> RowModel:
@@ -151,16 +159,16 @@ def _cached(family: Family, has_function: bool, dtypes: tuple[tuple[str, Any], .
 def row_model(family: Family, rows: dict[str, Array]) -> RowModel:
     """Return the one RowModel of a family, so that its compiled functions are shared."""
     dtypes = tuple((key, rows[key].dtype) for key in sorted(rows))
-    return _cached(family, family.define is not None, dtypes)
+    return _cached(family, getattr(family, "define", None) is not None, dtypes)
 
 
 def check_rules(family: Family, rows: dict[str, Array], predictors: Array) -> None:
     """Refuse a user's function that breaks a rule. `predictors` has one row per row of data."""
-    assert family.define is not None
-    define = family.define
     with jax.enable_x64(True):
         data = {key: jnp.asarray(values) for key, values in rows.items()}
-        site = observed_site(trace(lambda: define(jnp.asarray(predictors.T) + 1e-100, data)))
+        site = observed_site(
+            trace(lambda: family.observe(jnp.asarray(predictors.T) + 1e-100, data))
+        )
         shapes = (*site["fn"].shape(), *np.shape(site["value"]))
         if shapes not in [(len(predictors),) * k for k in (1, 2)] or site["fn"].event_shape:
             raise InputError(

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,7 +13,10 @@ from mixbayes._arrays import Array
 from mixbayes._errors import DataWarning, InputError, MixbayesWarning, listing
 from mixbayes.models import _checks, _table
 from mixbayes.models._design import Design, Effects, Factor
-from mixbayes.models.families._base import Family, default_family, read_response, resolve_family
+from mixbayes.models._identification import identification
+from mixbayes.models.families._base import Family
+from mixbayes.models.families._custom import Custom
+from mixbayes.models.families._response import Given
 from mixbayes.models.formula._parser import Product, label
 from mixbayes.models.formula._recipe import Recipe
 
@@ -29,6 +33,10 @@ class Specification:
     inputs: dict[str, list[str]] = field(default_factory=dict)
     """Without a formula, the names that new data are read by: ``X`` and ``Z``, or ``data``."""
     notes: tuple[MixbayesWarning, ...] = ()
+    options: dict[str, Any] = field(default_factory=dict)
+    """With a formula, the other arguments of ``Model`` as they were given."""
+    data: pd.DataFrame | None = None
+    """With a formula, the rows and columns that were used. Older saved files lack them."""
 
 
 def read_weights(weights: Any, frame: pd.DataFrame, missing: dict[str, Array]) -> Array | None:
@@ -50,15 +58,23 @@ def read_weights(weights: Any, frame: pd.DataFrame, missing: dict[str, Array]) -
 
 
 def usable_rows(
-    missing: dict[str, Array], weights: Array | None, notes: list[MixbayesWarning]
+    missing: dict[str, Array],
+    weights: Array | None,
+    notes: list[MixbayesWarning],
+    counts: Sequence[Any] = (),
 ) -> Array:
-    """Mark the rows that are complete and have weight."""
+    """Mark the rows that are complete, have weight, and have trials among any `counts`."""
     if not missing:
         raise InputError("The model uses no column of the data.")
     keep = _table.complete_rows(missing, notes)
     if weights is not None and (count := (weights[keep] == 0).sum()):
         notes.append(DataWarning(f"Dropped {count} row(s) whose weights are 0."))
         keep &= weights != 0
+    if counts and all(isinstance(each, pd.Series) and _table.is_numeric(each) for each in counts):
+        empty = keep & np.all([_table.numbers("", each) == 0 for each in counts], axis=0)
+        if empty.any():
+            notes.append(DataWarning(f"Dropped {empty.sum()} row(s) with no trials."))
+            keep &= ~empty
     if keep.sum() < 3:
         raise InputError(f"Only {keep.sum()} row(s) can be used; a model needs at least 3.")
     return keep
@@ -82,31 +98,42 @@ def make_factor(
 
 
 def assemble(
-    name: str,
-    values: list[Any],
-    family: Any,
-    link: Any,
-    weights: Array | None,
-    design: Design,
-    notes: list[MixbayesWarning],
+    given: Given, family: Family, design: Design, notes: list[MixbayesWarning]
 ) -> Specification:
     """Add the response to a design, and run the checks that need all of it."""
-    family = resolve_family(default_family(values) if family is None else family, link)
-    response = read_response(name, values, family, weights)
+    response = family.read(given)
+    notes += response.notes
     for effects in (design.fixed, *(factor.effects for factor in design.factors)):
         if repeated := [key for key, count in Counter(effects.names).items() if count > 1]:
             raise InputError(f"Several columns would be named {listing(repeated)}. Rename them.")
     fixed = _checks.drop_redundant(design.fixed, "fixed", notes)
+    if not family.has_intercept:
+        fixed = _without_intercept(fixed, family)
     design = replace(design, rows=response.rows, fixed=fixed, weights=response.weights)
-    if family.link is None:
+    if isinstance(family, Custom):
         family = _check_function(family, design)
     else:
         design = _checks.mark_separation(design, family, notes)
-    notes += _checks.identification(design, family)
-    return Specification(design, family, name, response.success, notes=tuple(notes))
+    notes += identification(design, family)
+    return Specification(design, family, given.name, response.success, notes=tuple(notes))
 
 
-def _check_function(family: Family, design: Design) -> Family:
+def _without_intercept(fixed: Effects, family: Family) -> Effects:
+    """Take out the intercept, which has served to code the factors and find redundant columns."""
+    if fixed.intercept is not None:
+        return fixed.without([fixed.intercept])
+    ones = np.ones(len(fixed.matrix))
+    if len(ones) > len(fixed.names) > 0 and np.allclose(
+        fixed.matrix @ np.linalg.lstsq(fixed.matrix, ones)[0], ones
+    ):
+        raise InputError(
+            f"The {family.name} family's {family.parameters[0]} take the intercept's place, so "
+            "columns that add up to a constant are not identified. Remove the '0 +' or '- 1'."
+        )
+    return fixed
+
+
+def _check_function(family: Custom, design: Design) -> Family:
     """Check a family function at eta = 0, or at 1 if its link needs a positive predictor."""
     from mixbayes.models._row_model import check_rules
 

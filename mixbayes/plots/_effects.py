@@ -4,9 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mixbayes._arrays import Array
 from mixbayes._errors import check_choice
-from mixbayes._result import Result, record_of
 from mixbayes.plots._axes import (
     CHOSEN,
     KEPT,
@@ -17,7 +15,8 @@ from mixbayes.plots._axes import (
     prepare,
     say,
 )
-from mixbayes.results._record import Record
+from mixbayes.results._record import Recorded, record_of
+from mixbayes.results._rows import fitted_point
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,7 +25,7 @@ _MAX_POINTS = 20_000
 
 
 def random_effects(
-    result: Result, ax: "Axes | None" = None, *, group: str | None = None, term: str | None = None
+    result: Recorded, ax: "Axes | None" = None, *, group: str | None = None, term: str | None = None
 ) -> "Axes":
     """Draw a caterpillar plot: one random effect in every group, with its 95% interval.
 
@@ -75,11 +74,11 @@ def random_effects(
     return ax
 
 
-def residuals(result: Result, ax: "Axes | None" = None) -> "Axes":
+def residuals(result: Recorded, ax: "Axes | None" = None) -> "Axes":
     """Plot residuals against fitted values, with their means in bins.
 
-    They are Pearson residuals, except for Student's t and users' families, where they are the
-    response minus its fitted value.
+    They are Pearson residuals, except for users' families and where the variance is infinite:
+    there they are the response minus its fitted value.
 
     Parameters
     ----------
@@ -93,11 +92,16 @@ def residuals(result: Result, ax: "Axes | None" = None) -> "Axes":
     matplotlib.axes.Axes
     """
     record, ax = record_of(result), prepare(ax)
-    rows, fitted = record.spec.design.rows, result.predict().to_numpy()
+    spec, rows, variance = record.spec, record.spec.design.rows, None
+    if record.fitted is None:
+        point = fitted_point(spec, record.structure, record.estimates)
+        fitted, variance = spec.family.mean(point, rows), spec.family.variance(point, rows)
+        variance = variance if np.isfinite(variance).all() else None
+    else:
+        fitted = record.fitted
     if not np.isfinite(fitted).any():
         return say(ax, "This family has no mean to take residuals from.")
-    variance = _variance(record, fitted)
-    values = rows["y"] / rows.get("trials", 1) - fitted
+    values = spec.family.observed(rows) - fitted
     values = values if variance is None else values / np.sqrt(np.maximum(variance, 1e-300))
     order = np.argsort(fitted)
     shown = order[:: -(-len(order) // _MAX_POINTS)]
@@ -124,18 +128,3 @@ def residuals(result: Result, ax: "Axes | None" = None) -> "Axes":
     )
     legend_above(ax)
     return ax
-
-
-def _variance(record: Record, mean: Array) -> Array | None:
-    family, rows, params = (
-        record.spec.family,
-        record.spec.design.rows,
-        record.estimates.family_params,
-    )
-    if family.is_gaussian:
-        return params["sigma"] ** 2 / rows.get("precision", 1)
-    if family.is_binary:
-        return mean * (1 - mean) / rows["trials"]
-    if family.link != "log":
-        return None
-    return mean * (family.name != "gamma") + mean**2 / params.get("shape", np.inf)

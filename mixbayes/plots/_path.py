@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from mixbayes._arrays import Array
-from mixbayes._result import Result, record_of
 from mixbayes.plots._axes import (
     CHOSEN,
     DROPPED,
@@ -18,7 +17,7 @@ from mixbayes.plots._axes import (
     prepare,
     say,
 )
-from mixbayes.results._record import Record, sd_names
+from mixbayes.results._record import Record, Recorded, record_of, sd_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,7 +26,7 @@ if TYPE_CHECKING:
 _MAX_NAMED = 20
 
 
-def coefficient_path(result: Result, ax: "Axes | None" = None) -> "Axes":
+def coefficient_path(result: Recorded, ax: "Axes | None" = None) -> "Axes":
     """Plot the fixed coefficients along the path, with the chosen point marked.
 
     Each is multiplied by its column's standard deviation, so that they can be compared. With two
@@ -52,7 +51,7 @@ def coefficient_path(result: Result, ax: "Axes | None" = None) -> "Axes":
     return _paths(prepare(ax), record, "fixed", values, names, "Coefficient per standard deviation")
 
 
-def random_path(result: Result, ax: "Axes | None" = None) -> "Axes":
+def random_path(result: Recorded, ax: "Axes | None" = None) -> "Axes":
     """Plot the random standard deviations along the path, with the chosen point marked.
 
     Parameters
@@ -150,7 +149,7 @@ def _paths(
     return ax
 
 
-def criterion(result: Result, ax: "Axes | None" = None) -> "Axes":
+def criterion(result: Recorded, ax: "Axes | None" = None) -> "Axes":
     """Plot the criterion above its minimum: a curve, or a surface over two penalty parameters.
 
     Parameters
@@ -165,7 +164,7 @@ def criterion(result: Result, ax: "Axes | None" = None) -> "Axes":
     matplotlib.axes.Axes
     """
     record, ax = record_of(result), prepare(ax)
-    path = result.path
+    path = pd.DataFrame(record.tables["path"], copy=True)
     stages = path["stage"] if "stage" in path else pd.Series("", path.index)
     path["excess"] = path["criterion"] - path["criterion"].groupby(stages).transform("min")
     if (
@@ -220,7 +219,7 @@ def _surface(ax: "Axes", path: pd.DataFrame) -> "Axes":
     return ax
 
 
-def convergence(result: Result, ax: "Axes | None" = None) -> "Axes":
+def convergence(result: Recorded, ax: "Axes | None" = None) -> "Axes":
     """Plot how far each Monte Carlo EM iteration moved the estimates, beside its Monte Carlo error.
 
     Parameters

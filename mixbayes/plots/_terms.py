@@ -1,12 +1,11 @@
 """Plots of the support for each term."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mixbayes._arrays import Array
 from mixbayes._errors import InputError
-from mixbayes._result import Result, record_of
 from mixbayes.plots._axes import (
     DROPPED,
     KEPT,
@@ -16,16 +15,14 @@ from mixbayes.plots._axes import (
     prepare,
     say,
 )
-from mixbayes.results._record import selection
+from mixbayes.results._record import Recorded, record_of, selection
 from mixbayes.results._summary import evidence_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from mixbayes._stability import Stability
 
-
-def evidence(result: Result, ax: "Axes | None" = None) -> "Axes":
+def evidence(result: Recorded, ax: "Axes | None" = None) -> "Axes":
     """Plot how much each term lowers the criterion. Those that raise it were dropped.
 
     Parameters
@@ -62,7 +59,7 @@ def evidence(result: Result, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def stability(stability: "Stability", ax: "Axes | None" = None) -> "Axes":
+def stability(stability: Any, ax: "Axes | None" = None) -> "Axes":
     """Plot the share of resamples that kept each term.
 
     Parameters

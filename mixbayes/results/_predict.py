@@ -1,6 +1,6 @@
-"""Predictors and expected responses, for the rows that were fitted and for new ones."""
+"""Predictions, for the rows that were fitted and for new ones."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,34 +11,19 @@ from mixbayes._arrays import Array
 from mixbayes._errors import InputError
 from mixbayes.inference._estimates import Estimates
 from mixbayes.models import _table
-from mixbayes.models._design import Design, Effects, Factor, Structure, Term
+from mixbayes.models._design import ZERO_INFLATION, Design, Effects, Factor, Structure, Term
 from mixbayes.models._from_arrays import as_matrix
 from mixbayes.models._specification import Specification
-from mixbayes.models.families._base import INVERSE_LINKS, Family
+from mixbayes.models.families._base import Family
+from mixbayes.models.families._survival import Survival, read_times
 from mixbayes.models.formula._transforms import level_name
+from mixbayes.results._rows import make_point, predictors
 
 
-def predictors(
-    spec: Specification, structure: Structure, fixed: Array, effects: list[Array]
-) -> Array:
-    """Return each row's predictors (row, slot), from all coefficients and the kept effects."""
-    design, slots = spec.design, np.eye(len(spec.family.starts))
-    eta = design.fixed.matrix @ (fixed[:, None] * slots[design.fixed.slots])
-    eta[:, 0] += 0.0 if design.offset is None else design.offset
-    for factor, kept, values in zip(design.factors, structure.random, effects):
-        columns = factor.effects.columns(kept)
-        eta += (factor.effects.matrix[:, columns] * values[factor.group_index]) @ slots[
-            factor.effects.slots[columns]
-        ]
-    return eta
-
-
-def mean_response(
+def custom_mean(
     family: Family, params: dict[str, Array], eta: Array, rows: dict[str, Array]
 ) -> Array:
-    """Return the expected response; for a binomial, per trial."""
-    if family.link is not None:
-        return INVERSE_LINKS[family.link](eta[:, 0])
+    """Return the expected response under a user's function."""
     import jax
 
     from mixbayes.models._row_model import row_model
@@ -49,20 +34,62 @@ def mean_response(
 
 
 def predict(
-    spec: Specification, structure: Structure, estimates: Estimates, data: Any, random_effects: bool
-) -> pd.Series:
+    spec: Specification,
+    structure: Structure,
+    estimates: Estimates,
+    data: Any,
+    random_effects: bool,
+    times: Any = None,
+) -> pd.Series | pd.DataFrame:
     """Predict for `data`, or for the fitted rows. A group that was not seen has no effects."""
-    fixed, effects = estimates.fixed, [each.mean for each in estimates.random]
+    if times is not None and not isinstance(spec.family, Survival):
+        raise InputError(f"times applies only to survival, not the {spec.family.name} family.")
     if not random_effects:
-        structure, effects = replace(structure, random=()), []
+        structure = replace(structure, random=())
+    fixed, nuisance = estimates.fixed, estimates.nuisance
+    effects = [each.mean for each in estimates.random]
     if data is not None:
-        fixed = fixed[spec.design.fixed.columns(structure.fixed)]
-        effects = [np.vstack([mean, np.zeros(mean.shape[1])]) for mean in effects if mean.size]
-        spec = replace(spec, design=_new_design(spec, structure, data))
+        spec, fixed, effects, nuisance = on_new_data(spec, structure, estimates, data)
         structure = Structure.full(spec.design)
-    eta = predictors(spec, structure, fixed, effects)
-    values = mean_response(spec.family, estimates.family_params, eta, spec.design.rows)
-    return pd.Series(values, spec.design.index, name=spec.response)
+    eta, rows, index = (
+        predictors(spec, structure, fixed, effects),
+        spec.design.rows,
+        spec.design.index,
+    )
+    if spec.family.link is None:
+        return pd.Series(
+            custom_mean(spec.family, estimates.family_params, eta, rows), index, name=spec.response
+        )
+    point = make_point(spec, eta[:, 0], nuisance)
+    values = spec.family.predict(point, rows, None if times is None else read_times("times", times))
+    if isinstance(values, dict):
+        return pd.DataFrame(values, index)
+    return pd.Series(values, index, name=spec.response)
+
+
+def on_new_data(
+    spec: Specification,
+    structure: Structure,
+    estimates: Estimates,
+    data: Any,
+    parts: Collection[str] = (ZERO_INFLATION,),
+) -> tuple[Specification, Array, list[Array], Array]:
+    """Lay out the kept terms on `data`, with those of the error structure's `parts`.
+
+    Return that model and its coefficients, effects and nuisance parameters, all of them kept.
+    """
+    design = spec.design
+    errors = frozenset(k for k in structure.errors if design.errors.terms[k].part in parts)
+    new = _new_design(spec, replace(structure, errors=errors), data)
+    effects = [
+        np.vstack([each.mean, np.zeros(each.mean.shape[1])])
+        for each, kept in zip(estimates.random, structure.random)
+        if kept
+    ]
+    slopes, free = np.split(estimates.nuisance, [len(design.errors.names)])
+    nuisance = np.append(slopes[design.errors.columns(errors)], free)
+    fixed = estimates.fixed[design.fixed.columns(structure.fixed)]
+    return replace(spec, design=new), fixed, effects, nuisance
 
 
 def _new_design(spec: Specification, structure: Structure, data: Any) -> Design:
@@ -98,7 +125,8 @@ def _new_design(spec: Specification, structure: Structure, data: Any) -> Design:
             [name for name in spec.inputs["data"] if name != spec.response], frame
         )
     offset = recipe.offset(frame) if recipe else None
-    return Design(rows, effects(design.fixed, structure.fixed), tuple(factors), frame.index, offset)
+    fixed, errors = effects(design.fixed, structure.fixed), effects(design.errors, structure.errors)
+    return Design(rows, fixed, tuple(factors), frame.index, offset, errors=errors)
 
 
 def _new_arrays(spec: Specification, structure: Structure, data: Any) -> Design:

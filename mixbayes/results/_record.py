@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from mixbayes._arrays import Array
-from mixbayes._errors import ConvergenceWarning, MixbayesWarning
+from mixbayes._errors import ConvergenceWarning, InputError, MixbayesWarning
 from mixbayes.inference._estimates import Estimates, describe
 from mixbayes.inference._outcome import Outcome
 from mixbayes.inference._problem import Params, Problem
 from mixbayes.models._design import Design, Structure
 from mixbayes.models._specification import Specification
-from mixbayes.results._predict import mean_response, predictors
+from mixbayes.results._predict import custom_mean
+from mixbayes.results._rows import predictors
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,11 @@ class Record:
     chains: dict[str, Array]
     fitted: Array | None
     """Kept only for a user's function, which a saved file cannot hold."""
+    reml: bool = False
+    shrunken: bool = False
+    """Whether a penalty has pulled the estimates towards zero."""
+    tested: tuple[str, ...] = ()
+    """The fixed terms whose tests the selection has kept valid."""
 
     @property
     def fixed_columns(self) -> Array:
@@ -56,6 +62,20 @@ class Record:
         return pd.DataFrame(self.tables[name], copy=True) if name in self.tables else None
 
 
+class Recorded:
+    """Holds a record. It lets the layers below `Result` take one without importing it."""
+
+    __slots__ = ("_record",)
+    _record: Record
+
+
+def record_of(result: Recorded) -> Record:
+    """Return what a Result holds, refusing anything else."""
+    if not isinstance(result, Recorded):
+        raise InputError(f"Expected a mixbayes.Result; got {type(result).__name__}.")
+    return result._record
+
+
 def sd_names(spec: Specification) -> list[str]:
     """Name every random candidate column, as ``keep`` would."""
     return [bar_name(name, f.name) for f in spec.design.factors for name in f.effects.names]
@@ -73,7 +93,7 @@ def selection(design: Design, structure: Structure) -> dict[str, bool]:
         marks |= {
             bar_name(t.name, factor.name): k in kept for k, t in enumerate(factor.effects.terms)
         }
-    return marks
+    return marks | {t.name: k in structure.errors for k, t in enumerate(design.errors.terms)}
 
 
 def user_sds(problem: Problem, params: Params) -> Array:
@@ -103,7 +123,7 @@ def make_record(outcome: Outcome, method: str, selected: bool) -> Record:
         eta = predictors(
             spec, outcome.structure, estimates.fixed, [each.mean for each in estimates.random]
         )
-        fitted = mean_response(spec.family, estimates.family_params, eta, spec.design.rows)
+        fitted = custom_mean(spec.family, estimates.family_params, eta, spec.design.rows)
     return Record(
         spec,
         outcome.structure,
@@ -120,4 +140,6 @@ def make_record(outcome: Outcome, method: str, selected: bool) -> Record:
         np.array([user_sds(problem, step.params) for step in steps]),
         outcome.chains,
         fitted,
+        reml=outcome.likelihood.name == "REML",
+        shrunken=selected and method != "auto",
     )

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from mixbayes.models._design import DISPERSION, ZERO_INFLATION
+from mixbayes.results._parameters import error_table, family_params
 from mixbayes.results._record import Record, bar_name
 
 _WIDTH = 100
@@ -43,6 +45,7 @@ def sections(record: Record) -> list[Section]:
         _fixed(record),
         *(_random(record, k) for k in range(len(record.structure.random))),
         _family(record),
+        *_errors(record),
         *_evidence(record),
         Section("Warnings", lines=[f"- {note}" for note in notes]),
     ]
@@ -63,7 +66,7 @@ def _overview(record: Record) -> Section:
     family = spec.family.name + (f", {spec.family.link} link" if spec.family.link else " (NumPyro)")
     success = f"; success is {spec.response} = {spec.success}" if spec.success else ""
     groups = "".join(f"; {f.n_groups:,} groups of {f.name}" for f in spec.design.factors)
-    kind = "Restricted log-likelihood" if record.title.endswith("REML") else "Log-likelihood"
+    kind = "Restricted log-likelihood" if record.reml else "Log-likelihood"
     lines = [f"Formula: {formula}"] if (formula := selected_formula(record)) else []
     lines += [
         f"Family: {family}{success}",
@@ -129,16 +132,34 @@ def _random(record: Record, k: int) -> Section:
 def _family(record: Record) -> Section:
     lines = [
         f"{name}: {', '.join(map(_number, np.ravel(value)))}"
-        for name, value in record.estimates.family_params.items()
+        for name, value in family_params(record).items()
     ]
     return Section(
         "Residual" if record.spec.family.is_gaussian else "Family parameters", lines=lines
     )
 
 
+def _errors(record: Record) -> list[Section]:
+    errors, parts = record.spec.design.errors, []
+    spread = "".join(record.spec.family.parameters[:1])
+    for part, heading in (
+        (DISPERSION, f"Dispersion: the log of {spread}"),
+        (ZERO_INFLATION, "Extra zeros: the logit of their probability"),
+    ):
+        table = error_table(record, part)
+        if table is not None and (table["kept"].sum() > (part == DISPERSION)):
+            kept = table[table["kept"]]
+            rows = [[str(name), _number(x), _number(se)] for name, x, se, _ in kept.itertuples()]
+            parts.append(Section(heading, [["", "estimate", "std. error"], *rows]))
+    kept_terms = record.structure.errors
+    lines = _names("Kept", errors.term_names(kept_terms))
+    lines += _names("Dropped", errors.term_names(set(range(len(errors.terms))) - kept_terms))
+    return [*parts, Section("Error structure", lines=lines)]
+
+
 def evidence_label(kind: str, group: str, term: str) -> str:
     """Name a row of the evidence."""
-    return term if kind == "fixed" else bar_name(term, group)
+    return bar_name(term, group) if group else term
 
 
 def _evidence(record: Record) -> list[Section]:

@@ -1,19 +1,24 @@
 """Simulation designs, and new data from a design or a result."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mixbayes._arrays import Array, psd_root
-from mixbayes._errors import InputError, check_choice, check_count, check_positive
-from mixbayes._result import Result, record_of
-from mixbayes.export._draws import Draws, by_row
+from mixbayes._errors import InputError, check_choice, check_count, check_positive, listing
+from mixbayes._result import Result
 from mixbayes.models._model import Model
-from mixbayes.models.families._base import INVERSE_LINKS, LINKS
+from mixbayes.models._serial import Serial
+from mixbayes.models.families import FAMILIES
+from mixbayes.models.families._survival import Survival
 from mixbayes.models.formula._parser import quote
+from mixbayes.results._record import record_of
+from mixbayes.results._rows import custom_rows, draw_rows, predictors
+
+_FAMILIES = ("gaussian", "bernoulli", "poisson", "negative_binomial", "gamma", "beta", "survival")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -33,8 +38,8 @@ class Design:
         The true covariance of the first of those; the others have no variance.
     group_sizes : sequence of int
         The number of rows in each group.
-    family : {"gaussian", "bernoulli", "poisson"}
-        With its usual link.
+    family : {"gaussian", "bernoulli", "poisson", "negative_binomial", "gamma", "beta", "survival"}
+        With its usual link. Survival data have a column ``event`` beside the time ``y``.
     sigma : float
         The scale of Gaussian errors.
     error_df : float, optional
@@ -45,6 +50,18 @@ class Design:
         The correlations of normal covariates, in the order of their names. Default: none.
     group_level : sequence of str
         The covariates that are constant within each group.
+    shape : float
+        The negative binomial or gamma shape, or the beta precision.
+    dispersion : dict
+        The slopes of the log of `sigma`, or of `shape`, on some covariates.
+    rho : float
+        The AR(1) correlation of Gaussian errors. If it is not 0, the data have a column ``visit``.
+    zero_inflation : float
+        The probability that a count is replaced by 0.
+    cuts, log_hazard : sequence of float
+        For survival: where the baseline hazard changes, and its log in each piece.
+    censoring : float
+        For survival: censoring times are uniform between 0 and this.
     """
 
     fixed: Mapping[str, float]
@@ -57,17 +74,39 @@ class Design:
     covariates: str = "normal"
     covariate_corr: Any = None
     group_level: Sequence[str] = ()
+    shape: float = 2.0
+    dispersion: Mapping[str, float] = field(default_factory=dict)
+    rho: float = 0.0
+    zero_inflation: float = 0.0
+    cuts: Sequence[float] = ()
+    log_hazard: Sequence[float] = (0.0,)
+    censoring: float = 5.0
 
     def __post_init__(self) -> None:
-        check_choice("family", self.family, ("gaussian", "bernoulli", "poisson"))
+        check_choice("family", self.family, _FAMILIES)
         check_choice("covariates", self.covariates, ("normal", "uniform"))
-        check_positive("sigma", self.sigma)
+        for name in ("sigma", "shape", "censoring"):
+            check_positive(name, getattr(self, name))
+        kind = FAMILIES[self.family]
+        for name, applies in (
+            ("dispersion", kind.has_spread),
+            ("rho", kind.is_gaussian),
+            ("zero_inflation", kind.is_count),
+            ("cuts", kind is Survival),
+        ):
+            if np.any(getattr(self, name)) and not applies:
+                raise InputError(f"{name} does not apply to the {self.family} family.")
+        if not (-1 < self.rho < 1 and 0 <= self.zero_inflation < 1):
+            raise InputError("rho must be between -1 and 1, and zero_inflation from 0 to under 1.")
+        if len(self.log_hazard) != len(self.cuts) + 1:
+            raise InputError("log_hazard must have one value more than cuts.")
         check_count("Each of group_sizes", min(self.group_sizes, default=0))
         names = covariate_names(self)
-        for name in self.group_level:
-            check_choice("Each of group_level", name, names)
-        if {"y", "group"} & set(names):
-            raise InputError("No covariate may be named 'y' or 'group'.")
+        for name in (*self.group_level, *self.dispersion):
+            check_choice("Each of group_level and dispersion", name, names)
+        added = {"y", "group", *["visit"] * bool(self.rho), *["event"] * (kind is Survival)}
+        if taken := added & set(names):
+            raise InputError(f"No covariate may be named {listing(sorted(taken))}.")
         _check_covariance("random_cov", self.random_cov, range(len(self.random) + 1))
         if self.covariate_corr is not None:
             check_choice("With covariate_corr, covariates", self.covariates, ("normal",))
@@ -84,7 +123,21 @@ class Design:
             return " + ".join(["1" if "Intercept" in names else "0", *slopes])
 
         bar = f" + ({side(self.random)} | group)" if len(self.random) else ""
+        if self.family == "survival":
+            return f"Surv(y, event) ~ {side(['Intercept', *self.fixed])}{bar}"
         return f"y ~ {side(list(self.fixed))}{bar}"
+
+    @property
+    def model_options(self) -> dict[str, Any]:
+        """The other arguments of ``Model``, with the true error structure."""
+        return {
+            "family": self.family,
+            "dispersion": f"~ {' + '.join(map(quote, self.dispersion))}"
+            if self.dispersion
+            else None,
+            "correlation": "ar1(visit | group)" if self.rho else None,
+            "zero_inflation": "~ 1" if self.zero_inflation else None,
+        }
 
     def model(self, seed: int = 0) -> Model:
         """Simulate one data set, and build the model with all candidates.
@@ -98,7 +151,7 @@ class Design:
         -------
         Model
         """
-        return Model(self.formula, simulate(self, seed), self.family)
+        return Model(self.formula, simulate(self, seed), **self.model_options)
 
 
 def _check_covariance(name: str, matrix: Any, sizes: range) -> None:
@@ -136,7 +189,8 @@ def simulate(source: Design | Result, seed: int = 0) -> pd.DataFrame:
     -------
     pandas.DataFrame
         From a design, the whole data set. From a result, one column named like the response, for
-        the rows that were fitted; a binomial response counts successes.
+        the rows that were fitted; a binomial response counts successes. Survival gives the
+        columns ``time`` and ``event``.
     """
     check_count("seed", seed, 0)
     random = np.random.default_rng(seed)
@@ -165,17 +219,35 @@ def _from_design(design: Design, random: np.random.Generator) -> pd.DataFrame:
         eta += coefficient * columns.get(name, 1.0)
     for name, effect in zip(design.random, effects.T):
         eta += effect[group] * columns.get(name, 1.0)
-    mean = INVERSE_LINKS[LINKS[design.family][0]](eta)
-    if design.family == "gaussian":
+    spread = np.full(
+        len(eta), np.log(design.sigma if design.family == "gaussian" else design.shape)
+    )
+    spread += sum(slope * columns[name] for name, slope in design.dispersion.items())
+    visit = np.arange(len(group)) - (sizes.cumsum() - sizes)[group] + 1
+    response = _respond(design, eta, spread, Serial(group, visit), random)
+    return pd.DataFrame({**response, "group": group, **columns})
+
+
+def _respond(
+    design: Design, eta: Array, spread: Array, serial: Serial, random: np.random.Generator
+) -> dict[str, Array]:
+    """Draw the response, with any column that goes with it."""
+    n_rows, kind = len(eta), FAMILIES[design.family]
+    if kind.is_gaussian:
         df = design.error_df
-        y = mean + design.sigma * (
-            random.standard_t(df, len(eta)) if df else random.standard_normal(len(eta))
-        )
-    else:
-        y = np.array(
-            random.poisson(mean) if design.family == "poisson" else random.binomial(1, mean)
-        )
-    return pd.DataFrame({"y": y, "group": group, **columns})
+        noise = random.standard_t(df, n_rows) if df else random.standard_normal(n_rows)
+        if not design.rho:
+            return {"y": eta + np.exp(spread) * noise}
+        noise = serial.correlate(noise, serial.phi(design.rho))
+        return {"y": eta + np.exp(spread) * noise, "visit": serial.time}
+    if kind is Survival:
+        time = Survival("log", tuple(design.cuts)).sample([eta, *design.log_hazard], {}, random)
+        limit = random.uniform(0, design.censoring, n_rows)
+        return {"y": np.minimum(time, limit), "event": (time <= limit).astype(int)}
+    y = kind(kind.links[0]).sample([eta, spread], {"trials": np.ones(n_rows)}, random)
+    return {
+        "y": y * (random.random(n_rows) >= design.zero_inflation) if design.zero_inflation else y
+    }
 
 
 def _symmetric_root(cov: Array) -> Array:
@@ -188,11 +260,14 @@ def _symmetric_root(cov: Array) -> Array:
 
 def _from_result(result: Result, random: np.random.Generator) -> pd.DataFrame:
     record = record_of(result)
-    estimates = record.estimates
+    spec, estimates = record.spec, record.estimates
     effects = [
-        random.standard_normal((1, *each.mean.shape)) @ each.root.T for each in estimates.random
+        random.standard_normal((len(each.mean), each.root.shape[1])) @ each.root.T
+        for each in estimates.random
     ]
-    family = {name: value[None] for name, value in estimates.family_params.items()}
-    truth = Draws("", "", estimates.fixed[None, record.fixed_columns], [], effects, family, {})
-    (y,) = by_row(record, truth, int(random.integers(2**31)))
-    return pd.DataFrame({record.spec.response: y}, record.spec.design.index)
+    eta = predictors(spec, record.structure, estimates.fixed, effects)
+    if spec.family.link is None:
+        rows = {"y": custom_rows(spec, eta, estimates.family_params, random)}
+    else:
+        rows = draw_rows(spec, eta[:, 0], estimates.nuisance, random)
+    return pd.DataFrame(spec.family.columns(spec.response, rows), spec.design.index)

@@ -1,4 +1,4 @@
-"""The derivatives of any NumPyro family, by automatic differentiation."""
+"""The derivatives of a user's NumPyro family, by automatic differentiation."""
 
 from collections.abc import Callable
 from functools import partial

@@ -1,14 +1,12 @@
 """The log-density of each row, and its derivatives in that row's predictors.
 
-A row has K predictors: the linear predictor, and then each of the family's parameters. The
-families here have only the first, and derivatives short enough to write out; the tests hold them
-to their NumPyro definitions.
+A row has K predictors: the linear predictor, and then each of the family's parameters. Built-in
+families write their derivatives out, and the tests hold those to their NumPyro definitions.
 """
 
 from abc import ABC, abstractmethod
 
 import numpy as np
-from scipy import special
 
 from mixbayes._arrays import Array
 from mixbayes.models.families._base import Family
@@ -43,99 +41,53 @@ class Density(ABC):
 
 def make_density(family: Family, data: dict[str, Array], weights: Array) -> Density:
     """Return the density of the rows in `data`."""
-    if family.has_own_derivatives:
-        return _WRITTEN_OUT[str(family.link)](data, weights)
+    if family.link is not None:
+        return _WrittenOut(family, data, weights)
     from mixbayes.inference.likelihood._autodiff import AutodiffDensity
 
     return AutodiffDensity(family, data, weights)
 
 
-class _Scalar(Density):
-    """A density of one predictor."""
+class _WrittenOut(Density):
+    """The density of a built-in family. Random effects move only its first predictor."""
 
-    @abstractmethod
-    def derivatives(self, eta: Array, rows: slice, order: int) -> list[Array]:
-        """Return the value and the first `order` derivatives, each shaped like `eta` (n, S)."""
+    def __init__(self, family: Family, data: dict[str, Array], weights: Array) -> None:
+        self._family, self._data = family, data
+        self._weights = None if (weights == 1).all() else weights
+        self.constant = float((weights * family.constant(data)).sum())
+
+    def _weigh(self, values: Array, rows: slice = slice(None)) -> Array:
+        if self._weights is not None:
+            values *= self._weights[rows].reshape(-1, *[1] * (values.ndim - 1))
+        return values
 
     def at_nodes(self, eta: Array, rows: slice) -> tuple[Array, Array]:
-        value, slope = self.derivatives(eta[:, 0], rows, 1)
-        return value, slope[:, None]
+        # The other predictors are the same at every node, so their special functions run once.
+        point = [eta[:, 0], *eta[:, 1:, :1].swapaxes(0, 1)]
+        data = {name: values[rows, None] for name, values in self._data.items()}
+        value, slopes = self._family.derivatives(point, data, 1)
+        return self._weigh(value, rows), self._weigh(_gather(slopes, value.shape), rows)
 
     def curvature(self, eta: Array) -> tuple[Array, Array, Array]:
-        value, slope, second = self.derivatives(eta, slice(None), 2)
-        return value[:, 0], slope, -second[:, None]
+        value, slopes, hessian = self._family.derivatives(self._point(eta), self._data, 2)
+        second = -_gather([entry for row in hessian for entry in row], value.shape)
+        slope, second = _gather(slopes, value.shape), second.reshape(*eta.shape, -1)
+        return self._weigh(value), self._weigh(slope), self._weigh(second)
 
     def third(self, eta: Array, against: Array) -> Array:
-        return self.derivatives(eta, slice(None), 3)[3] * against[:, 0]
+        bends = _gather(self._family.bend(self._point(eta), self._data), eta.shape[:1])
+        return self._weigh(bends * against[:, 0, :1])
+
+    def _point(self, eta: Array) -> list[Array]:
+        """Split the predictors. A parameter that all rows share stays one number."""
+        return [eta[:, 0], *(x[:1] if (x == x[0]).all() else x for x in eta.T[1:])]
 
 
-class _Poisson(_Scalar):
-    def __init__(self, data: dict[str, Array], weights: Array) -> None:
-        self._weights, self._counts = weights[:, None], (weights * data["y"])[:, None]
-        self.constant = -float(weights @ special.gammaln(data["y"] + 1))
-
-    def derivatives(self, eta: Array, rows: slice, order: int) -> list[Array]:
-        mean = np.exp(np.minimum(eta, 300))
-        mean *= self._weights[rows]
-        counts = self._counts[rows]
-        return [counts * eta - mean, counts - mean, *([-mean] * (order - 1) if order > 1 else [])]
-
-
-class _Binomial(_Scalar):
-    def __init__(self, data: dict[str, Array], weights: Array) -> None:
-        y, trials = data["y"], data["trials"]
-        self._successes, self._trials = (weights * y)[:, None], (weights * trials)[:, None]
-        ways = -np.log1p(trials) - special.betaln(y + 1, trials - y + 1)
-        self.constant = float(weights @ ways)
-
-
-class _Logit(_Binomial):
-    def derivatives(self, eta: Array, rows: slice, order: int) -> list[Array]:
-        successes, trials = self._successes[rows], self._trials[rows]
-        eta = np.minimum(eta, 700)
-        odds = np.exp(eta)
-        total = odds + 1
-        p = np.divide(odds, total, out=odds)
-        terms = [successes * eta - trials * np.log(total), successes - trials * p]
-        if order > 1:
-            terms.append(-trials * p / total)
-        if order > 2:
-            terms.append(terms[2] * (1 - 2 * p))
-        return terms
-
-
-class _Probit(_Binomial):
-    def derivatives(self, eta: Array, rows: slice, order: int) -> list[Array]:
-        successes, failures = self._successes[rows], self._trials[rows] - self._successes[rows]
-        up, down = _log_normal_cdf(eta, order), _log_normal_cdf(-eta, order)
-        return [successes * up[k] + (-1) ** k * failures * down[k] for k in range(order + 1)]
-
-
-def _log_normal_cdf(x: Array, order: int) -> list[Array]:
-    value = special.log_ndtr(x)
-    ratio = np.exp(-0.5 * x**2 - value) / np.sqrt(2 * np.pi)
-    if order == 1:
-        return [value, ratio]
-    second = -ratio * (x + ratio)
-    return [value, ratio, second, -second * (x + 2 * ratio) - ratio]
-
-
-class _Cloglog(_Binomial):
-    def derivatives(self, eta: Array, rows: slice, order: int) -> list[Array]:
-        successes, failures = self._successes[rows], self._trials[rows] - self._successes[rows]
-        rate = np.exp(np.clip(eta, -300, 100))
-        p = -np.expm1(-rate)
-        first = rate * np.exp(-rate) / p
-        terms = [np.log(p), first]
-        if order > 1:
-            second = first * (1 - rate - first)
-            terms += [second, second * (1 - rate - 2 * first) - first * rate]
-        return [successes * term - failures * rate for term in terms[: order + 1]]
-
-
-_WRITTEN_OUT: dict[str, type[_Poisson | _Logit | _Probit | _Cloglog]] = {
-    "log": _Poisson,
-    "logit": _Logit,
-    "probit": _Probit,
-    "cloglog": _Cloglog,
-}
+def _gather(entries: list[Array], shape: tuple[int, ...]) -> Array:
+    """Stack arrays that broadcast to `shape` along a second axis."""
+    if len(entries) == 1:
+        return entries[0][:, None]
+    stacked = np.empty((shape[0], len(entries), *shape[1:]))
+    for k, entry in enumerate(entries):
+        stacked[:, k] = entry
+    return stacked

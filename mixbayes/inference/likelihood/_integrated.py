@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from mixbayes._arrays import Array
 from mixbayes.inference._layout import Layout
@@ -13,7 +12,7 @@ from mixbayes.inference._newton import Objective, minimize, with_ridge
 from mixbayes.inference._problem import Params
 from mixbayes.inference.likelihood._base import Fit, Likelihood
 from mixbayes.inference.likelihood._densities import Density, make_density
-from mixbayes.models._design import Structure
+from mixbayes.models._design import DISPERSION, ZERO_INFLATION, Structure
 
 
 class IntegratedLikelihood(Likelihood):
@@ -85,7 +84,8 @@ class IntegratedLikelihood(Likelihood):
     @property
     def n_predictors(self) -> int:
         """The number of predictors of a row, the family's parameters included."""
-        return len(self.problem.family.starts) + len(self.problem.family_start)
+        family = self.problem.family
+        return family.n_predictors + len(self.problem.family_start) - family.n_free
 
     def fixed_design(self, coef: Array, rows: Array) -> Array:
         """Return the (row, predictor, coefficient) array that maps `coef` to the predictors."""
@@ -95,25 +95,24 @@ class IntegratedLikelihood(Likelihood):
         design[:, problem.design.fixed.slots[columns], np.arange(len(columns))] = problem.X(
             columns=columns
         )[rows]
-        own = np.arange(len(columns), len(coef))
-        design[:, coef[own] - problem.n_fixed + len(problem.family.starts), own] = 1
+        own = np.flatnonzero(coef >= problem.first_free)
+        design[:, coef[own] - problem.first_free + len(problem.family.starts), own] = 1
+        for part, slot in ((DISPERSION, 1), (ZERO_INFLATION, -1)) if problem.n_errors else ():
+            own = np.flatnonzero(
+                np.isin(coef - problem.n_fixed, problem.design.errors.of_part(part))
+            )
+            design[:, slot, own] = problem.E(coef[own] - problem.n_fixed)[rows]
         return design
 
     def _origin(self) -> Array:
-        problem, family = self.problem, self.problem.family
-        fixed, starts = problem.design.fixed, np.array(family.starts)
-        coef = np.concatenate([np.zeros(problem.n_fixed), problem.family_start])
+        problem, family, fixed = self.problem, self.problem.family, self.problem.design.fixed
+        coef = np.concatenate(
+            [np.zeros(problem.n_fixed), problem.error_start, problem.family_start]
+        )
         if family.is_written_in_full:
-            coef[: problem.n_fixed] = starts[fixed.slots]
+            coef[: problem.n_fixed] = np.array(family.starts)[fixed.slots]
         elif fixed.intercept is not None:
-            y, offset = problem.rows["y"], 0.0 if problem.offset is None else problem.offset
-            coef[fixed.intercept] = starts[0]
-            if family.link == "log":
-                coef[fixed.intercept] = np.log(y.mean() / np.mean(np.exp(offset)))
-            elif family.is_binary:
-                share = y.sum() / problem.rows["trials"].sum()
-                slope = 0.55 if family.link == "probit" else 1.0
-                coef[fixed.intercept] = slope * min(special.logit(share), 1.0) - np.mean(offset)
+            coef[fixed.intercept] = (family.starts if family.link is None else problem.origin)[0]
         return coef
 
     @cached_property

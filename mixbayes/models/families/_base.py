@@ -1,29 +1,21 @@
-"""The families by name, and what each asks of its response. Nothing here imports JAX."""
+"""What every family declares. JAX is imported only by `observe`, so a fit never waits for it."""
 
-import uuid
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from mixbayes._arrays import Array
-from mixbayes._errors import InputError, check_choice, listing
-from mixbayes.models import _table
-from mixbayes.models.formula._transforms import Categorical, level_name
+from mixbayes.models.families._response import Given, Response
 
-_BINARY_LINKS = ("logit", "probit", "cloglog")
-LINKS = {
-    "gaussian": ("identity",),
-    "bernoulli": _BINARY_LINKS,
-    "binomial": _BINARY_LINKS,
-    "poisson": ("log",),
-    "negative_binomial": ("log",),
-    "gamma": ("log",),
-    "student_t": ("identity",),
-}
+Rows = dict[str, Array]
+"""What a family reads of each row: ``y``, and ``trials``, ``precision``, ``event`` or data."""
+Point = Any
+"""Each row's K predictors, as K arrays that broadcast together: the linear predictor, and then
+the family's parameters on an unconstrained scale."""
+
 INVERSE_LINKS: dict[str, Callable[[Array], Array]] = {
     "identity": lambda eta: eta,
     "log": np.exp,
@@ -35,164 +27,136 @@ INVERSE_LINKS: dict[str, Callable[[Array], Array]] = {
 
 @dataclass(frozen=True)
 class Family:
-    """A built-in family with its link, or a user's NumPyro model of one row (`link` is None)."""
+    """The distribution of one row. `link` is None for a user's NumPyro function."""
 
-    name: str
     link: str | None
-    define: Callable[..., None] | None = field(default=None, compare=False)
-    """``define(predictors, row)``. None for built-in families, and after loading from a file."""
-    token: str = ""
-    """Keeps compiled code apart: a user's function may read globals that have changed since."""
-    starts: tuple[float, ...] = (0.0,)
-    """A starting value for each predictor."""
-    is_written_in_full: bool = False
+
+    name: ClassVar[str]
+    links: ClassVar[tuple[str, ...]]
+    """The default comes first."""
+    parameters: ClassVar[tuple[str, ...]] = ()
+    """The names of its own parameters."""
+    has_spread: ClassVar[bool] = False
+    """Whether the second predictor is the log of a spread, which ``dispersion`` can model."""
+    is_discrete: ClassVar[bool] = False
+    is_gaussian: ClassVar[bool] = False
+    """Whether the marginal likelihood has a closed form."""
+    is_binary: ClassVar[bool] = False
+    """Whether the response counts successes out of trials."""
+    is_count: ClassVar[bool] = False
+    """Whether the response is a count with no upper bound, which may have extra zeros."""
+    has_intercept: ClassVar[bool] = True
+    """False if its own parameters take the intercept's place."""
+    is_written_in_full: ClassVar[bool] = False
     """True if each named effect is a predictor of its own, as with ``Model.from_numpyro``."""
-
-    @classmethod
-    def custom(cls, function: Any, define: Callable[..., None], **fields: Any) -> "Family":
-        """Wrap a user's function."""
-        name = getattr(function, "__name__", type(function).__name__)
-        return cls(name, None, define, uuid.uuid4().hex, **fields)
+    starts: ClassVar[tuple[float, ...]] = (0.0,)
+    """A starting value for each predictor that the terms add to."""
 
     @property
-    def is_gaussian(self) -> bool:
-        """Whether the likelihood has a closed form."""
-        return self.link == "identity" and self.name == "gaussian"
+    def n_free(self) -> int:
+        """The number of its unconstrained parameters."""
+        return len(self.parameters)
 
     @property
-    def is_binary(self) -> bool:
-        """Whether the response counts successes."""
-        return self.link in _BINARY_LINKS
+    def n_predictors(self) -> int:
+        """The length of a point."""
+        return len(self.starts) + self.n_free
 
-    @property
-    def has_own_derivatives(self) -> bool:
-        """Whether its derivatives are written out, so that fitting it needs no JAX."""
-        return self.is_binary or (self.link == "log" and self.name == "poisson")
+    def read(self, given: Given) -> Response:
+        """Check a response."""
+        raise NotImplementedError
 
+    def learn(self, given: Given) -> "Family":
+        """Return the family with what it must remember of a response, such as its levels."""
+        return self
 
-def resolve_family(family: Any, link: str | None) -> Family:
-    """Check the `family` and `link` arguments."""
-    if callable(family):
-        if link is not None:
-            raise InputError("link does not apply to a family function: apply it to eta inside.")
-        return Family.custom(family, lambda predictors, row: family(predictors[0], row["y"]))
-    check_choice("family", family, LINKS)
-    link = LINKS[family][0] if link is None else link
-    check_choice(f"For the {family} family, link", link, LINKS[family])
-    return Family(family, link)
+    def initial(self, rows: Rows, offset: Array | float) -> Sequence[float]:
+        """Return an intercept and unconstrained parameters to start a fit from."""
+        return [0.0] * (1 + self.n_free)
 
+    def constrain(self, free: Any, xp: Any = np) -> dict[str, Any]:
+        """Name the parameters that `free` stands for, with NumPy or JAX as `xp`."""
+        return {name: xp.exp(free[k]) for k, name in enumerate(self.parameters)}
 
-@dataclass(frozen=True)
-class Response:
-    """A checked response: the family's row data, leftover weights, and the success level."""
+    def unconstrain(self, params: dict[str, Any], xp: Any = np) -> list[Any]:
+        """Undo `constrain`."""
+        return [xp.log(params[name]) for name in self.parameters]
 
-    rows: dict[str, Array]
-    weights: Array | None
-    success: str | None = None
+    def shift(self) -> Array:
+        """Return the change in the unconstrained parameters that adds 1 to the linear predictor."""
+        return np.zeros(self.n_free)
 
+    def extremes(self, rows: Rows) -> tuple[Array, Array] | None:
+        """Mark the rows whose density only rises as the predictor falls, and as it rises."""
+        return (rows["y"] == 0, np.zeros(len(rows["y"]), bool)) if self.is_count else None
 
-def default_family(values: list[Any]) -> str:
-    """Choose a family for a response that the user gave none for."""
-    if len(values) == 2:
-        return "binomial"
-    return "gaussian" if _two_levels(values[0]) is None else "bernoulli"
+    def observe(self, point: Point, rows: Rows) -> None:
+        """Run the NumPyro definition, to which the tests hold all that follows."""
+        raise NotImplementedError
 
+    def constant(self, rows: Rows) -> Array | float:
+        """Return the part of each row's log-density that `derivatives` leaves out."""
+        return 0.0
 
-def _two_levels(value: Any) -> tuple[Array, str] | None:
-    """Code a boolean or two-level response as 0 and 1, and name the level that is 1."""
-    series = value.values if isinstance(value, Categorical) else value
-    if series.ndim != 1:
-        return None
-    is_boolean = pd.api.types.infer_dtype(series) == "boolean"
-    if series is value and _table.is_numeric(series) and not is_boolean:
-        return None
-    codes, levels = _table.factorize(series)
-    if series is not value and level_name(value.reference) == level_name(levels[-1]):
-        codes, levels = len(levels) - 1 - codes, levels[::-1]
-    return (codes.astype(float), level_name(levels[-1])) if len(levels) <= 2 else None
+    def derivatives(self, point: Point, rows: Rows, order: int) -> list[Any]:
+        """Return the log-density, its K slopes and, if `order` is 2, its K-by-K Hessian."""
+        raise NotImplementedError
 
+    def bend(self, point: Point, rows: Rows) -> list[Array]:
+        """Return the K slopes of the second derivative in the linear predictor."""
+        step = 1e-5
+        up, down = (self.derivatives([point[0] + h, *point[1:]], rows, 2) for h in (step, -step))
+        return [(a - b) / (2 * step) for a, b in zip(up[2][0], down[2][0])]
 
-def read_response(name: str, values: list[Any], family: Family, weights: Array | None) -> Response:
-    """Check a response, given as one column or as successes and failures, against its family."""
-    if len(values) == 2 and not family.is_binary:
-        raise InputError(f"The response {name!r} counts successes: use family='binomial'.")
-    success = None
-    coded = _two_levels(values[0]) if len(values) == 1 else None
-    if coded and (family.is_binary or family.link is None):
-        columns, success = [coded[0]], coded[1]
-    elif coded and not (isinstance(values[0], pd.Series) and _table.is_numeric(values[0])):
-        raise InputError(f"The response {name!r} has levels, not numbers: use family='bernoulli'.")
-    else:
-        columns = [_numbers(name, value, family) for value in values]
-    y = np.array(columns[0])
-    if family.is_binary:
-        return _successes(name, family, y, columns[1:], weights, success)
+    def log_density(self, point: Point, rows: Rows) -> Array:
+        """Return each row's whole log-density."""
+        return self.derivatives(point, rows, 1)[0] + self.constant(rows)
 
-    if family.link == "log":
-        counts = family.name != "gamma"
-        need = "counts: whole numbers from 0" if counts else "positive numbers"
-        _require(name, family, (y >= 0) & _is_whole(y) if counts else y > 0, y, need)
-    _check_varies(name, y)
-    if family.is_gaussian and weights is not None:
-        return Response({"y": y, "precision": weights}, None)
-    return Response({"y": y}, weights, success)
+    def observed(self, rows: Rows) -> Array:
+        """Return the response on the scale of `mean`."""
+        return rows["y"]
 
+    def mean(self, point: Point, rows: Rows) -> Array:
+        """Return the expected response."""
+        return INVERSE_LINKS[str(self.link)](point[0])
 
-def _numbers(name: str, value: Any, family: Family) -> Array:
-    series = value.values if isinstance(value, Categorical) else value
-    if series.ndim != 1:
-        raise InputError(f"The response {name!r} must be one column.")
-    if series is not value or (family.is_binary and not _table.is_numeric(series)):
-        raise InputError(
-            f"The response {name!r} has the levels {listing(series.unique())}. A response must "
-            "be numeric, or have two levels for family='bernoulli'."
-        )
-    y = _table.numbers(name, series)
-    _table.check_finite(name, y, series.index)
-    return y
+    def variance(self, point: Point, rows: Rows) -> Array:
+        """Return the variance of `observed`."""
+        raise NotImplementedError
 
+    def cdf(self, y: Array, point: Point, rows: Rows) -> Array:
+        """Return the probability of a response of at most `y`."""
+        raise NotImplementedError
 
-def _successes(
-    name: str,
-    family: Family,
-    y: Array,
-    failures: list[Array],
-    weights: Array | None,
-    success: str | None,
-) -> Response:
-    trials = np.ones(len(y))
-    if failures:
-        trials = y + failures[0]
-        _require(name, family, (y >= 0) & _is_whole(y), y, "whole numbers of successes from 0")
-        valid = (failures[0] >= 0) & _is_whole(failures[0])
-        _require(name, family, valid, failures[0], "whole failures, and no successes above trials")
-        _require(name, family, trials > 0, trials, "a trial in every row (remove those with none)")
-    elif family.name == "binomial" and weights is not None and not np.isin(y, (0, 1)).all():
-        y, trials, weights = y * weights, weights, None
-        valid = (y >= 0) & (y <= trials) & _is_whole(y, 1e-3) & _is_whole(trials)
-        _require(name, family, valid, y / trials, "proportions of the trials given as weights")
-    else:
-        need = "0 or 1 (for successes out of trials, write cbind(successes, failures))"
-        _require(name, family, np.isin(y, (0, 1)), y, need)
-    if family.name == "bernoulli":
-        _require(name, family, trials == 1, trials, "one trial a row (or use family='binomial')")
-    if not 0 < y.sum() < trials.sum():
-        _check_varies(name, y / trials)
-    return Response({"y": y.round(), "trials": trials.round()}, weights, success)
+    def bracket(self, point: Point, rows: Rows) -> tuple[Array, Array]:
+        """Return the ends of the interval of probability that each observation stands for."""
+        upper = self.cdf(rows["y"], point, rows)
+        if not self.is_discrete:
+            return upper, upper
+        return (rows["y"] > 0) * self.cdf(np.maximum(rows["y"] - 1, 0), point, rows), upper
+
+    def sample(self, point: Point, rows: Rows, random: np.random.Generator) -> Array:
+        """Draw a response for each row."""
+        raise NotImplementedError
+
+    def redraw(self, point: Point, rows: Rows, random: np.random.Generator) -> Rows:
+        """Return the rows as a repeat of the study would observe them."""
+        return rows | {"y": np.asarray(self.sample(point, rows, random), float)}
+
+    def columns(self, name: str, rows: Rows) -> dict[str, Any]:
+        """Return the response as a user would hold it in a table."""
+        return {name: rows["y"].astype(int) if self.is_discrete else rows["y"]}
+
+    def predict(self, point: Point, rows: Rows, times: Array | None) -> Array | dict[Any, Array]:
+        """Return what ``Result.predict`` gives: one value for each row, or several by name."""
+        return self.mean(point, rows)
 
 
-def _is_whole(values: Array, tolerance: float = 1e-8) -> Array:
-    return np.abs(values - values.round()) <= tolerance
+def trigamma(x: Array) -> Array:
+    """Return the second derivative of the log-gamma function."""
+    return special.zeta(2, x)
 
 
-def _require(name: str, family: Family, valid: Array, values: Array, need: str) -> None:
-    if not valid.all():
-        raise InputError(
-            f"The {family.name} family needs {need}, but the response {name!r} gives "
-            f"{values[~valid][0]:g} ({(~valid).sum()} such row(s))."
-        )
-
-
-def _check_varies(name: str, y: Array) -> None:
-    if y.min() == y.max():
-        raise InputError(f"The response {name!r} is constant, so there is nothing to model.")
+def log_mean_rate(rows: Rows, offset: Array | float) -> float:
+    """Return the intercept that gives the mean response under a log link."""
+    return float(np.log(rows["y"].mean() / np.mean(np.exp(offset))))

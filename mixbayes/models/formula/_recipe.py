@@ -8,7 +8,16 @@ import pandas as pd
 
 from mixbayes._arrays import Array
 from mixbayes._errors import InputError
-from mixbayes.models._design import Design, Effects, Structure, Term
+from mixbayes.models._design import (
+    CORRELATION,
+    DISPERSION,
+    ZERO_INFLATION,
+    Design,
+    Effects,
+    Structure,
+    Term,
+    write_bar,
+)
 from mixbayes.models.formula._encoding import Coder, Variable, encode
 from mixbayes.models.formula._expression import Expression
 from mixbayes.models.formula._parser import Product
@@ -59,15 +68,27 @@ class Recipe:
         """Write the formula whose columns are exactly those of `structure`."""
         fixed = self._side([design.fixed.terms[k] for k in sorted(structure.fixed)])
         parts = [fixed.removeprefix("1 + "), *(f"offset({source})" for source in self.offsets)]
-        for factor, kept, correlated in zip(design.factors, structure.random, structure.correlated):
+        for side, factor in enumerate(design.factors):
+            kept, correlated = structure.random[side], structure.correlated[side]
             blocks: dict[int | None, list[Term]] = {}
             for term in (factor.effects.terms[k] for k in sorted(kept)):
                 blocks.setdefault(term.block if correlated else None, []).append(term)
             for block, terms in blocks.items():
                 width = sum(len(term.columns) for term in terms)
                 bar = "||" if block is None and width > 1 else "|"
-                parts.append(f"({self._side(terms)} {bar} {':'.join(factor.product)})")
+                inside = f"{self._side(terms)} {bar} {':'.join(factor.product)}"
+                parts.append(write_bar(inside, structure.rank(design, side)))
         return f"{self.left} ~ {' + '.join(parts)}"
+
+    def write_errors(self, design: Design, structure: Structure) -> dict[str, str | None]:
+        """Write the arguments of ``Model`` that give the error structure of `structure`."""
+        kept = [design.errors.terms[k] for k in sorted(structure.errors)]
+        options = {CORRELATION: next((t.name for t in kept if t.part == CORRELATION), None)}
+        for part in (DISPERSION, ZERO_INFLATION):
+            terms = [term for term in kept if term.part == part]
+            side = self._side([Term("", (), ()), *(term for term in terms if term.product)])
+            options[part] = f"~ {side.removeprefix('1 + ')}" if terms else None
+        return options
 
     def _side(self, terms: list[Term]) -> str:
         """Write a sum of terms, spelling out any that would be coded differently on its own."""
