@@ -15,6 +15,7 @@ _MISSING_NUMBER = (
     "na", "n.a.", "null", "none", "-", "--", "\u2013", "\u2014", "?", "#div/0!", "#value!", "#num!",
     "#ref!", "#null!", "#name?", "#nv", "n/a", "nan",
 )  # fmt: skip
+_STORED = re.compile(r"-?\d{17}E[-+]\d{4}")
 _BOOLEANS = {"true": True, "false": False}
 
 
@@ -35,7 +36,7 @@ def to_frame(
     header, body = _locate(rows, find_header, sep, guesses)
     cells = pd.DataFrame([row for _, row in body], [line for line, _ in body], dtype=object)
     columns: dict[str, _Column] = {}
-    for k, name in enumerate(header):
+    for k, name in enumerate(map(_as_written, header)):
         column = _Column(cells[k].fillna("") if k in cells else pd.Series("", cells.index))
         if name in columns:
             raise InputError(f"the header has {name!r} twice. Rename one of those columns.")
@@ -48,6 +49,19 @@ def to_frame(
     return pd.DataFrame(
         {name: column.convert(name, marks[name], guesses) for name, column in columns.items()}
     )
+
+
+def stored_cell(value: object) -> str:
+    """Write a spreadsheet's number so that no decimal mark or separator can be misread."""
+    if isinstance(value, float) and np.isfinite(value):
+        digits, _, power = f"{value:.16e}".partition("e")
+        return f"{digits.replace('.', '')}E{int(power) - 16:+05}"
+    return str(value)
+
+
+def _as_written(cell: str) -> str:
+    """Undo `stored_cell`, for a number that turns out to be a name or a label."""
+    return f"{float(cell):.15g}" if _STORED.fullmatch(cell) else cell
 
 
 def _clean(cell: str) -> str:
@@ -147,7 +161,7 @@ class _Column:
 
     def convert(self, name: str, mark: str | None, guesses: list[str]) -> pd.Series:
         """Return numbers if `mark` reads every cell, else booleans or text."""
-        converted: dict[str, object] = {cell: cell for cell in self.values}
+        converted: dict[str, object] = {cell: _as_written(cell) for cell in self.values}
         if mark:
             noise = re.compile(r"[ '\u2019" + ("," if mark == "." else ".") + "]")
             plain = {cell: noise.sub("", cell).replace(mark, ".") for cell in self._numbers}

@@ -1,6 +1,5 @@
 """Cut a delimited text file into cells, whatever its encoding and separator."""
 
-import codecs
 import csv
 import gzip
 import io
@@ -8,16 +7,11 @@ import re
 from collections import Counter
 
 from mixbayes._errors import InputError
+from mixbayes.reading._encodings import decode
 
 Rows = list[tuple[int, list[str]]]
 """Each row's line number and cells."""
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 # The comma comes after the others because it also occurs inside numbers.
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 
@@ -29,7 +23,7 @@ def read_cells(
     if sep is not None and (not isinstance(sep, str) or len(sep) != 1):
         raise InputError(f"sep must be one character; got {sep!r}.")
     content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
-    text = _decode(content, encoding, guesses).replace("\ufeff", "").rstrip("\x1a\0")
+    text = decode(content, encoding, guesses).replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError("this is not a text file, nor of a format that can be read.")
     lines = ["\n"] * skip + io.StringIO(text, newline=None).readlines()[skip:]
@@ -40,36 +34,6 @@ def read_cells(
         if sep not in ",\t":
             guesses.append(f"cells are separated by {_SEPARATORS[sep]}")
     return _split(lines, sep, strict=True), sep
-
-
-def _decode(content: bytes, encoding: str | None, guesses: list[str]) -> str:
-    marked = (name for mark, name in _MARKS.items() if content.startswith(mark))
-    encoding = encoding or next(marked, None)
-    start = content[:400]
-    if encoding is None and start.count(0) > len(start) / 4:
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-        guesses.append("the encoding is UTF-16")
-    for name in [encoding] if encoding else ["utf-8", "cp1252"]:
-        try:
-            text = content.decode(name)
-        except LookupError:
-            raise InputError(f"there is no encoding {name!r}.") from None
-        except UnicodeDecodeError as error:
-            if name == "utf-8" and not content.decode(name, "ignore").isascii():
-                line = content.count(b"\n", 0, error.start) + 1
-                raise InputError(
-                    f"it looks like UTF-8, but line {line} has a byte that is not. Correct that "
-                    "line, or give the encoding."
-                ) from None
-            continue
-        if name == "cp1252" and not encoding:
-            example = re.findall(r"\w*[^\x00-\x7f]\w*", text)[0]
-            guesses.append(
-                "it is not UTF-8, so Windows-1252 is assumed "
-                f"(if {example!r} is wrong, give encoding)"
-            )
-        return text
-    raise InputError(f"the text is not {encoding or 'UTF-8 or Windows-1252'}. Give its encoding.")
 
 
 def _split(lines: list[str], sep: str, strict: bool) -> Rows:

@@ -4,12 +4,12 @@ import os
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from mixbayes._errors import DataWarning, InputError, check_choice, check_count, issue, listing
-from mixbayes.reading._cells import to_frame
+from mixbayes.reading._cells import stored_cell, to_frame
 from mixbayes.reading._delimited import read_cells
+from mixbayes.reading._encodings import as_western, refuse_east_asian
 
 _SUFFIXES = {
     ".xlsx": "excel", ".xlsm": "excel", ".xls": "excel", ".parquet": "parquet", ".pq": "parquet",
@@ -20,6 +20,11 @@ _SIGNATURES = {
     b"<stata_dta>": "stata",
     b"$FL2": "spss", b"$FL3": "spss", b"HEADER RECORD*": "xport",
 }  # fmt: skip
+_OPTIONS = {
+    "text": ("sep", "decimal", "encoding", "skip"),
+    "excel": ("decimal", "sheet", "skip"),
+    "parquet": (),
+}
 
 
 def read_table(
@@ -45,7 +50,7 @@ def read_table(
     decimal : {".", ","}, optional
         The decimal mark of numbers written as text.
     encoding : str, optional
-        For a text file, such as ``"utf-8"`` or ``"cp1250"``.
+        For a text, Stata, SPSS or SAS file, such as ``"utf-8"``, ``"cp1250"`` or ``"gbk"``.
     sheet : str or int, optional
         For an Excel file, the sheet's name, or its position from 0.
     skip : int, optional
@@ -75,9 +80,7 @@ def read_table(
         raise InputError(f"Cannot read {str(path)!r}: {error.strerror}.") from error
 
     given = {"sep": sep, "decimal": decimal, "encoding": encoding, "sheet": sheet, "skip": skip}
-    takes = {"text": given.keys() - {"sheet"}, "excel": {"decimal", "sheet", "skip"}}.get(
-        kind, set()
-    )
+    takes = _OPTIONS.get(kind, ("encoding",))
     if unused := [name for name, value in given.items() if value is not None and name not in takes]:
         raise InputError(
             f"{listing(unused)} does not apply to {file.name!r}, which is read as {kind}."
@@ -91,7 +94,7 @@ def read_table(
                 _sheet(file, sheet, guesses)[skip:], skip is None, decimal, None, guesses
             )
         else:
-            frame = _read_typed(file, kind, guesses)
+            frame = _read_typed(file, kind, encoding, guesses)
     except InputError as error:
         raise InputError(f"{file.name}: {error}") from error
     except ImportError as error:
@@ -116,23 +119,19 @@ def _sheet(file: Path, sheet: str | int | None, guesses: list[str]) -> list[tupl
             raise InputError(f"there is no sheet {sheet!r}; there are {listing(names)}.")
         options: dict[str, Any] = {"header": None, "dtype": object, "na_filter": False}
         if sheet is None:
-            filled = [name for name in names if book.parse(name, nrows=50, **options).shape[1] > 1]
+            filled = [
+                name
+                for name in names
+                if pd.read_excel(book, name, nrows=50, **options).shape[1] > 1
+            ]
             sheet = (filled or names)[0]
             if names[1:]:
                 guesses.append(f"used the sheet {sheet!r} of {listing(names)}")
-        cells = book.parse(sheet, **options).to_numpy()
-    return [(k + 1, list(map(_cell, row))) for k, row in enumerate(cells)]
+        cells = pd.read_excel(book, sheet, **options).to_numpy()
+    return [(k + 1, list(map(stored_cell, row))) for k, row in enumerate(cells)]
 
 
-def _cell(value: Any) -> str:
-    """Write a stored number so that no decimal mark or separator of thousands can be misread."""
-    if isinstance(value, float) and np.isfinite(value):
-        digits, _, power = f"{value:.16e}".partition("e")
-        return f"{digits.replace('.', '')}e{int(power) - 16}"
-    return str(value)
-
-
-def _read_typed(file: Path, kind: str, guesses: list[str]) -> pd.DataFrame:
+def _read_typed(file: Path, kind: str, encoding: str | None, guesses: list[str]) -> pd.DataFrame:
     """Read a format that stores its own types."""
     if kind == "parquet":
         frame = pd.read_parquet(file)
@@ -145,7 +144,26 @@ def _read_typed(file: Path, kind: str, guesses: list[str]) -> pd.DataFrame:
         "sas": pyreadstat.read_sas7bdat,
         "xport": pyreadstat.read_xport,
     }
-    frame, meta = readers[kind](str(file))
+    try:
+        frame, meta = readers[kind](str(file), encoding=encoding)
+    except (UnicodeDecodeError, pyreadstat.ReadstatError) as error:
+        if encoding:
+            raise InputError(
+                f"it cannot be read with the encoding {encoding!r} ({error})."
+            ) from error
+        # Latin-1 keeps every byte, so it shows what the file holds.
+        frame, meta = readers[kind](str(file), encoding="latin1")
+        labels = (name for each in meta.variable_value_labels.values() for name in each.values())
+        cells = (
+            cell for name in frame.select_dtypes(exclude="number") for cell in frame[name].unique()
+        )
+        texts = (
+            text for text in (*frame, *cells, *labels, *meta.column_labels) if isinstance(text, str)
+        )
+        content = "\n".join(texts).encode("latin1")
+        refuse_east_asian(content)
+        as_western(content, guesses)
+        frame, meta = readers[kind](str(file), encoding="cp1252")
     for name in frame:
         if not pd.api.types.is_numeric_dtype(frame[name]):
             # These formats have no missing text: they store it as empty.

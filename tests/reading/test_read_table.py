@@ -133,3 +133,55 @@ def test_value_labels_make_a_factor_only_if_they_cover_the_column(tmp_path, suff
     assert list(table.visit.cat.categories) == ["z", "y", "x", "w"]
     assert list(table.age) == [30, 99, 41, 52]
     assert "refused" in messages
+
+
+def test_a_spreadsheets_numbers_among_words_keep_their_spelling(tmp_path):
+    table = pd.DataFrame({"dose": [0.5, "placebo", 1e-7, 2, "0.5"], 0.25: [1.234, 2, 3, 4, 5]})
+    table.to_excel(tmp_path / "data.xlsx", index=False)
+    assert mb.read_table(tmp_path / "data.xlsx").to_dict("list") == {
+        "dose": ["0.5", "placebo", "1e-07", "2", "0.5"],
+        "0.25": [1.234, 2, 3, 4, 5],
+    }
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("学校,成绩\n北京第一中学,81\n上海实验学校,77\n", "gb18030"),
+        ("sex,y\n男,81\n女,77\n", "gb18030"),
+        ("学校,成績\n東京の高校,81\nさくら学園,77\n", "cp932"),
+        ("sex,y\n男,81\n女,77\n", "cp932"),
+        ("学校,成績\n東京の高校,81\nさくら学園,77\n", "euc_jp"),
+        ("학교,성적\n서울고등학교,81\n부산중학교,77\n", "cp949"),
+        ("學校,成績\n台北第一中學,81\n高雄實驗學校,77\n", "big5"),
+    ],
+)
+def test_an_east_asian_encoding_is_named(read, text, encoding):
+    with pytest.raises(mb.InputError, match=f"likely .*'{encoding}'"):
+        read(text.encode(encoding))
+    assert (
+        read(text.encode(encoding), encoding=encoding)[0].to_csv(index=False, lineterminator="\n")
+        == text
+    )
+
+
+@pytest.mark.parametrize(
+    "word",
+    ["°C", "µg", "Größe", "AÇÃO", "l\u2019eau", "Jyväskylää", "£", "±½", "Åå", "«é»", "Šmíd"],
+)
+def test_western_text_is_not_taken_for_east_asian(read, word):
+    assert read(f"a,b\n{word},1\nx,2\n".encode("cp1252"))[0].a[0] == word
+
+
+@pytest.mark.parametrize("suffix", ["xpt", "dta", "sav"])
+def test_old_encodings_in_statistical_files(tmp_path, read, suffix):
+    write = getattr(pyreadstat, f"write_{suffix.replace('xpt', 'xport')}")
+    write(pd.DataFrame({"site": ["Zurich", "Bern"], "y": [1.0, 2.0]}), str(tmp_path / "clean"))
+    clean, name = (tmp_path / "clean").read_bytes(), f"data.{suffix}"
+    table, messages = read(clean.replace(b"Zurich", b"Z\xfcrich"), name)
+    assert list(table.site) == ["Zürich", "Bern"]
+    assert "Windows-1252" in messages
+    chinese = clean.replace(b"Zurich", "北京市".encode("gbk"))
+    with pytest.raises(mb.InputError, match="gb18030"):
+        read(chinese, name)
+    assert read(chinese, name, encoding="gbk")[0].site[0] == "北京市"
