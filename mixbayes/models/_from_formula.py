@@ -114,9 +114,9 @@ def respecify(spec: Specification, formula: str | None = None, **changes: Any) -
 
 def _evaluate(
     expressions: dict[str, Expression], frame: pd.DataFrame, missing: dict[str, Array]
-) -> tuple[dict[str, Any], dict[str, dict[int, State]]]:
+) -> tuple[dict[str, Any], dict[str, dict[str, State]]]:
     """Evaluate each variable, and add to `missing` the gaps that a transform made."""
-    states: dict[str, dict[int, State]] = {source: {} for source in expressions}
+    states: dict[str, dict[str, State]] = {source: {} for source in expressions}
     values = {source: each.evaluate(frame, states[source]) for source, each in expressions.items()}
     for source, value in values.items():
         if missing and not expressions[source].is_column:

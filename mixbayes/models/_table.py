@@ -1,6 +1,8 @@
 """Where data enter: any table becomes a pandas frame, any column numbers or levels."""
 
-from collections.abc import Mapping
+import unicodedata
+from collections import defaultdict
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,53 +10,117 @@ import pandas as pd
 from pandas.api import types
 
 from mixbayes._arrays import Array
-from mixbayes._errors import DataWarning, InputError, MixbayesWarning, suggestion
+from mixbayes._errors import DataWarning, InputError, MixbayesWarning, issue, suggestion
+from mixbayes.models._labels import factorize as factorize
 
 
-def as_frame(data: Any) -> pd.DataFrame:
-    """Turn a pandas or polars frame, an Arrow table or a dict of arrays into a pandas frame."""
+def column_names(data: Any, wanted: Collection[str] = ()) -> list[str]:
+    """List a table's columns, spelt as in `wanted` where only the letter case differs."""
+    names = _names(data)
+    spelt = _spellings(names, wanted)
+    return [spelt.get(name, name) for name in names] if spelt else names
+
+
+def as_frame(
+    data: Any, wanted: Collection[str] | None = None, notes: list[MixbayesWarning] | None = None
+) -> pd.DataFrame:
+    """Turn a pandas or polars frame, an Arrow table or a dict of arrays into a pandas frame.
+
+    Columns that are not `wanted` are not read. A wanted column is also found in another letter
+    case, which is added to `notes`, or else warned of at once.
+    """
+    names = _names(data)
+    spelt = _spellings(names, wanted or ())
     if isinstance(data, pd.DataFrame):
         frame = data
     else:
-        columns = data if isinstance(data, Mapping) else _foreign_columns(data)
-        vectors = {name: as_vector(name, values) for name, values in columns.items()}
+        read = set(names if wanted is None else (*wanted, *spelt)).intersection(names)
+        vectors = _vectors(data, read or set(names[:1]))
         check_lengths(vectors)
         frame = pd.DataFrame(vectors, copy=False)
     if not len(frame):
         raise InputError("The data have no rows.")
-    if not all(isinstance(name, str) for name in frame.columns):
-        frame = frame.rename(columns=str)
+    if spelt or (frame is data and frame.columns.tolist() != names):
+        frame = frame.set_axis([spelt.get(str(name), str(name)) for name in frame], axis=1)
+    if spelt:
+        pairs = ", ".join(f"{found!r} for {name!r}" for found, name in list(spelt.items())[:20])
+        note = DataWarning(f"Used the column(s) {pairs}: the names differ only in letter case.")
+        if notes is None:
+            issue([note], depth=4)
+        else:
+            notes.append(note)
     return frame
 
 
-def _foreign_columns(data: Any) -> dict[str, Any]:
+def _names(data: Any) -> list[str]:
+    if isinstance(data, pd.DataFrame | Mapping):
+        return list(map(str, data if isinstance(data, Mapping) else data.columns.tolist()))
+    # Arrow makes columns of a pandas index.
+    names = _foreign(data).collect_schema().names()
+    return [name for name in names if not name.startswith("__index_level_")]
+
+
+def _spellings(names: list[str], wanted: Collection[str]) -> dict[str, str]:
+    """Pair each absent name with the one unclaimed column that differs only in letter case."""
+    if not (absent := set(wanted).difference(names)):
+        return {}
+    alike: dict[str, tuple[list[str], list[str]]] = defaultdict(lambda: ([], []))
+    for side, group in enumerate((sorted(set(names).difference(wanted)), absent)):
+        for name in group:
+            alike[unicodedata.normalize("NFC", name).casefold()][side].append(name)
+    return {has[0]: wants[0] for has, wants in alike.values() if len(has) == len(wants) == 1}
+
+
+def _foreign(data: Any) -> Any:
     import narwhals as nw
 
     try:
-        frame = nw.from_native(data)
+        return nw.from_native(data).lazy()
+    except nw.exceptions.DuplicateError:
+        raise InputError("The data have several columns of one name. Rename all but one.") from None
     except TypeError:
         raise InputError(
             "data must be a pandas or polars frame, an Arrow table or a dict of arrays; got "
             f"{type(data).__name__}. To read a file, use mixbayes.read_table."
         ) from None
-    columns: dict[str, Any] = {}
-    for series in frame.lazy().collect().iter_columns():
-        if series.dtype == nw.Enum or nw.is_ordered_categorical(series):
-            levels = series.cat.get_categories().to_list()
-            columns[series.name] = pd.Categorical(series.to_list(), levels)
-        else:
-            columns[series.name] = (
-                series.to_numpy() if series.dtype.is_float() else series.to_list()
-            )
-    return columns
+
+
+def _vectors(data: Any, names: set[str]) -> dict[str, pd.Series]:
+    if isinstance(data, Mapping):
+        return {str(key): as_vector(str(key), data[key]) for key in data if str(key) in names}
+    table = _foreign(data)
+    table = table.drop([name for name in table.collect_schema() if name not in names]).collect()
+    return {series.name: _foreign_vector(series) for series in table.iter_columns()}
+
+
+def _foreign_vector(series: Any) -> pd.Series:
+    import narwhals as nw
+
+    dtype = series.dtype
+    if dtype == nw.Categorical and series.implementation.is_pyarrow():
+        return series.to_native().to_pandas()
+    if dtype == nw.Enum:
+        return pd.Series(pd.Categorical(series.to_list(), dtype.categories))
+    if dtype == nw.Categorical:
+        # Unlike an Enum, it has no order of its own.
+        return pd.Series(series.to_list()).astype("category")
+    is_exact = (dtype.is_integer() or dtype == nw.Boolean) and not series.null_count()
+    if dtype.is_float() or is_exact:
+        return pd.Series(series.to_numpy(), copy=False)
+    # As floats, long identifiers would merge.
+    return pd.Series(series.to_list(), dtype=object if dtype.is_integer() else None)
 
 
 def as_vector(name: str, values: Any) -> pd.Series:
     """Turn one column into a Series, by position: an index of its own is ignored."""
-    if np.ndim(values) == 2 and np.shape(values)[1] == 1:
+    try:
+        shape = np.shape(values)
+    except ValueError:
+        raise InputError(f"{name!r} must have one number or label in each cell.") from None
+    if shape[1:] == (1,):
         values = np.asanyarray(values)[:, 0]
-    if np.ndim(values) != 1:
-        raise InputError(f"{name!r} must be one-dimensional; its shape is {np.shape(values)}.")
+    elif len(shape) != 1:
+        raise InputError(f"{name!r} must be one-dimensional; its shape is {shape}.")
     if not isinstance(values, pd.Series | pd.Index | pd.Categorical | list | tuple):
         values = np.asanyarray(values)
     return pd.Series(values, copy=False).reset_index(drop=True)
@@ -78,15 +144,19 @@ def column(frame: pd.DataFrame, name: str) -> pd.Series:
     values = frame[name]
     if values.ndim > 1:
         raise InputError(f"The data have several columns named {name!r}. Rename all but one.")
+    if isinstance(values.dtype, pd.ArrowDtype) and values.dtype.name.startswith("dictionary"):
+        return values.array.__arrow_array__().to_pandas().set_axis(frame.index).rename(name)
     return values
 
 
 def is_numeric(values: pd.Series) -> bool:
     """Tell whether a column holds real numbers or booleans, whatever its dtype."""
+    if isinstance(dtype := values.dtype, np.dtype) and dtype.kind != "O":
+        return dtype.kind in "biuf"
     if values.dtype == object:
         kinds = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
         return types.infer_dtype(values.dropna()) in kinds
-    return types.is_numeric_dtype(values.dtype) and not types.is_complex_dtype(values.dtype)
+    return types.is_numeric_dtype(dtype) or dtype.kind == "b"
 
 
 def numbers(name: str, values: pd.Series) -> Array:
@@ -127,7 +197,7 @@ def check_levels(name: str, values: pd.Series) -> None:
             f"{name!r} holds {kind} values. Convert them to real numbers (days since the start, "
             f"say), or write factor({name}) to use them as levels."
         )
-    codes, levels = pd.factorize(present)
+    codes, levels = factorize(present)
     text = pd.Series(levels, dtype=object).astype(str)
     is_number = text.str.fullmatch(r"\s*[-+]?[\d.,]*\d[.]?([eE][-+]?\d+)?\s*").to_numpy(bool)
     share, many = is_number[codes].mean(), is_number.sum() > 10
@@ -143,14 +213,6 @@ def check_levels(name: str, values: pd.Series) -> None:
             f"{str(present.iloc[first])!r}. Correct that cell or mark it as missing, or write "
             f"factor({name}) to use the values as levels."
         )
-
-
-def factorize(values: pd.Series) -> tuple[Array, pd.Index]:
-    """Code labels as integers, in category order or else sorted. Missing labels get -1."""
-    codes, levels = pd.factorize(values, sort=True)
-    if isinstance(levels, pd.CategoricalIndex):
-        levels = levels.astype(levels.categories.dtype)
-    return codes, levels
 
 
 def complete_rows(missing: Mapping[str, Array], notes: list[MixbayesWarning]) -> Array:

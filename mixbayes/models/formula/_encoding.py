@@ -12,13 +12,17 @@ import numpy as np
 import pandas as pd
 
 from mixbayes._arrays import Array
-from mixbayes._errors import InputError, listing
+from mixbayes._errors import InputError
 from mixbayes._limits import MAX_LEVELS, check_memory
 from mixbayes.models import _table
 from mixbayes.models._design import Column, Effects, Term
-from mixbayes.models.formula._expression import Expression
+from mixbayes.models._labels import factorize, level_name
+from mixbayes.models.formula._expression import Expression, States
+from mixbayes.models.formula._factors import contrast_coding, places
 from mixbayes.models.formula._parser import Product, label
-from mixbayes.models.formula._transforms import Categorical, State, contrast_coding, level_name
+from mixbayes.models.formula._values import Categorical, is_logical
+
+_CONDITION = ["False", "True"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,23 +32,26 @@ class Variable:
     source: str
     suffixes: list[str]
     """One for each of its columns; for a factor, under the reduced coding."""
-    states: dict[int, State] = field(default_factory=dict)
+    states: States = field(default_factory=dict)
     levels: list[str] | None = None
     coding: Array | None = None
     by_row: bool = True
     """False if a row's value depends on the other rows, in a way that `states` does not hold."""
 
     @classmethod
-    def learn(cls, source: str, value: Any, states: dict[int, State]) -> "Variable":
+    def learn(cls, source: str, value: Any, states: States) -> "Variable":
         """Describe a variable from its evaluated training `value`."""
         name = label((source,))
+        if isinstance(value, pd.Series) and is_logical(value):
+            # As in R, a condition is a factor: without its margin, it has a column for each level.
+            return cls(source, [""], states, _CONDITION, np.array([[0.0], [1.0]]))
         if isinstance(value, pd.Series) and not _table.is_numeric(value):
             _table.check_levels(name, value)
             value = Categorical(value)
         if not isinstance(value, Categorical):
             width = value.shape[1] if value.ndim == 2 else 0
             return cls(source, [f"[{k + 1}]" for k in range(width)] or [""], states)
-        n_levels = value.values.nunique()
+        n_levels = len(factorize(value.values)[1])
         if n_levels > MAX_LEVELS or n_levels == len(value.values) > 20:
             raise InputError(
                 f"{name!r} has {n_levels:,} levels in {len(value.values):,} rows (a factor may "
@@ -56,11 +63,11 @@ class Variable:
             only = level_name(value.values.iloc[0])
             return cls(source, [""], states, [only], np.zeros((1, 1)))
         levels, coding, suffixes = contrast_coding(value)
-        return cls(source, suffixes, states, [level_name(level) for level in levels], coding)
+        return cls(source, suffixes, states, levels, coding)
 
     def checked(self, frame: pd.DataFrame, prepared: Array) -> "Variable":
         """Test on a few rows, one at a time, that the variable can be repeated on new data."""
-        if Expression(self.source).is_plain():
+        if Expression(self.source).is_repeatable():
             return self
         rows = np.linspace(0, len(frame) - 1, 4).astype(int)
         try:
@@ -74,7 +81,7 @@ class Variable:
         if not self.by_row:
             raise InputError(
                 f"{self.source!r} depends on all the rows, so on new data it would mean something "
-                "else. Use center(), scale() or a column computed beforehand."
+                "else. Use R's functions, as in x - mean(x), or a column computed beforehand."
             )
         return Expression(self.source).evaluate(frame, copy.deepcopy(self.states))
 
@@ -86,15 +93,7 @@ class Variable:
             matrix = np.asarray(matrix, float)
             _table.check_finite(name, matrix, index)
             return matrix
-        codes, seen = pd.factorize(value.values if isinstance(value, Categorical) else value)
-        known = {level: k for k, level in enumerate(self.levels)}
-        names = [level_name(level) for level in seen]
-        if unseen := [level for level in names if level not in known]:
-            raise InputError(
-                f"{name!r} has the level(s) {listing(unseen)}, which the model has not seen. "
-                f"It knows {listing(self.levels)}."
-            )
-        return np.array([*(known[level] for level in names), -1])[codes]
+        return places(value, self.levels, repr(name))
 
     def names(self, full: bool) -> list[str]:
         """Name its columns, under the full or the reduced coding."""
@@ -112,8 +111,8 @@ class Variable:
         """Write one of its columns as a variable of its own."""
         if self.levels is None:
             return self.source if self.suffixes == [""] else f"column({self.source}, {pick})"
-        if full:
-            return f"dummy({self.source}, {self.levels[pick]!r})"
+        if full or self.suffixes == [""]:
+            return f"dummy({self.source}, {self.levels[pick if full else -1]!r})"
         if self.suffixes[pick].startswith("[T."):
             return f"dummy({self.source}, {self.suffixes[pick][3:-1]!r})"
         return f"column({self.source}, {pick})"

@@ -1,23 +1,19 @@
-"""Parse an lme4-style formula into terms, without evaluating anything.
-
-The term algebra is done here, and not by formulaic, because it has to know about bars and to
-refuse a huge expansion before it starts.
-"""
+"""Expand an lme4-style formula into terms, without evaluating anything."""
 
 import keyword
-import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from mixbayes._errors import InputError
 from mixbayes._limits import MAX_TERMS
+from mixbayes.models.formula._syntax import COMPARISONS, NAME, Node, read, shorten
 
 Product = tuple[str, ...]
 """The variables that a term multiplies, as source text. The empty product is the intercept."""
 
-NAME = re.compile(r"`[^`]+`|(?:[^\W\d]|\.(?=[^\W\d]))[\w.]*")
-STRING = re.compile(r"'(?:[^'\\]|\\.)*'|\"(?:[^\"\\]|\\.)*\"")
-_TOKEN = re.compile(rf"`[^`]*`|{STRING.pattern}|\|\||\*\*|%in%|[-+*/:^|~,()\[\]]")
+_Terms = dict[frozenset[str], Product]
+_MAX_STEPS = 40 * MAX_TERMS
+_VALUE_OPERATORS = (*COMPARISONS, "&", "and", "or", "%%", "%/%", "%", "//")
 
 
 @dataclass(frozen=True)
@@ -58,258 +54,293 @@ def label(product: Product) -> str:
 
 def names_in(source: str) -> list[str]:
     """List the names that an expression mentions."""
-    found = re.finditer(rf"{STRING.pattern}|({NAME.pattern})", source)
-    return [match[1].strip("`") for match in found if match[1]]
+    return [node.value for node in read(source).walk() if node.kind == "name"]
 
 
 def split_list(text: str) -> list[str]:
     """Cut a list of terms at the commas that are outside brackets and quotes."""
-    return [part for _, part in _split(text, ",") if part]
+    parts, depth, inside = [""], 0, ""
+    for letter in text:
+        if inside or letter in "`'\"":
+            inside = "" if letter == inside else inside or letter
+        else:
+            depth += (letter in "([") - (letter in ")]")
+        if letter == "," and not depth and not inside:
+            parts.append("")
+        else:
+            parts[-1] += letter
+    return [part.strip() for part in parts if part.strip()]
 
 
 def parse(text: str, columns: Sequence[str] = ()) -> Formula:
     """Parse `text`. A dot stands for the `columns` that are not response, offset or group."""
     if not isinstance(text, str):
         raise InputError(f"The formula must be text, like 'y ~ x + (1 | g)'; got {text!r}.")
-    sides = [part for _, part in _split(text, "~")]
-    if len(sides) != 2 or not all(sides):
-        raise InputError(f"Write the formula as 'response ~ terms', with one '~'; got {text!r}.")
-    left, right = sides
-    response = _response(left)
-
+    tree = read(text) if "~" in text.strip()[1:-1] else None
+    if tree is None or tree.kind != "chain" or tree.value != ("~",):
+        raise InputError(
+            f"Write the formula as 'response ~ terms', with one '~'; got {shorten(text)}."
+        )
+    (left, right), expander = tree.parts, Expander(text)
     summands, bars, offsets = [], [], []
-    for sign, part in _split(right, "+", "-"):
-        sides_of_bar = list(_split(part[1:-1], "|", "||")) if _is_wrapped(part) else []
-        if sign != "-" and len(sides_of_bar) == 2:
-            (_, effects), (bar, group) = sides_of_bar
-            bars += [(effects, bar == "|", None, product) for product in _groups(group)]
-        elif sign != "-" and (argument := _arguments(part, "rr")):
-            effects, group, rank = _reduced_rank(part, argument)
-            bars += [(effects, True, rank, product) for product in _groups(group)]
-        elif sign != "-" and (argument := _arguments(part, "offset")):
-            offsets.append(",".join(argument))
+    for adds, node in _summands(right):
+        if adds and (bar := expander.bar(node)):
+            bars.append(bar)
+        elif adds and node.function == "offset" and len(node.parts) == 2:
+            offsets += expander.arguments(node, "object")
         else:
-            summands.append((sign, part))
+            summands.append((adds, node))
+    groups = [expander.groups(bar.parts[1]) for bar, _ in bars]
 
-    sources = [left, *offsets, *(source for *_, group in bars for source in group)]
-    used = {name for source in sources for name in names_in(source)}
-    dot: list[Product] = [(quote(column),) for column in columns if column not in used]
+    if any(node.kind == "name" and node.value == "." for node in right.walk()):
+        sources = {expander.source(left), *offsets}.union(*(g for each in groups for g in each))
+        used = {name for source in sources for name in names_in(source)}
+        # In w.clip(0), the column is w.
+        used |= {name.split(".")[0] for name in used.difference(columns)}
+        expander.dot = [quote(column) for column in columns if column not in used]
+    else:
+        expander.dot = []
+    sides = [expander.side(_summands(bar.parts[0])) for bar, _ in bars]
     return Formula(
-        left=left,
-        response=tuple(response),
-        fixed=_side(summands, dot),
+        left=expander.source(left),
+        response=expander.response(left),
+        fixed=expander.side(summands),
         bars=tuple(
-            Bar(_side(list(_split(effects, "+", "-")), dot), correlated, group, rank)
-            for effects, correlated, rank, group in bars
+            Bar(products, bar.has("|"), group, rank)
+            for products, (bar, rank), each in zip(sides, bars, groups)
+            for group in each
         ),
-        offsets=tuple(offsets),
-        is_survival=bool(_arguments(left, "Surv")),
+        offsets=tuple(dict.fromkeys(offsets)),
+        is_survival=left.function == "Surv",
     )
 
 
 def parse_side(text: str) -> tuple[Product, ...]:
     """Parse a one-sided formula, such as ``~ x + f``. The intercept, if any, comes first."""
-    sides = [part for _, part in _split(text, "~")] if isinstance(text, str) else []
-    if len(sides) != 2 or sides[0] or not sides[1]:
+    right = text.strip()[1:] if isinstance(text, str) and text.strip()[:1] == "~" else ""
+    if not right or (tree := read(right)).has("~"):
         raise InputError(f"Write a one-sided formula, like '~ x + f'; got {text!r}.")
-    summands = list(_split(sides[1], "+", "-"))
-    if any(_is_wrapped(part) and list(_split(part[1:-1], "|", "||"))[1:] for _, part in summands):
-        raise InputError(f"{text!r} can hold only fixed terms.")
-    products = _side(summands, [(".",)])
-    if any("." in product for product in products):
-        raise InputError(f"Name the terms in {text!r}: a dot stands only in the main formula.")
-    return products
+    expander, summands = Expander(right), list(_summands(tree))
+    if any(expander.bar(node) or node.function == "offset" for _, node in summands):
+        raise InputError(f"{shorten(text)} can hold only fixed terms.")
+    return expander.side(summands)
 
 
 def as_power(source: str) -> tuple[str, float]:
     """Return a variable's base and degree: ``("x", 2)`` for ``I(x^2)``, else ``(source, 1)``."""
-    inner = _arguments(source, "I")
-    if len(inner) != 1:
+    if not source.startswith("I"):
         return source, 1.0
-    factors = [part for _, part in _split(inner[0], "*")]
-    base, *powers = (part for _, part in _split(inner[0], "^", "**"))
-    if len(factors) > 1 and len(set(factors)) == 1:
-        base, powers = factors[0], [str(len(factors))]
-    if len(powers) != 1 or not re.fullmatch(r"\d+\.?\d*", powers[0]):
-        return source, 1.0
-    try:
-        return _variable(f"I{base}" if _is_wrapped(base) else base), float(powers[0])
-    except InputError:
+    tree, expander = read(source), Expander(source)
+    if tree.function != "I" or len(tree.parts) != 2:
         return source, 1.0
 
+    def power(node: Node) -> tuple[str, float]:
+        node = _bare(node)
+        if node.has("^", "**") and isinstance(degree := _bare(node.parts[1]).value, int | float):
+            base, inner = power(node.parts[0])
+            return base, inner * degree
+        if node.kind == "chain" and set(node.value) == {"*"}:
+            bases, degrees = zip(*map(power, node.parts))
+            if len(set(bases)) == 1:
+                return bases[0], sum(degrees)
+        text = expander.source(node)
+        return quote(
+            node.value
+        ) if node.kind == "name" else text if node.function else f"I({text})", 1.0
 
-def _response(left: str) -> list[str]:
-    for function, names in (("cbind", ("successes", "failures")), ("Surv", ("time", "event"))):
-        if arguments := _arguments(left, function):
-            if len(arguments) != 2:
-                raise InputError(
-                    f"{left!r} must have two arguments: {function}({', '.join(names)})."
-                )
-            return [re.sub(rf"^{name}\s*=(?!=)\s*", "", a) for name, a in zip(names, arguments)]
-    return [left]
-
-
-def _reduced_rank(text: str, arguments: list[str]) -> tuple[str, str, int]:
-    sides = list(_split(arguments[0], "|", "||"))
-    rank = re.fullmatch(r"(?:d\s*=\s*)?([1-9]\d{0,5})L?", ",".join(arguments[1:]) or "2")
-    if [operator for operator, _ in sides] != ["", "|"] or not rank:
-        raise InputError(
-            f"Cannot read {text!r}. Write rr(1 + x1 + x2 | g, d=2), with a positive whole d."
-        )
-    return sides[0][1], sides[1][1], int(rank[1])
+    base, degree = power(tree.parts[1])
+    return (source, 1.0) if degree == 1 else (base, degree)
 
 
-def _groups(text: str) -> list[Product]:
-    if "+" in (operator for operator, _ in _split(text, "+")):
-        raise InputError(f"Write one random term for each grouping factor in {text!r}.")
-    return _expand(text, [])
+def _bare(node: Node) -> Node:
+    """Take off parentheses."""
+    return _bare(node.parts[0]) if node.kind == "group" else node
 
 
-def _side(summands: list[tuple[str, str]], dot: list[Product]) -> tuple[Product, ...]:
-    """Expand a sum that has an intercept unless it says otherwise; order terms by degree."""
-    intercept, rest = True, []
-    for sign, part in summands:
-        if part in ("0", "1"):
-            intercept = (part == "1") != (sign == "-")
-        else:
-            rest.append((sign, part))
-    return tuple([()] * intercept + sorted(_sum(rest, dot), key=len))
+def _summands(node: Node) -> Iterator[tuple[bool, Node]]:
+    """Yield each part of a sum, and whether it is added."""
+    is_sum = node.has("+", "-")
+    for sign, part in zip(("+", *node.value), node.parts) if is_sum else [("+", node)]:
+        inner, part = _unsigned(part)
+        yield (sign == "+") == inner, part
 
 
-def _sum(summands: list[tuple[str, str]], dot: list[Product]) -> list[Product]:
-    terms: dict[frozenset[str], Product] = {}
-    for sign, part in summands:
-        for product in _expand(part, dot):
-            if sign == "-":
-                terms.pop(frozenset(product), None)
+def _unsigned(node: Node) -> tuple[bool, Node]:
+    """Take off a leading sign, which belongs to the whole term: -a:b is -(a:b)."""
+    if node.kind == "prefix" and node.value in "+-":
+        adds, rest = _unsigned(node.parts[0])
+        return adds == (node.value == "+"), rest
+    if node.has("*", "/", ":", "%in%"):
+        adds, first = _unsigned(node.parts[0])
+        return adds, node._replace(parts=(first, *node.parts[1:]))
+    return True, node
+
+
+class Expander:
+    """R's algebra of terms on the tree of `text`, within a budget of steps."""
+
+    def __init__(self, text: str) -> None:
+        self._text, self._steps = text, 0.0
+        self.dot: list[str] | None = None
+
+    def source(self, node: Node) -> str:
+        """Return the text of `node`."""
+        return self._text[node.start : node.end]
+
+    def arguments(self, call: Node, *names: str) -> list[str]:
+        """Return the text of a call's arguments, which must be exactly `names`."""
+        named = {part.value: part.parts[0] for part in call.parts if part.kind == "keyword"}
+        rest = [part for part in call.parts[1:] if part.kind != "keyword"]
+        if len(call.parts) - 1 != len(names) or len(named.keys() & names) + len(rest) != len(names):
+            count = "two arguments" if names[1:] else "one argument"
+            raise InputError(
+                f"{shorten(self.source(call))} must have {count}: "
+                f"{call.function}({', '.join(names)})."
+            )
+        return [self.source(named[name] if name in named else rest.pop(0)) for name in names]
+
+    def response(self, left: Node) -> tuple[str, ...]:
+        """Return the one or two expressions of the response."""
+        if left.function == "Surv":
+            return tuple(self.arguments(left, "time", "event"))
+        if left.function == "cbind":
+            # Names in cbind only label its columns.
+            parts = tuple(part.parts[0] if part.kind == "keyword" else part for part in left.parts)
+            return tuple(self.arguments(left._replace(parts=parts), "successes", "failures"))
+        return (self.source(left),)
+
+    def bar(self, node: Node) -> tuple[Node, int | None] | None:
+        """If `node` is a random term, return its ``terms | group`` and its rank."""
+        if node.function != "rr":
+            is_bar = node.kind == "group" and _bare(node).value in (("|",), ("||",))
+            return (_bare(node), None) if is_bar else None
+        given = [part.parts[0] if part[:2] == ("keyword", "d") else part for part in node.parts[2:]]
+        rank = given[0].value if given else 2
+        is_bar = len(node.parts) in (2, 3) and node.parts[1].value == ("|",)
+        if not is_bar or not isinstance(rank, int) or rank < 1:
+            raise InputError(
+                f"Cannot read {shorten(self.source(node))}. Write rr(1 + x1 + x2 | g, d=2), with a "
+                "positive whole d."
+            )
+        return node.parts[1], rank
+
+    def groups(self, node: Node) -> list[Product]:
+        """Expand what stands after a bar."""
+        groups = [] if node.has("+") else list(self._expand(node).values())
+        if not groups:
+            raise InputError(
+                f"Write one random term for each grouping factor in {shorten(self.source(node))}."
+            )
+        return groups
+
+    def side(self, summands: Iterable[tuple[bool, Node]]) -> tuple[Product, ...]:
+        """Expand a sum that has an intercept unless it says otherwise; order terms by degree."""
+        intercept, rest = True, []
+        for adds, node in summands:
+            if node.kind == "literal" and node.value in (0, 1):
+                intercept = (node.value == 1) == adds
             else:
-                terms.setdefault(frozenset(product), product)
-        _check_size(len(terms))
-    return list(terms.values())
+                rest.append((adds, node))
+        return tuple([()] * intercept + sorted(self._sum(rest).values(), key=len))
 
+    def _sum(self, summands: Iterable[tuple[bool, Node]]) -> _Terms:
+        terms: _Terms = {}
+        for adds, node in summands:
+            part = self._expand(node)
+            for key, product in part.items():
+                if adds:
+                    terms.setdefault(key, product)
+                else:
+                    terms.pop(key, None)
+            self._spend(len(part), terms)
+        return terms
 
-def _expand(text: str, dot: list[Product]) -> list[Product]:
-    if len(list(_split(text, "|", "||"))) > 1:
-        raise InputError(
-            f"Cannot read {text!r}: add each random term in its own parentheses, "
-            "as in 'y ~ x + (1 + x | g)'."
-        )
-    summands = list(_split(text, "+", "-"))
-    if summands != [("", text)]:
-        return _sum(summands, dot)
-    for operators in (("*", "/"), ("%in%",), (":",)):
-        parts = list(_split(text, *operators))
-        if len(parts) > 1:
-            terms = _expand(parts[0][1], dot)
-            for operator, part in parts[1:]:
-                terms = _OPERATORS[operator](terms, _expand(part, dot))
+    def _expand(self, node: Node) -> _Terms:
+        if node.kind == "name" and self.source(node) == ".":
+            if self.dot is None:
+                raise InputError("Name the columns here: a dot stands only for a formula's terms.")
+            self._spend(len(self.dot), {})
+            return {frozenset([name]): (name,) for name in self.dot}
+        if node.has("|", "||") or node.function == "rr":
+            raise InputError(
+                f"Cannot read {shorten(self.source(node))}: add each random term in its own "
+                "parentheses, as in 'y ~ x + (1 + x | g)'."
+            )
+        if node.has("+", "-") or (node.kind == "prefix" and node.value in "+-"):
+            return self._sum(_summands(node))
+        if node.has("^", "**"):
+            return self._power(node)
+        if node.has("*", "/", ":", "%in%") and not node.has(*_VALUE_OPERATORS, "@"):
+            terms = self._expand(node.parts[0])
+            for sign, part in zip(node.value, node.parts[1:]):
+                right = self._expand(part)
+                if sign == "/":
+                    whole = tuple(dict.fromkeys(name for each in terms.values() for name in each))
+                    terms = self._join(terms, self._interact([whole], right))
+                else:
+                    both = self._interact(terms.values(), right)
+                    terms = self._join(terms, right, both) if sign == "*" else both
             return terms
-    base, *powers = (part for _, part in _split(text, "^", "**"))
-    if powers:
-        return _power(text, _expand(base, dot), powers)
-    if _is_wrapped(text):
-        return _expand(text[1:-1].strip(), dot)
-    return dot if text == "." else [(_variable(text),)]
+        if node.kind == "group" and not _is_value(node.parts[0]):
+            return self._expand(node.parts[0])
+        source = self._variable(node)
+        return {frozenset([source]): (source,)}
 
-
-def _variable(text: str) -> str:
-    name = NAME.match(text)
-    if name and name.end() == len(text):
-        return quote(text.strip("`"))
-    if name and name[0] == "offset":
-        raise InputError(f"{text!r} must be added to the fixed terms, on its own.")
-    if name and _is_wrapped(text[name.end() :].strip()):
-        return text
-    if not text:
-        raise InputError("The formula has an operator with nothing on one side of it.")
-    raise InputError(
-        f"Cannot read {text!r} in the formula. Put a column name with spaces or symbols in "
-        "back-quotes, and arithmetic inside I(...)."
-    )
-
-
-def _power(text: str, base: list[Product], powers: list[str]) -> list[Product]:
-    if len(powers) != 1 or not powers[0].isdecimal() or int(powers[0]) < 1:
-        raise InputError(f"The power in {text!r} must be one positive whole number.")
-    if len(base) == 1:
-        # R reads x^2 as x, which is never what the writer meant.
-        raise InputError(f"{text!r} crosses a term with itself. For a power, write I({text}).")
-    terms = base
-    for _ in range(min(int(powers[0]), len(base)) - 1):
-        terms = _cross(terms, base)
-    return terms
-
-
-def _unique(terms: list[Product]) -> list[Product]:
-    first: dict[frozenset[str], Product] = {}
-    for product in terms:
-        first.setdefault(frozenset(product), product)
-    _check_size(len(first))
-    return list(first.values())
-
-
-def _interact(left: list[Product], right: list[Product]) -> list[Product]:
-    # Repeats shrink a product by a small factor at most, so a huge one is refused unseen.
-    _check_size(len(left) * len(right) // 20)
-    return _unique([tuple(dict.fromkeys(a + b)) for a in left for b in right])
-
-
-def _cross(left: list[Product], right: list[Product]) -> list[Product]:
-    return _unique(left + right + _interact(left, right))
-
-
-def _nest(left: list[Product], right: list[Product]) -> list[Product]:
-    return _unique(left + _interact([sum(left, ())], right))
-
-
-_OPERATORS: dict[str, Callable[[list[Product], list[Product]], list[Product]]] = {
-    "*": _cross,
-    "/": _nest,
-    ":": _interact,
-    "%in%": _interact,
-}
-
-
-def _check_size(n_terms: int) -> None:
-    if n_terms > MAX_TERMS:
+    def _variable(self, node: Node) -> str:
+        text = self.source(node)
+        if node.kind == "name":
+            return quote(node.value)
+        if node.function == "offset":
+            raise InputError(f"{shorten(text)} must be added to the fixed terms, on its own.")
+        if node.kind in ("call", "group", "index", "attribute"):
+            return text
         raise InputError(
-            f"The formula expands to more than {MAX_TERMS:,} terms, the limit. "
-            "Limit the order of interactions, as in (a + b + c)^2."
+            f"Cannot read {shorten(text)} in the formula. Put a column name with spaces or symbols "
+            "in back-quotes, and arithmetic or a condition inside I(...)."
         )
 
+    def _power(self, node: Node) -> _Terms:
+        text, power = self.source(node), node.parts[1].value
+        if not isinstance(power, int) or power < 1:
+            raise InputError(f"The power in {shorten(text)} must be one positive whole number.")
+        terms = newest = base = self._expand(node.parts[0])
+        if len(base) == 1:
+            # R reads x^2 as x, which is never what the writer meant.
+            raise InputError(f"{text!r} crosses a term with itself. For a power, write I({text}).")
+        for _ in range(min(power, len(base)) - 1):
+            crossed = self._interact(newest.values(), base)
+            newest = {key: product for key, product in crossed.items() if key not in terms}
+            terms = self._join(terms, newest)
+        return terms
 
-def _split(text: str, *operators: str) -> Iterator[tuple[str, str]]:
-    """Cut `text` at `operators` outside brackets; yield each part with the operator before it."""
-    depth, start, previous = 0, 0, ""
-    for token in _TOKEN.finditer(text):
-        depth += (token[0] in "([") - (token[0] in ")]")
-        if depth < 0:
-            break
-        if depth == 0 and token[0] in operators:
-            part = text[start : token.start()].strip()
-            if part or token[0] not in "+-":
-                yield previous, part
-            start, previous = token.end(), token[0]
-    if depth:
-        raise InputError(f"The parentheses in {text!r} do not match.")
-    yield previous, text[start:].strip()
+    def _interact(self, left: Iterable[Product], right: _Terms) -> _Terms:
+        terms: _Terms = {}
+        size = sum(map(len, right))
+        for a in left:
+            self._spend(len(right) + (len(a) * len(right) + size) / 8, terms)
+            for b in right.values():
+                if (key := frozenset(a + b)) not in terms:
+                    terms[key] = tuple(dict.fromkeys(a + b))
+        return terms
+
+    def _join(self, *parts: _Terms) -> _Terms:
+        terms: _Terms = {}
+        for part in parts:
+            for key, product in part.items():
+                terms.setdefault(key, product)
+            self._spend(len(part), terms)
+        return terms
+
+    def _spend(self, steps: float, terms: _Terms) -> None:
+        self._steps += steps
+        if len(terms) > MAX_TERMS or self._steps > _MAX_STEPS:
+            raise InputError(
+                f"The formula expands to more than {MAX_TERMS:,} terms, or takes more than "
+                f"{_MAX_STEPS:,} steps to expand, the limits. Limit the order of interactions, as "
+                "in (a + b + c)^2."
+            )
 
 
-def _is_wrapped(text: str) -> bool:
-    """Tell whether `text` is one pair of parentheses and what they hold."""
-    if not text.startswith("("):
-        return False
-    depth = 0
-    for token in _TOKEN.finditer(text):
-        depth += (token[0] == "(") - (token[0] == ")")
-        if depth == 0:
-            return token.end() == len(text)
-    return False
-
-
-def _arguments(text: str, function: str) -> list[str]:
-    """Return the arguments if `text` is one call of `function`."""
-    rest = text.removeprefix(function).strip()
-    if rest == text or not _is_wrapped(rest):
-        return []
-    return split_list(rest[1:-1])
+def _is_value(node: Node) -> bool:
+    """Tell whether the operator of `node` has no meaning for terms, as in ``(t > 3)``."""
+    return node.has(*_VALUE_OPERATORS) or (node.kind == "prefix" and node.value not in "+-")
