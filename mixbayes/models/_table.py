@@ -31,6 +31,9 @@ def as_frame(
     """
     names = _names(data)
     spelt = _spellings(names, wanted or ())
+    present = {*names, *spelt.values()}
+    if absent := [name for name in wanted or () if name not in present]:
+        raise InputError(f"The data have no column {absent[0]!r}. {suggestion(absent[0], names)}")
     if isinstance(data, pd.DataFrame):
         frame = data
     else:
@@ -46,7 +49,7 @@ def as_frame(
         pairs = ", ".join(f"{found!r} for {name!r}" for found, name in list(spelt.items())[:20])
         note = DataWarning(f"Used the column(s) {pairs}: the names differ only in letter case.")
         if notes is None:
-            issue([note], depth=4)
+            issue([note], depth=6)
         else:
             notes.append(note)
     return frame

@@ -65,6 +65,11 @@ class Variable:
         levels, coding, suffixes = contrast_coding(value)
         return cls(source, suffixes, states, levels, coding)
 
+    @property
+    def is_number(self) -> bool:
+        """Whether it is one column of numbers, or a condition."""
+        return self.suffixes == [""] and self.levels in (None, _CONDITION)
+
     def checked(self, frame: pd.DataFrame, prepared: Array) -> "Variable":
         """Test on a few rows, one at a time, that the variable can be repeated on new data."""
         if Expression(self.source).is_repeatable():

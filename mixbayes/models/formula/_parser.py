@@ -1,11 +1,12 @@
 """Expand an lme4-style formula into terms, without evaluating anything."""
 
 import keyword
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from mixbayes._errors import InputError
 from mixbayes._limits import MAX_TERMS
+from mixbayes.models.formula._expression import Expression
 from mixbayes.models.formula._syntax import COMPARISONS, NAME, Node, read, shorten
 
 Product = tuple[str, ...]
@@ -52,11 +53,6 @@ def label(product: Product) -> str:
     return ":".join(plain) or "Intercept"
 
 
-def names_in(source: str) -> list[str]:
-    """List the names that an expression mentions."""
-    return [node.value for node in read(source).walk() if node.kind == "name"]
-
-
 def split_list(text: str) -> list[str]:
     """Cut a list of terms at the commas that are outside brackets and quotes."""
     parts, depth, inside = [""], 0, ""
@@ -72,8 +68,8 @@ def split_list(text: str) -> list[str]:
     return [part.strip() for part in parts if part.strip()]
 
 
-def parse(text: str, columns: Sequence[str] = ()) -> Formula:
-    """Parse `text`. A dot stands for the `columns` that are not response, offset or group."""
+def parse(text: str, columns: Callable[[], Sequence[str]] = tuple) -> Formula:
+    """Parse `text`. A dot stands for the `columns()` that are not response, offset or group."""
     if not isinstance(text, str):
         raise InputError(f"The formula must be text, like 'y ~ x + (1 | g)'; got {text!r}.")
     tree = read(text) if "~" in text.strip()[1:-1] else None
@@ -92,14 +88,11 @@ def parse(text: str, columns: Sequence[str] = ()) -> Formula:
             summands.append((adds, node))
     groups = [expander.groups(bar.parts[1]) for bar, _ in bars]
 
-    if any(node.kind == "name" and node.value == "." for node in right.walk()):
+    if "." in text and any(node[:2] == ("name", ".") for node in right.walk()):
         sources = {expander.source(left), *offsets}.union(*(g for each in groups for g in each))
-        used = {name for source in sources for name in names_in(source)}
-        # In w.clip(0), the column is w.
-        used |= {name.split(".")[0] for name in used.difference(columns)}
-        expander.dot = [quote(column) for column in columns if column not in used]
-    else:
-        expander.dot = []
+        names = dict.fromkeys(columns())
+        used = {name for source in sources for name in Expression(source).columns(names)}
+        expander.dot = [quote(name) for name in names if name not in used]
     sides = [expander.side(_summands(bar.parts[0])) for bar, _ in bars]
     return Formula(
         left=expander.source(left),

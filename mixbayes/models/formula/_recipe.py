@@ -1,13 +1,15 @@
 """What a formula model remembers: enough to code new data and to write its sub-models."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mixbayes._arrays import Array
 from mixbayes._errors import InputError
+from mixbayes.models import _table
 from mixbayes.models._design import (
     CORRELATION,
     DISPERSION,
@@ -21,7 +23,7 @@ from mixbayes.models._design import (
 from mixbayes.models.formula._encoding import Coder, Variable, encode
 from mixbayes.models.formula._expression import Expression
 from mixbayes.models.formula._parser import Product
-from mixbayes.models.formula._transforms import Categorical
+from mixbayes.models.formula._sample import as_labels, wanted_columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,10 @@ class Recipe:
     trusted: bool = True
     """False once it has been read from a file, where anyone may have written it."""
 
+    def read(self, data: Any, sources: Iterable[str]) -> pd.DataFrame:
+        """Read what `sources` and the offsets need of a new table, and no other column."""
+        return _table.as_frame(data, wanted_columns([*sources, *self.offsets], data))
+
     def effects(self, terms: Sequence[Term], frame: pd.DataFrame) -> Effects:
         """Code `terms` on new data."""
         sources = dict.fromkeys(source for term in terms for source in term.product)
@@ -43,14 +49,17 @@ class Recipe:
 
     def offset(self, frame: pd.DataFrame) -> Array:
         """Return the sum of the offsets on new data."""
-        offsets = (self._prepare(source, frame)[:, 0] for source in self.offsets)
+        offsets = (
+            self.variables[s].column(self._prepare(s, frame), 0, False) for s in self.offsets
+        )
         return sum(offsets, np.zeros(len(frame)))
 
     def labels(self, product: Product, frame: pd.DataFrame) -> list[pd.Series]:
         """Evaluate a grouping factor on new data."""
-        for source in product:
-            self._check_trust(source)
-        return group_labels(product, frame)
+        variables = [self.variables.get(source) or Variable(source, []) for source in product]
+        for variable in variables:
+            self._check_trust(variable.source)
+        return [as_labels(variable.source, variable.evaluate(frame)) for variable in variables]
 
     def _prepare(self, source: str, frame: pd.DataFrame) -> Array:
         variable = self.variables[source]
@@ -110,5 +119,4 @@ class Recipe:
 
 def group_labels(product: Product, frame: pd.DataFrame) -> list[pd.Series]:
     """Evaluate the variables that make up a grouping factor."""
-    values = (Expression(source).evaluate(frame, {}) for source in product)
-    return [value.values if isinstance(value, Categorical) else value for value in values]
+    return [as_labels(source, Expression(source).evaluate(frame, {})) for source in product]
