@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from mixbayes._arrays import Array
 from mixbayes._errors import InputError, MixbayesWarning, listing
@@ -23,7 +22,7 @@ from mixbayes.models._specification import (
 )
 from mixbayes.models.families import resolve_family
 from mixbayes.models.families._response import Given
-from mixbayes.models.formula._encoding import Variable, encode, make_terms
+from mixbayes.models.formula._encoding import Variable, as_predictor, encode, make_terms
 from mixbayes.models.formula._expression import Expression
 from mixbayes.models.formula._parser import Formula, Product, label, parse
 from mixbayes.models.formula._recipe import Recipe
@@ -60,7 +59,7 @@ def from_formula(
 
     notes: list[MixbayesWarning] = []
     frame = _table.as_frame(data, wanted_columns(sources, data) + by_name, notes)
-    sample = Sample(sources, frame, earlier.variables if earlier else {}, by_name)
+    sample = Sample(sources, frame, earlier.variables if earlier else {})
     missing = sample.missing()
     weights = read_weights(weights, frame, missing)
     options = {**options, "weights": by_name[0] if by_name else weights}
@@ -68,9 +67,10 @@ def from_formula(
     keep = usable_rows(missing, weights, notes, [sample.values[source] for source in counts])
     if not keep.all():
         sample, weights = sample.take(keep), None if weights is None else weights[keep]
-    frame, values, states = sample.frame, sample.values, sample.states
+    frame, states = sample.frame, sample.states
 
-    variables = {s: Variable.learn(s, values[s], states[s]) for s in dict.fromkeys(predictors)}
+    values = {s: as_predictor(s, sample.values[s]) for s in dict.fromkeys(predictors)}
+    variables = {s: Variable.learn(s, value, states[s]) for s, value in values.items()}
     if unfit := [source for source in formula.offsets if not variables[source].is_number]:
         raise InputError(f"The offset {unfit[0]!r} must be one numeric column.")
     fixed_terms = make_terms(formula.fixed, variables, MAX_FIXED_COLUMNS, "fixed terms")
@@ -80,21 +80,18 @@ def from_formula(
     fixed = encode(fixed_terms, variables, prepared, len(frame))
     offsets = [variables[source].column(prepared[source], 0, False) for source in formula.offsets]
     offset = np.sum(offsets, axis=0) if offsets else None
-    response = [values[source] for source in formula.response]
+    response = [sample.values[source] for source in formula.response]
     given = Given(label((formula.left,)), response, weights, formula.is_survival, options["cuts"])
     family = errors.family(resolve_family(options["family"], options["link"], given))
     design = Design({}, fixed, factors, frame.index, offset)
     design = errors.add_to(design, variables, prepared, frame, notes)
     # A group such as cut(age, 5) must mean the same on new data.
     variables |= {s: Variable(s, [], states[s]) for s in groups if states[s] and s not in variables}
-    kept = {name: column.array.copy() for name, column in sample.columns.items()}
-    if weights is not None and not by_name:
-        kept[_WEIGHTS] = weights
     return replace(
         assemble(given, family, design, notes),
         recipe=Recipe(text, formula.left, formula.offsets, variables, trusted),
         options=options,
-        data=pd.DataFrame(kept, frame.index, copy=False),
+        data=frame if weights is None or by_name else frame.assign(**{_WEIGHTS: weights}),
     )
 
 
@@ -154,5 +151,5 @@ def _factors(
                 f"rr(...) must be the only random term of {label(group)!r}. Merge the others."
             )
         factor = make_factor(group, labels, Effects(matrix, tuple(terms)), notes)
-        factors.append(replace(factor, rank=ranks[0]))
+        factors.append(replace(factor, rank=ranks[0]) if ranks[0] else factor)
     return tuple(factors)

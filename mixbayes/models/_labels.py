@@ -57,7 +57,7 @@ def match(labels: Iterable[Any], known: Sequence[Any] | pd.Index) -> Array:
     A label spelt the same way comes first. Failing that, it is the only known one that means the
     same. Two texts that differ in their padding, like "7" and "007", are never one label.
     """
-    labels, known = list(labels), list(known)
+    labels, known = (x.tolist() if isinstance(x, pd.Index) else list(x) for x in (labels, known))
     places = np.full(len(labels), -1)
 
     def attempt(key: Callable[[Any], Hashable], both_text: bool = True) -> None:
@@ -79,32 +79,34 @@ def match(labels: Iterable[Any], known: Sequence[Any] | pd.Index) -> Array:
 
 def factorize(values: pd.Series) -> tuple[Array, pd.Index]:
     """Code labels as integers, in category order or else sorted. Missing labels get -1."""
-    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iub":
-        codes, distinct = pd.factorize(values.to_numpy(), sort=True)
-        return codes, pd.Index(distinct, copy=False)
+    if values.dtype == np.int64 and len(values):
+        integers = np.asarray(values.values)
+        low = int(integers.min())
+        if int(integers.max()) - low < 4 * len(integers):
+            # Counting is several times as fast as hashing and sorting.
+            shifted = integers - low
+            occurs = np.bincount(shifted) > 0
+            return (occurs.cumsum() - 1)[shifted], pd.Index(occurs.nonzero()[0] + low, copy=False)
     try:
-        codes, levels = pd.factorize(values, sort=values.dtype != object)
+        codes, levels = pd.factorize(values)
     except (TypeError, NotImplementedError):
         raise InputError(
             f"{values.name!r} holds lists or other collections. Each cell must be one number or "
             "label."
         ) from None
+    rank, twin = None, np.arange(len(levels))
     if isinstance(levels, pd.CategoricalIndex):
-        levels = levels.astype(levels.categories.dtype)
-    if levels.dtype != object:
-        return codes, levels
-    labels = levels.tolist()
-    is_mixed = len(set(map(type, labels))) > 1
-    twin = _twins(labels) if is_mixed else np.arange(len(labels))
-    order = np.unique(twin).tolist()
-    if values.dtype == object:
-        try:
-            order.sort(key=labels.__getitem__)
-        except TypeError:
-            order.sort(key=lambda k: _rank(labels[k]))
-    place = np.empty(len(labels), int)
+        rank, levels = levels.codes, levels.astype(levels.categories.dtype)
+    if levels.dtype == object and len(set(map(type, labels := levels.tolist()))) > 1:
+        twin = _twins(labels)
+        order = np.array(
+            sorted(set(twin), key=lambda k: _rank(labels[k]) if rank is None else rank[k])
+        )
+    else:
+        order = (levels if rank is None else rank).argsort()
+    place = np.empty(len(levels), int)
     place[order] = np.arange(len(order))
-    return np.append(place[twin], -1)[codes], levels[order]
+    return np.append(place[twin], -1)[codes], levels.take(order)
 
 
 def _twins(labels: list[Any]) -> Array:

@@ -1,5 +1,6 @@
 """Where data enter: any table becomes a pandas frame, any column numbers or levels."""
 
+import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Mapping
@@ -12,6 +13,8 @@ from pandas.api import types
 from mixbayes._arrays import Array
 from mixbayes._errors import DataWarning, InputError, MixbayesWarning, issue, suggestion
 from mixbayes.models._labels import factorize as factorize
+
+_NUMBER = re.compile(r"\s*[-+]?[\d.,]*\d[.]?([eE][-+]?\d+)?\s*")
 
 
 def column_names(data: Any, wanted: Collection[str] = ()) -> list[str]:
@@ -26,24 +29,34 @@ def as_frame(
 ) -> pd.DataFrame:
     """Turn a pandas or polars frame, an Arrow table or a dict of arrays into a pandas frame.
 
-    Columns that are not `wanted` are not read. A wanted column is also found in another letter
-    case, which is added to `notes`, or else warned of at once.
+    Given the `wanted` columns, it copies those and reads no other. One is also found in another
+    letter case, which is added to `notes`, or else warned of at once.
     """
     names = _names(data)
     spelt = _spellings(names, wanted or ())
     present = {*names, *spelt.values()}
     if absent := [name for name in wanted or () if name not in present]:
         raise InputError(f"The data have no column {absent[0]!r}. {suggestion(absent[0], names)}")
+    read = set(names if wanted is None else (*wanted, *spelt)).intersection(names)
     if isinstance(data, pd.DataFrame):
-        frame = data
+        places = [k for k, name in enumerate(names) if name in read]
+        frame = (
+            data
+            if wanted is None
+            else data.copy()
+            if len(places) == len(names)
+            else data.take(places, axis=1)
+        )
+        is_named = (
+            isinstance(data.columns.dtype, pd.StringDtype) or data.columns.inferred_type == "string"
+        )
     else:
-        read = set(names if wanted is None else (*wanted, *spelt)).intersection(names)
         vectors = _vectors(data, read or set(names[:1]))
         check_lengths(vectors)
-        frame = pd.DataFrame(vectors, copy=False)
+        frame, is_named = pd.DataFrame(vectors, copy=wanted is not None), True
     if not len(frame):
         raise InputError("The data have no rows.")
-    if spelt or (frame is data and frame.columns.tolist() != names):
+    if spelt or not is_named:
         frame = frame.set_axis([spelt.get(str(name), str(name)) for name in frame], axis=1)
     if spelt:
         pairs = ", ".join(f"{found!r} for {name!r}" for found, name in list(spelt.items())[:20])
@@ -147,8 +160,20 @@ def column(frame: pd.DataFrame, name: str) -> pd.Series:
     values = frame[name]
     if values.ndim > 1:
         raise InputError(f"The data have several columns named {name!r}. Rename all but one.")
+    return _decoded(values)
+
+
+def columns(frame: pd.DataFrame) -> dict[str, pd.Series]:
+    """Fetch all the columns."""
+    found = {str(name): _decoded(values) for name, values in frame.items()}
+    return found if len(found) == frame.shape[1] else {name: column(frame, name) for name in found}
+
+
+def _decoded(values: pd.Series) -> pd.Series:
+    """Turn an Arrow dictionary into a categorical, which keeps the order of its levels."""
     if isinstance(values.dtype, pd.ArrowDtype) and values.dtype.name.startswith("dictionary"):
-        return values.array.__arrow_array__().to_pandas().set_axis(frame.index).rename(name)
+        decoded = values.array.__arrow_array__().to_pandas()  # type: ignore[attr-defined]
+        return decoded.set_axis(values.index).rename(values.name)
     return values
 
 
@@ -173,15 +198,15 @@ def numbers(name: str, values: pd.Series) -> Array:
             f"{name!r} must be numeric, but row {cell.index[0]} holds the text "
             f"{str(cell.iloc[0])!r}. Correct the cell or convert the column to numbers."
         )
-    if values.dtype == np.float64:
-        return values.to_numpy()
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind != "O":
+        return np.asarray(values.values, float)
     return values.to_numpy(dtype=float, na_value=np.nan)
 
 
 def check_finite(name: str, values: Array, index: pd.Index) -> None:
     """Refuse infinite values."""
     infinite = np.isinf(values)
-    if infinite.any():
+    if np.count_nonzero(infinite):
         rows = np.unique(np.nonzero(infinite)[0])
         raise InputError(
             f"{name!r} is infinite in {len(rows)} row(s), first in row {index[rows[0]]}. "
@@ -189,43 +214,44 @@ def check_finite(name: str, values: Array, index: pd.Index) -> None:
         )
 
 
-def check_levels(name: str, values: pd.Series) -> None:
-    """Refuse to treat as a factor what is really numbers or dates."""
+def check_levels(name: str, values: pd.Series, coded: tuple[Array, pd.Index] | None = None) -> None:
+    """Refuse to treat as a factor what is really numbers or dates. `coded` saves factorizing."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         return
-    present = values.dropna()
-    kind = types.infer_dtype(present)
-    if kind.startswith(("date", "time", "period", "complex")):
+    codes, levels = coded or factorize(values)
+    if (kind := levels.inferred_type).startswith(("date", "time", "period", "complex")):
         raise InputError(
-            f"{name!r} holds {kind} values. Convert them to real numbers (days since the start, "
-            f"say), or write factor({name}) to use them as levels."
+            f"{name!r} holds {kind} values. Convert them to real numbers (as.numeric({name}) gives "
+            f"days), or write factor({name}) to use them as levels."
         )
-    codes, levels = factorize(present)
-    text = pd.Series(levels, dtype=object).astype(str)
-    is_number = text.str.fullmatch(r"\s*[-+]?[\d.,]*\d[.]?([eE][-+]?\d+)?\s*").to_numpy(bool)
-    share, many = is_number[codes].mean(), is_number.sum() > 10
-    if share == 1 and (many or text.str.contains(r"[.,]").any()):
+    texts = list(map(str, levels.tolist()))
+    is_number = np.array([bool(_NUMBER.fullmatch(text)) for text in texts], bool)
+    if not is_number.any():
+        return
+    rows = np.flatnonzero(codes >= 0)
+    share, many = is_number[codes[rows]].mean(), is_number.sum() > 10
+    if share == 1 and (many or any("." in text or "," in text for text in texts)):
         raise InputError(
-            f"{name!r} holds numbers stored as text, such as {text.iloc[0]!r}. Convert the column "
-            f"to numbers, or write factor({name}) to use them as levels."
+            f"{name!r} holds numbers stored as text, such as {texts[codes[rows[0]]]!r}. Convert "
+            f"the column to numbers, or write factor({name}) to use them as levels."
         )
     if share < 1 and (share >= 0.9 or (many and share >= 0.5)):
-        first = int(np.argmin(is_number[codes]))
+        first = rows[np.argmin(is_number[codes[rows]])]
         raise InputError(
-            f"{name!r} holds numbers, but row {present.index[first]} has the text "
-            f"{str(present.iloc[first])!r}. Correct that cell or mark it as missing, or write "
+            f"{name!r} holds numbers, but row {values.index[first]} has the text "
+            f"{texts[codes[first]]!r}. Correct that cell or mark it as missing, or write "
             f"factor({name}) to use the values as levels."
         )
 
 
 def complete_rows(missing: Mapping[str, Array], notes: list[MixbayesWarning]) -> Array:
     """Mark the rows with no missing cell, and note how many go because of which column."""
-    counts = {name: int(mask.sum()) for name, mask in missing.items() if mask.any()}
+    counts = {name: int(mask.sum()) for name, mask in missing.items() if np.count_nonzero(mask)}
     keep = np.ones(len(next(iter(missing.values()))), bool)
     for name in counts:
         keep &= ~missing[name]
     detail = ", ".join(f"{name}: {count}" for name, count in list(counts.items())[:20])
-    if not keep.any():
+    if counts and not keep.any():
         raise InputError(f"Every row has a missing value ({detail}). Leave those columns out.")
     if counts:
         notes.append(

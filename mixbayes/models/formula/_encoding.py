@@ -6,6 +6,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from mixbayes._errors import InputError
 from mixbayes._limits import MAX_LEVELS, check_memory
 from mixbayes.models import _table
 from mixbayes.models._design import Column, Effects, Term
-from mixbayes.models._labels import factorize, level_name
+from mixbayes.models._labels import level_name
 from mixbayes.models.formula._expression import Expression, States
 from mixbayes.models.formula._factors import contrast_coding, places
 from mixbayes.models.formula._parser import Product, label
@@ -40,18 +41,15 @@ class Variable:
 
     @classmethod
     def learn(cls, source: str, value: Any, states: States) -> "Variable":
-        """Describe a variable from its evaluated training `value`."""
+        """Describe a variable from its training `value`, as `as_predictor` returns it."""
         name = label((source,))
         if isinstance(value, pd.Series) and is_logical(value):
             # As in R, a condition is a factor: without its margin, it has a column for each level.
             return cls(source, [""], states, _CONDITION, np.array([[0.0], [1.0]]))
-        if isinstance(value, pd.Series) and not _table.is_numeric(value):
-            _table.check_levels(name, value)
-            value = Categorical(value)
         if not isinstance(value, Categorical):
             width = value.shape[1] if value.ndim == 2 else 0
             return cls(source, [f"[{k + 1}]" for k in range(width)] or [""], states)
-        n_levels = len(factorize(value.values)[1])
+        n_levels = len(value.coded[1])
         if n_levels > MAX_LEVELS or n_levels == len(value.values) > 20:
             raise InputError(
                 f"{name!r} has {n_levels:,} levels in {len(value.values):,} rows (a factor may "
@@ -121,6 +119,15 @@ class Variable:
         if self.suffixes[pick].startswith("[T."):
             return f"dummy({self.source}, {self.suffixes[pick][3:-1]!r})"
         return f"column({self.source}, {pick})"
+
+
+def as_predictor(source: str, value: Any) -> Any:
+    """Make a factor of a predictor that holds labels."""
+    if not isinstance(value, pd.Series) or _table.is_numeric(value):
+        return value
+    factor = Categorical(value)
+    _table.check_levels(label((source,)), value, factor.coded)
+    return factor
 
 
 class Coder:
@@ -193,8 +200,9 @@ def encode(
         f"A design of {n_rows:,} rows and {len(columns):,} columns",
         "Use fewer terms.",
     )
-    matrix = np.ones((n_rows, len(columns)), order="F")
+    matrix = np.empty((n_rows, len(columns)), order="F")
     for j, (term, column) in enumerate(columns):
-        for source, pick, full in zip(term.product, column.picks, term.full):
-            matrix[:, j] *= variables[source].column(prepared[source], pick, full)
+        picks = zip(term.product, column.picks, term.full)
+        parts = [variables[source].column(prepared[source], *pick) for source, *pick in picks]
+        matrix[:, j] = reduce(np.multiply, parts) if parts else 1.0
     return Effects(matrix, tuple(terms))

@@ -14,6 +14,7 @@ from mixbayes.models.formula._values import (
     Categorical,
     State,
     check_lengths,
+    coded,
     constants,
     flag,
     numbers,
@@ -28,7 +29,7 @@ _UNSET: Any = object()
 
 def levels_of(x: Any) -> tuple[Array, pd.Index]:
     """Code the levels that occur, with the reference first."""
-    codes, levels = factorize(series(x))
+    codes, levels = coded(x)
     if not isinstance(x, Categorical) or x.reference is None:
         return codes, levels
     first = match([x.reference], levels)[0]
@@ -44,7 +45,7 @@ def levels_of(x: Any) -> tuple[Array, pd.Index]:
 
 def places(x: Any, known: Any, what: str = "it") -> Array:
     """Return each row's place among the `known` levels, or -1 if missing; refuse any other."""
-    codes, seen = factorize(series(x))
+    codes, seen = coded(x)
     found = match(seen, known)
     if (found < 0).any():
         raise InputError(
@@ -187,15 +188,15 @@ def interaction(*factors: Any, drop: Any = True, sep: Any = ".", lex_order: Any 
     """Make one factor of the combinations that occur. The first varies fastest."""
     check_lengths(*factors)
     flag("drop", drop)  # Levels that do not occur never get a column.
-    coded = [levels_of(x) for x in factors]
-    codes = np.column_stack([each for each, _ in coded])
+    parts = [levels_of(x) for x in factors]
+    codes = np.column_stack([each for each, _ in parts])
     known = (codes >= 0).all(axis=1)
     way = 1 if flag("lex.order", lex_order) else -1
     combinations, inverse = np.unique(codes[known, ::way], axis=0, return_inverse=True)
     names = [
-        text(pd.Series(levels))[picks] for (_, levels), picks in zip(coded, combinations.T[::way])
+        text(pd.Series(levels))[picks] for (_, levels), picks in zip(parts, combinations.T[::way])
     ]
-    labels = [sep.join(parts) for parts in zip(*names)]
+    labels = [sep.join(pieces) for pieces in zip(*names)]
     if len(set(labels)) < len(labels):
         raise InputError("two combinations would have the same name. Give another sep.")
     result = np.full(len(codes), -1)
@@ -205,7 +206,7 @@ def interaction(*factors: Any, drop: Any = True, sep: Any = ".", lex_order: Any 
 
 def dummy(x: Any, level: Any) -> Array:
     """Return 1 where `x` is `level`, and 0 elsewhere."""
-    codes, levels = factorize(series(x))
+    codes, levels = coded(x)
     if np.ndim(level):
         raise InputError("dummy takes one level. For several, use %in%.")
     return np.append(np.arange(len(levels)) == match([level], levels)[0], np.nan)[codes]
@@ -224,7 +225,7 @@ def column(x: Any, index: Any, *, _state: State) -> Array:
 
 def contrast_coding(x: Categorical) -> tuple[list[str], Array, list[str]]:
     """Return the levels of `x`, their reduced coding, and a suffix for each of its columns."""
-    names = [level_name(level) for level in levels_of(x)[1]]
+    names = [level_name(level) for level in levels_of(x)[1].tolist()]
     n = len(names)
     if n > MAX_LEVELS:
         raise InputError(f"A factor may have {MAX_LEVELS:,} levels; this one has {n:,}.")

@@ -12,7 +12,7 @@ from scipy import special
 
 from mixbayes._arrays import Array
 from mixbayes._errors import InputError
-from mixbayes.models._labels import factorize, match
+from mixbayes.models._labels import match
 from mixbayes.models.formula import _factors, _statistics, _transforms
 from mixbayes.models.formula._operators import infix, sequence
 from mixbayes.models.formula._values import (
@@ -20,6 +20,7 @@ from mixbayes.models.formula._values import (
     Categorical,
     State,
     check_lengths,
+    coded,
     constants,
     flag,
     gaps,
@@ -177,7 +178,7 @@ def _seq(from_: Any, to: Any, by: Any = None, length_out: Any = None) -> list[fl
 
 
 def _match(x: Any, table: Any) -> Array:
-    codes, levels = factorize(series(x))
+    codes, levels = coded(x)
     listed = series(table).reset_index(drop=True).dropna().drop_duplicates()
     return np.append(np.append(listed.index + 1.0, np.nan)[match(levels, listed.tolist())], np.nan)[
         codes

@@ -13,6 +13,7 @@ from mixbayes.models.formula._syntax import COMPARISONS
 from mixbayes.models.formula._values import (
     MAX_SEQUENCE,
     check_lengths,
+    coded,
     gaps,
     is_by_row,
     is_number,
@@ -107,14 +108,14 @@ def _compare(sign: str, a: Any, b: Any) -> Any:
 
 def _labels(x: Any, other: Any) -> Any:
     """Return `x` ready to be compared with `other`, so that 7 equals "7"."""
-    codes, levels = factorize(series(x))
-    as_text = all(isinstance(v, str) for v in (*levels, *factorize(series(other))[1]))
+    codes, levels = coded(x)
+    as_text = all(isinstance(v, str) for v in (*levels, *coded(other)[1]))
     return np.array([*(levels if as_text else map(meaning, levels)), None], object)[codes]
 
 
 def is_in(x: Any, table: Any) -> Any:
     """Tell whether each value is in `table`. A missing one stays missing, unless NA is listed."""
-    codes, levels = factorize(series(x))
+    codes, levels = coded(x)
     listed = series(list(table) if isinstance(table, list | tuple | set) else table)
     found = match(levels, factorize(listed)[1]) >= 0
     truth = np.append(found, True)[codes].reshape(np.shape(plain(x)))

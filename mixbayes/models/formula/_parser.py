@@ -49,7 +49,7 @@ def quote(name: str) -> str:
 
 def label(product: Product) -> str:
     """Name a term as results show it."""
-    plain = (source.strip("`") if NAME.fullmatch(source) else source for source in product)
+    plain = (s.strip("`") if s[:1] == "`" and NAME.fullmatch(s) else s for s in product)
     return ":".join(plain) or "Intercept"
 
 

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterable, Mapping
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -16,57 +17,44 @@ from mixbayes.models.formula._values import Categorical, gaps, plain
 
 
 class Sample:
-    """Each source's `values` on `frame`, with the `states` that it learnt and the raw `columns`.
+    """Each source's `values` on `frame`, with the `states` that it learnt.
 
-    A source among the `learnt` variables keeps what it knows. The columns include any `others`.
+    A source among the `learnt` variables keeps what it knows.
     """
 
     def __init__(
-        self,
-        sources: Iterable[str],
-        frame: pd.DataFrame,
-        learnt: Mapping[str, Variable],
-        others: Iterable[str],
+        self, sources: Iterable[str], frame: pd.DataFrame, learnt: Mapping[str, Variable]
     ) -> None:
-        self.frame, self._learnt = frame, learnt
+        self.frame, self._learnt, self._columns = frame, learnt, _table.columns(frame)
         self.values: dict[str, Any] = {}
         self.states: dict[str, States] = {}
-        self.columns: dict[str, pd.Series] = {}
-        self._needs: dict[str, list[str]] = {}
         for source in sources:
-            expression = Expression(source)
-            self._needs[source] = needs = expression.columns(frame.columns)
-            for name in needs:
-                if name not in self.columns:
-                    self.columns[name] = _table.column(frame, name)
-            states = copy.deepcopy(learnt[source].states) if source in learnt else {}
-            self.states[source] = states
-            self.values[source] = (
-                self.columns[needs[0]]
-                if expression.is_column
-                else expression.evaluate(frame, states)
+            states = self.states[source] = (
+                copy.deepcopy(learnt[source].states) if source in learnt else {}
             )
-        self.columns |= {
-            name: _table.column(frame, name) for name in others if name not in self.columns
-        }
+            if (expression := Expression(source)).is_column:
+                self.values[source] = self._columns[source.strip("`")]
+            else:
+                self.values[source] = expression.evaluate(frame, states)
 
     def missing(self) -> dict[str, Array]:
         """Mark the rows that lack a value, under the column to blame or else the expression."""
-        blamed = {name: np.zeros(len(self.frame), bool) for name in self.columns}
-        for source, value in self.values.items():
-            if (rest := _incomplete(value)).any():
-                for name in self._needs[source]:
-                    blamed[name] |= rest & gaps(self.columns[name])
-                for name in self._needs[source]:
-                    rest = rest & ~gaps(self.columns[name])
-                if rest.any():
+        unknowns = {source: _incomplete(value) for source, value in self.values.items()}
+        if not any(map(np.count_nonzero, unknowns.values())):
+            return unknowns
+        needs = {source: Expression(source).columns(self._columns) for source in self.values}
+        blamed = dict.fromkeys(chain(*needs.values()), np.zeros(len(self.frame), bool))
+        for source, unknown in unknowns.items():
+            if unknown.any():
+                causes = {name: unknown & gaps(self._columns[name]) for name in needs[source]}
+                blamed |= {name: blamed[name] | rows for name, rows in causes.items()}
+                if (rest := unknown & ~np.any(list(causes.values()), axis=0)).any():
                     blamed[source] = rest
         return blamed
 
     def take(self, keep: Array) -> "Sample":
         """Keep some rows. Functions learn again from those alone, unless that leaves new gaps."""
-        frame = self.frame.loc[keep, list(self.columns)]
-        new = Sample(self.values, frame, self._learnt, self.columns)
+        new = Sample(self.values, self.frame[keep], self._learnt)
         for source, value in self.values.items():
             # So it is with cut(x, quantile(x)), which leaves out the lowest x of any rows.
             if not Expression(source).is_column and _incomplete(new.values[source]).any():

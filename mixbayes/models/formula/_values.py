@@ -5,6 +5,7 @@ A missing number is NaN, and conditions with missing values are a Series of pand
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -29,6 +30,16 @@ class Categorical:
     values: pd.Series
     contrasts: str | None = None
     reference: Any = None
+
+    @cached_property
+    def coded(self) -> tuple[Array, pd.Index]:
+        """Each row's code, and the levels that occur."""
+        return factorize(self.values)
+
+
+def coded(x: Any) -> tuple[Array, pd.Index]:
+    """Return each row's code, and the levels that occur."""
+    return x.coded if isinstance(x, Categorical) else factorize(series(x))
 
 
 def plain(x: Any) -> Any:
@@ -96,13 +107,16 @@ def logical(truth: Any, unknown: Any) -> Any:
 
 def gaps(x: Any) -> Array:
     """Mark the missing values."""
-    x = plain(x)
-    return np.asarray(x.array.isna() if isinstance(x, pd.Series) else pd.isna(x))
+    if not isinstance(x := plain(x), pd.Series):
+        return np.asarray(pd.isna(x))
+    if isinstance(x.dtype, np.dtype) and x.dtype.kind in "biuf":
+        return np.isnan(x.values)
+    return np.asarray(x.array.isna())
 
 
 def text(x: Any) -> Any:
     """Return `x` as R would print it, in an array of objects with None where it is missing."""
-    codes, levels = factorize(series(x))
+    codes, levels = coded(x)
     if isinstance(levels, pd.DatetimeIndex) and (levels == levels.normalize()).all():
         levels = levels.strftime("%Y-%m-%d")
     printed = np.array([*map(_print, levels), None], object)[codes]
