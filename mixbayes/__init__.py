@@ -7,6 +7,7 @@ import importlib as _importlib
 import typing as _typing
 
 from mixbayes._errors import (
+    AssumptionWarning,
     ConvergenceWarning,
     DataWarning,
     EstimateWarning,
@@ -25,6 +26,7 @@ if _typing.TYPE_CHECKING:
     from mixbayes.reading._formats import read_table
 
 __all__ = [
+    "AssumptionWarning",
     "ConvergenceWarning",
     "DataWarning",
     "EstimateWarning",

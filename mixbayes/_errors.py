@@ -28,6 +28,10 @@ class ConvergenceWarning(MixbayesWarning):
     """An optimiser or a sampler did not converge."""
 
 
+class AssumptionWarning(MixbayesWarning):
+    """The data break an assumption of the model, so some kept terms may be artefacts."""
+
+
 def issue(notes: Iterable[MixbayesWarning], depth: int = 1) -> None:
     """Issue `notes` against the line that called the public function `depth` frames up."""
     for note in notes:

@@ -1,7 +1,6 @@
 """The public Result."""
 
 import copy
-import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,15 +9,14 @@ import numpy as np
 import pandas as pd
 
 from mixbayes._errors import InputError, MixbayesWarning, check_flag, issue
-from mixbayes.export import _files
+from mixbayes.export._writing import PathLike, write_atomically
+from mixbayes.export.saved import _files, _version2
 from mixbayes.models._design import DISPERSION, ZERO_INFLATION
 from mixbayes.models._model import Model, wrap
 from mixbayes.results import _parameters, _summary
 from mixbayes.results._predict import predict
 from mixbayes.results._record import Record, Recorded, record_of, selection
 from mixbayes.results._run import run_fit
-
-PathLike = str | os.PathLike[str]
 
 
 class Result(Recorded):
@@ -317,7 +315,7 @@ class Result(Recorded):
         """
         from mixbayes.export._report import render
 
-        _files.write_atomically(path, lambda file: file.write(render(self).encode()))
+        write_atomically(path, lambda file: file.write(render(self).encode()))
 
     def save(self, path: PathLike) -> None:
         """Write the result, with the data that it used, to one file that `load` reads.
@@ -327,7 +325,7 @@ class Result(Recorded):
         path : path
             The file to write. It is replaced whole or not at all.
         """
-        _files.save(self._record, path)
+        _files.save(_version2.write_result(self._record), path, _version2.read_result)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -375,7 +373,13 @@ def load(path: PathLike) -> Result:
     InputError
         If the file is missing, damaged, of another kind, or from a newer format.
     """
-    return from_record(_files.load(path))
+    return from_record(_files.load(path, _read))
+
+
+def _read(content: dict[str, Any]) -> Record:
+    record = _version2.read_result(content)
+    _summary.sections(record)  # Touches every part, so that an inconsistent file fails here.
+    return record
 
 
 def compare(results: Mapping[str, Result]) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """Repeat a selection on resampled groups."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,23 +9,19 @@ import pandas as pd
 
 from mixbayes._arrays import Array
 from mixbayes._errors import (
-    ConvergenceWarning,
-    EstimateWarning,
     InputError,
-    MixbayesWarning,
     check_choice,
     check_count,
     check_positive,
     issue,
-    listing,
 )
-from mixbayes._progress import progress_bar
+from mixbayes._parallel import check_jobs, run_each
 from mixbayes._result import Result, from_record
+from mixbayes.analysis._resampling import repeat_selection, resampling_doubts
 from mixbayes.inference._methods import read_keep
 from mixbayes.models._model import Model, unwrap
-from mixbayes.models._resample import outermost, resample
-from mixbayes.models._specification import Specification
-from mixbayes.results._record import make_record, sd_names, selection, user_sds
+from mixbayes.models._resample import outermost
+from mixbayes.results._record import make_record, sd_names, selection
 from mixbayes.results._run import run_selector
 
 
@@ -175,15 +172,12 @@ def stability(
     -------
     Stability
     """
-    import joblib
-
     spec = unwrap(model)
     check_count("n_resamples", n_resamples, 2)
     check_positive("level", level)
     if level >= 1:
         raise InputError(f"level must be between 0 and 1; got {level!r}.")
-    if n_jobs is not None:
-        check_count("n_jobs, or its negative,", abs(n_jobs) if isinstance(n_jobs, int) else n_jobs)
+    check_jobs(n_jobs)
     names = [factor.name for factor in spec.design.factors]
     if group is not None:
         check_choice("group", group, names)
@@ -195,19 +189,17 @@ def stability(
     )
 
     seeds = np.random.SeedSequence(seed).generate_state(n_resamples).tolist()
-    tasks = (joblib.delayed(_repeat)(spec, k, method, protected, options, each) for each in seeds)
-    repeats, failures = list[Any](), list[Any]()
-    with progress_bar(progress, "Resampling", "resamples", n_resamples) as tick:
-        for repeat in joblib.Parallel(n_jobs, return_as="generator")(tasks):
-            (failures if isinstance(repeat, str) else repeats).append(repeat)
-            tick()
+    once = partial(repeat_selection, spec, k, method, protected, options)
+    runs = run_each(once, seeds, n_jobs, progress, "Resampling", "resamples")
+    failures = [run for run in runs if isinstance(run, str)]
+    repeats = [run for run in runs if not isinstance(run, str)]
     if len(repeats) < 2:
         raise InputError(f"The resamples could not be fitted: {failures[0]}")
 
     kept, fixed, sds, converged = zip(*repeats)
     terms = list(marks)
     fixed_table = pd.DataFrame(list(fixed), columns=spec.design.fixed.names, dtype=float)
-    notes = _doubts(failures, converged.count(False), fixed_table)
+    notes = resampling_doubts(failures, converged.count(False), fixed_table)
     issue([*record.notes, *notes])
     return Stability(
         result=from_record(record),
@@ -220,50 +212,3 @@ def stability(
         group=names[k],
         warnings=tuple(map(str, notes)),
     )
-
-
-def _repeat(
-    spec: Specification, k: int, method: str, keep: list[str], options: dict[str, Any], seed: int
-) -> tuple[dict[str, bool], dict[str, float], dict[str, float], bool] | str:
-    """Select on one resample. Return the terms, estimates and convergence, or why it failed."""
-    try:
-        spec = replace(spec, design=resample(spec, k, np.random.default_rng(seed)))
-        present = selection(spec.design, read_keep(spec.design, ()))
-        outcome = run_selector(
-            spec, method, [term for term in keep if term in present], options, seed
-        )
-    except InputError as error:
-        return str(error)
-    problem, fixed = outcome.likelihood.problem, spec.design.fixed
-    coef = dict(zip(fixed.names, problem.user_coef(outcome.params.coef)))
-    # A term that lost a column here has other contrasts, which mean something else.
-    lost = [c.name for term in fixed.terms if not term.whole for c in term.columns]
-    sds = dict(zip(sd_names(spec), user_sds(problem, outcome.params)))
-    return (
-        selection(spec.design, outcome.structure),
-        coef | dict.fromkeys(lost, np.nan),
-        sds,
-        bool(outcome.converged),
-    )
-
-
-def _doubts(failures: list[str], n_unconverged: int, fixed: pd.DataFrame) -> list[MixbayesWarning]:
-    notes: list[MixbayesWarning] = []
-    if failures:
-        notes.append(
-            EstimateWarning(
-                f"{len(failures)} resample(s) could not be fitted and are left out: {failures[0]}"
-            )
-        )
-    if n_unconverged:
-        notes.append(
-            ConvergenceWarning(f"{n_unconverged} resample(s) did not converge; they are included.")
-        )
-    if (gaps := fixed.isna().any()).any():
-        notes.append(
-            EstimateWarning(
-                f"Some resamples could not estimate {listing(gaps.index[gaps])}, as when a rare "
-                "level is absent. Its intervals use the others."
-            )
-        )
-    return notes

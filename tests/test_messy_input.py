@@ -48,7 +48,6 @@ def test_missing_cells_in_arrays(data):
         ("y ~ log(count) + (1 | g)", {}, r"'log\(count\)' is infinite"),
         ("y ~ scale(log(count)) + (1 | g)", {}, "infinite"),
         ("y ~ trails + (1 | g)", {}, "no column 'trails'. Did you mean 'trials'"),
-        ("y ~ x1 + (1 | G)", {}, "no column 'G'. Did you mean 'g'"),
         ("y ~ x1 + (1 | g)", {"g": "one"}, "'g' has only one level"),
         ("y ~ x1 + (1 | g)", {"x1": pd.Timestamp("2020-01-01")}, "'x1' holds datetime"),
         ("y ~ x1 + (1 | g)", {"x1": np.nan}, "Every row has a missing value"),

@@ -11,7 +11,16 @@ from mixbayes._arrays import Array
 from mixbayes._errors import InputError, MixbayesWarning, check_choice, check_count, check_flag
 from mixbayes._limits import check_memory
 from mixbayes._version import __version__
-from mixbayes.export._draws import N_CHAINS, Draws, approximate_draws, by_row
+from mixbayes.export._draws import (
+    N_CHAINS,
+    Draws,
+    approximate_draws,
+    by_row,
+    family_names,
+    unique_name,
+)
+from mixbayes.models._design import DISPERSION, ZERO_INFLATION
+from mixbayes.results._parameters import error_table
 from mixbayes.results._record import Record, sd_names
 
 _DRAW = ("chain", "draw")
@@ -52,7 +61,7 @@ def export(
     )
     notes: list[MixbayesWarning] = []
     if method == "nuts":
-        from mixbayes.export._bayesian import posterior_draws
+        from mixbayes.export._nuts import posterior_draws
 
         draws, notes = posterior_draws(record, priors, n_draws, warmup, seed)
     elif priors:
@@ -77,8 +86,17 @@ def export(
             "description": draws.description,
             "method": record.title,
         }
+    observed = {
+        "y": design.rows.get("observed", design.y).astype(
+            int if record.spec.family.is_discrete else float
+        )
+    }
+    if "event" in design.rows:
+        observed["event"] = design.rows["event"].astype(int)
     groups["observed_data"] = xr.Dataset(
-        {"y": ("obs", design.y.copy())}, obs, {"response": record.spec.response}
+        {name: ("obs", values) for name, values in observed.items()},
+        obs,
+        {"response": record.spec.response},
     )
     groups["path"] = (
         _table(record, "path", "model")
@@ -101,9 +119,10 @@ def export(
     return wrap(groups), notes
 
 
-def _safe(name: str) -> str:
-    """Make a variable's name fit netCDF, which keeps the slash for itself."""
-    return name.replace("/", "_")
+def _group_names(record: Record) -> list[str]:
+    """Name the grouping factors so that their dimensions are their own."""
+    taken = {"fixed", DISPERSION, ZERO_INFLATION}
+    return [unique_name(factor.name, taken) for factor in record.spec.design.factors]
 
 
 def _labels(index: pd.Index) -> Array:
@@ -130,13 +149,20 @@ def _posterior(record: Record, draws: Draws) -> xr.Dataset:
     design = record.spec.design
     variables: dict[str, Any] = {"fixed": (("fixed_term",), draws.fixed)}
     coords: dict[str, Any] = {"fixed_term": [design.fixed.names[j] for j in record.fixed_columns]}
-    for name, values in draws.family.items():
-        variables[_safe(name)] = (
-            tuple(f"{_safe(name)}_dim_{k}" for k in range(values.ndim - 1)),
-            values,
-        )
-    for k, (factor, root) in enumerate(zip(design.factors, draws.roots)):
-        group, names, sd = _safe(factor.name), record.random_names(k), np.linalg.norm(root, axis=2)
+    for name, safe in family_names(record).items():
+        values = draws.family[name]
+        dims = tuple(f"{safe}_dim_{k}" for k in range(values.ndim - 1))
+        if (
+            name in (DISPERSION, ZERO_INFLATION)
+            and (table := error_table(record, name)) is not None
+        ):
+            dims = (f"{name}_term",)
+            coords[dims[0]] = list(table.index[table["kept"]])
+        variables[safe] = (dims, values)
+    for k, (factor, root, group) in enumerate(
+        zip(design.factors, draws.roots, _group_names(record))
+    ):
+        names, sd = record.random_names(k), np.linalg.norm(root, axis=2)
         if not names:
             continue
         unit = root / np.where(sd > 0, sd, np.inf)[:, :, None]
@@ -162,7 +188,7 @@ def _table(record: Record, name: str, dim: str) -> xr.Dataset:
 
 def _e_step(record: Record) -> xr.Dataset:
     (factor,) = record.spec.design.factors
-    group = _safe(factor.name)
+    (group,) = _group_names(record)
     dims = (f"{group}_level", f"{group}_term")
     variables = {
         f"random_{group}" if name == "effects" else name: (

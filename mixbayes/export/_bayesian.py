@@ -1,4 +1,4 @@
-"""The selected model as a Bayesian NumPyro model, and its posterior by NUTS."""
+"""The selected model as a Bayesian NumPyro model."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,227 +9,252 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from numpyro import handlers
-from numpyro.diagnostics import split_gelman_rubin
-from numpyro.infer import MCMC, NUTS, init_to_value
 
 from mixbayes._arrays import Array
-from mixbayes._errors import ConvergenceWarning, InputError, MixbayesWarning, suggestion
-from mixbayes.export._draws import N_CHAINS, Draws
+from mixbayes.export._draws import family_names
+from mixbayes.export._priors import Priors
+from mixbayes.models._design import CORRELATION, DISPERSION, ZERO_INFLATION
 from mixbayes.models._row_model import row_model
+from mixbayes.models.families._inflated import NO_ZEROS
+from mixbayes.results._parameters import family_params
 from mixbayes.results._record import Record, bar_name
 from mixbayes.results._rows import predictors
 
 _WIDTH = 2.5
-_STATISTICS = {
-    "diverging": "diverging",
-    "energy": "energy",
-    "accept_prob": "acceptance_rate",
-    "num_steps": "n_steps",
-    "adapt_state.step_size": "step_size",
-    "potential_energy": "potential_energy",
-}
 
 
 class BayesianModel:
     """A NumPyro model of no arguments, with the sites ``fixed``, ``sd_<g>`` and ``random_<g>``."""
 
     def __init__(self, record: Record, priors: Mapping[str, Any] | None) -> None:
-        self._record, self._spec = record, record.spec
-        self._model = row_model(self._spec.family, self._spec.design.rows)
-        design, columns = self._spec.design, record.fixed_columns
-        self._X, self._slots = design.fixed.matrix[:, columns], design.fixed.slots[columns]
-        self._names = [design.fixed.names[j] for j in columns]
-        self._intercept = columns == design.fixed.intercept
-        self._means = self._X.mean(axis=0) * ~self._intercept * self._intercept.any()
-        self._given = dict(priors or {})
-        self.priors: dict[str, Any] = {}
-        self.start: dict[str, Any] = {}
-        self._units: dict[str, float] = {}
-        with jax.enable_x64(True):
-            self._set_priors()
-        for key, prior in self._given.items():
-            if key not in (*self.priors, "fixed", "sd"):
-                raise InputError(
-                    f"There is no parameter {key!r} for a prior. {suggestion(key, self.priors)}"
-                )
-            if not isinstance(prior, dist.Distribution):
-                raise InputError(
-                    f"The prior for {key!r} must be a NumPyro distribution; got {prior!r}."
-                )
-            is_sd = key == "sd" or key.startswith("sd(")
-            if is_sd and (prior.support(-1e-9) or prior.shape()):
-                raise InputError(f"The prior for {key!r} must be on one positive number.")
-
-    def _declare(
-        self, name: str, default: Any, start: Any, unit: float = 1.0, group: str = ""
-    ) -> None:
-        """Choose a prior. The sampler sees the parameter over `unit`, free of the user's units."""
-        prior = self._given.get(name, self._given.get(group, default))
-        self.priors[name], self._units[name] = prior, unit
-        if isinstance(prior, dist.Distribution) and np.all(prior.support(start)):
-            self.start[f"scaled {name}"] = jnp.asarray(start) / unit
-
-    def _set_priors(self) -> None:
-        record, design, estimates = self._record, self._spec.design, self._record.estimates
-        eta = predictors(
-            self._spec, record.structure, estimates.fixed, [e.mean for e in estimates.random]
-        )
+        self._record, self._priors = record, Priors(priors)
+        spec, estimates = record.spec, record.estimates
         # The spread of each predictor: the response's, 1 on a link scale, or else the fitted one.
-        spread = np.ones(eta.shape[1])
-        if self._spec.family.link == "identity":
-            spread *= (design.y - (0 if design.offset is None else design.offset)).std()
-        elif self._spec.family.link is None:
-            spread = np.maximum(1.0, eta.std(axis=0))
-
-        beta, sizes = (
-            estimates.fixed[record.fixed_columns],
-            np.sqrt(((self._X - self._means) ** 2).mean(axis=0)),
-        )
-        for j, (name, se) in enumerate(zip(self._names, np.sqrt(estimates.fixed_cov.diagonal()))):
-            width, value = _WIDTH * spread[self._slots[j]] / sizes[j], beta[j]
-            if self._intercept[j] and name not in self._given:
-                value = value + self._means @ beta / self._X[0, j]
-                self._declare(name, dist.Normal(value, width), value, width / 10)
-            elif self._spec.family.is_written_in_full:
-                self._declare(
-                    name, dist.Normal(value, max(width, _WIDTH * abs(value))), value, se, "fixed"
-                )
-            else:
-                self._declare(name, dist.Normal(0.0, width), value, min(se, width), "fixed")
-
-        for k, factor in enumerate(design.factors):
-            columns, root = record.random_columns(k), estimates.random[k].root
-            widths = spread[factor.effects.slots[columns]] * _WIDTH
-            for j, name, width, sd in zip(
-                columns, record.random_names(k), widths, np.linalg.norm(root, axis=1)
-            ):
-                z = factor.effects.matrix[:, j]
-                width = width / (z.std() or abs(z[0]))
-                key = f"sd({bar_name(name, factor.name)})"
-                self._declare(key, dist.HalfNormal(width), max(sd, width / 100), width, "sd")
-            for members in self._correlated(k):
-                key, size = self._correlation_key(k, members), len(members)
-                self._declare(key, dist.LKJCholesky(size, 2.0), np.eye(size))
-
-        for name, value in estimates.family_params.items():
-            if self._spec.family.link == "identity" and name != "df":
-                self._declare(
-                    name, dist.HalfNormal(_WIDTH * max(spread[0], value)), value, float(value)
-                )
-            else:
-                transform = dist.biject_to(self._model.constraints[name])
-                free = np.asarray(transform.inv(value)).clip(-20, None)
-                base = dist.Normal(free, _WIDTH).to_event(free.ndim)
-                self._declare(name, dist.TransformedDistribution(base, transform), value)
-
-    def _correlated(self, k: int) -> list[Array]:
-        pattern = self._record.structure.pattern(self._spec.design, k)
-        blocks = dict.fromkeys(tuple(np.flatnonzero(row)) for row in pattern if row.sum() > 1)
-        return [np.array(members) for members in blocks]
-
-    def _correlation_key(self, k: int, members: Array) -> str:
-        group = self._spec.design.factors[k].name
-        first = self._record.random_names(k)[members[0]]
-        return f"corr({bar_name(first, group) if self._correlated(k)[1:] else group})"
-
-    def _sample(self, name: str) -> Any:
-        prior, unit = self.priors[name], self._units[name]
-        if unit != 1:
-            scaling = dist.transforms.AffineTransform(0.0, 1 / unit, domain=prior.support)
-            prior = dist.TransformedDistribution(prior, scaling)
-        return unit * numpyro.sample(f"scaled {name}", prior)
+        spread = np.ones(len(spec.family.starts))
+        if spec.family.link == "identity":
+            spread *= (
+                spec.design.y - (0 if spec.design.offset is None else spec.design.offset)
+            ).std()
+        elif spec.family.link is None:
+            effects = [each.mean for each in estimates.random]
+            spread = (
+                predictors(spec, record.structure, estimates.fixed, effects).std(axis=0).clip(1)
+            )
+        with jax.enable_x64(True):
+            self._fixed = _Fixed(record, self._priors, spread)
+            self._random = [
+                _Random(record, k, self._priors, spread)
+                for k, kept in enumerate(record.structure.random)
+                if kept
+            ]
+            self._rows = _Rows(record, self._priors, spread[0], self._fixed.means)
+        self._priors.check_keys()
+        self.priors, self.start = self._priors.priors, self._priors.start
 
     def __call__(self) -> None:
         """Run the model."""
-        record, design = self._record, self._spec.design
-        slots = np.eye(len(self._spec.family.starts))
-        fixed = jnp.array([self._sample(name) for name in self._names])
-        if self._intercept.any() and "Intercept" not in self._given:
-            # The default prior is on the predictor at the covariates' means.
-            fixed -= self._intercept * (self._means @ fixed) / self._X[0, self._intercept]
-        eta = self._X @ (numpyro.deterministic("fixed", fixed)[:, None] * slots[self._slots])
-        if design.offset is not None:
-            eta += design.offset[:, None]
-        for k, factor in enumerate(design.factors):
-            columns, names = record.random_columns(k), record.random_names(k)
-            if not names:
-                continue
-            sd = jnp.array([self._sample(f"sd({bar_name(name, factor.name)})") for name in names])
-            root = jnp.eye(len(names))
-            for members in self._correlated(k):
-                root = root.at[np.ix_(members, members)].set(
-                    self._sample(self._correlation_key(k, members))
-                )
-            root = numpyro.deterministic(f"sd_{factor.name}", sd)[:, None] * root
-            numpyro.deterministic(f"cholesky_{factor.name}", root)
-            standard = dist.Normal().expand([factor.n_groups, len(names)]).to_event(2)
-            effects = numpyro.sample(f"scaled random_{factor.name}", standard) @ root.T
-            numpyro.deterministic(f"random_{factor.name}", effects)
-            by_row = factor.effects.matrix[:, columns] * effects[factor.group_index]
-            eta += by_row @ slots[factor.effects.slots[columns]]
-        params = {
-            name: numpyro.deterministic(name, self._sample(name))
-            for name in record.estimates.family_params
+        design = self._record.spec.design
+        fixed, eta = self._fixed()
+        eta += sum(factor() for factor in self._random)
+        self._rows(eta if design.offset is None else eta + design.offset[:, None], fixed)
+
+
+class _Fixed:
+    """The kept coefficients. The intercept's default prior is at the covariates' means."""
+
+    def __init__(self, record: Record, priors: Priors, spread: Array) -> None:
+        family, fixed, columns = record.spec.family, record.spec.design.fixed, record.fixed_columns
+        self._priors, self._X = priors, fixed.matrix[:, columns]
+        self._slots = np.eye(len(spread))[fixed.slots[columns]]
+        self._intercept = columns == fixed.intercept
+        centred = self._intercept.any() or not family.has_intercept
+        self.means = self._X.mean(axis=0) * ~self._intercept * centred
+        taken = {"fixed", "sd", *family_params(record)}
+        names = [fixed.names[j] for j in columns]
+        self._keys = [f"fixed[{name}]" if name in taken else name for name in names]
+
+        beta = record.estimates.fixed[columns]
+        widths = (
+            _WIDTH * (self._slots @ spread) / np.sqrt(((self._X - self.means) ** 2).mean(axis=0))
+        )
+        ses = np.sqrt(record.estimates.fixed_cov.diagonal())
+        for j, (key, value, width, se) in enumerate(zip(self._keys, beta, widths, ses)):
+            if self._intercept[j] and key not in priors.given:
+                value = value + self.means @ beta / self._X[0, j]
+                priors.declare(key, dist.Normal(value, width), value, width / 10)
+            elif family.is_written_in_full:
+                default = dist.Normal(value, max(width, _WIDTH * abs(value)))
+                priors.declare(key, default, value, se, "fixed")
+            else:
+                priors.declare(key, dist.Normal(0.0, width), value, min(se, width), "fixed")
+
+    def __call__(self) -> tuple[Any, Any]:
+        fixed = jnp.array([self._priors.sample(key) for key in self._keys])
+        if self._intercept.any() and "Intercept" not in self._priors.given:
+            fixed -= self._intercept * (self.means @ fixed) / self._X[0, self._intercept]
+        return fixed, self._X @ (numpyro.deterministic("fixed", fixed)[:, None] * self._slots)
+
+
+class _Random:
+    """One grouping factor's covariance and effects."""
+
+    def __init__(self, record: Record, k: int, priors: Priors, spread: Array) -> None:
+        design, columns, names = (
+            record.spec.design,
+            record.random_columns(k),
+            record.random_names(k),
+        )
+        self._priors, self._factor = priors, (factor := design.factors[k])
+        self._Z, root = factor.effects.matrix[:, columns], record.estimates.random[k].root
+        self._slots = np.eye(len(spread))[factor.effects.slots[columns]]
+        sizes = np.where(np.ptp(self._Z, axis=0) > 0, self._Z.std(axis=0), np.abs(self._Z[0]))
+        self._widths = _WIDTH * (self._slots @ spread) / sizes
+        self._sds = [f"sd({bar_name(name, factor.name)})" for name in names]
+        sds = np.maximum(np.linalg.norm(root, axis=1), self._widths / 100)
+        for key, width, sd in zip(self._sds, self._widths, sds):
+            priors.declare(key, dist.HalfNormal(width), sd, width, "sd")
+
+        self._rank, self._blocks = record.structure.rank(design, k), dict[str, Array]()
+        if self._rank:
+            # Normal loadings, scaled to unit length, are directions with no preferred one.
+            default = dist.Normal().expand([len(names), self._rank]).to_event(2)
+            priors.declare(f"loadings({factor.name})", default, root / sds[:, None] + 1e-3)
+            return
+        rows = record.structure.pattern(design, k)
+        blocks = dict.fromkeys(tuple(np.flatnonzero(row)) for row in rows if row.sum() > 1)
+        for members in blocks:
+            first = bar_name(names[members[0]], factor.name)
+            key = f"corr({first if len(blocks) > 1 else factor.name})"
+            self._blocks[key] = np.array(members)
+            priors.declare(key, dist.LKJCholesky(len(members), 2.0), np.eye(len(members)))
+
+    def __call__(self) -> Any:
+        name, root = self._factor.name, jnp.eye(len(self._sds))
+        sd = jnp.array([self._priors.sample(key) for key in self._sds])
+        if self._rank:
+            root = self._priors.sample(f"loadings({name})")
+            root /= jnp.linalg.norm(root, axis=1, keepdims=True)
+        for key, members in self._blocks.items():
+            root = root.at[np.ix_(members, members)].set(self._priors.sample(key))
+        root = numpyro.deterministic(f"sd_{name}", sd)[:, None] * root
+        numpyro.deterministic(f"cholesky_{name}", root)
+        standard = dist.Normal().expand([self._factor.n_groups, root.shape[1]]).to_event(2)
+        effects = numpyro.sample(f"scaled random_{name}", standard) @ root.T
+        numpyro.deterministic(f"random_{name}", effects)
+        return (self._Z * effects[self._factor.group_index]) @ self._slots
+
+
+class _Rows:
+    """The family's parameters, the error structure and the observations."""
+
+    def __init__(self, record: Record, priors: Priors, spread: float, means: Array) -> None:
+        self._record, self._priors, self._x_means = record, priors, means
+        family, design, estimates = record.spec.family, record.spec.design, record.estimates
+        errors, kept = design.errors, design.errors.columns(record.structure.errors)
+        self._parts = {
+            part: np.intersect1d(kept, errors.of_part(part))
+            for part in (DISPERSION, ZERO_INFLATION, CORRELATION)
         }
+        slopes, free = np.split(estimates.nuisance, [len(errors.names)])
+        for j in (*self._parts[DISPERSION], *self._parts[ZERO_INFLATION][1:]):
+            width = _WIDTH / errors.matrix[:, j].std()
+            priors.declare(errors.names[j], dist.Normal(0.0, width), slopes[j], width / 10)
+        for j in self._parts[ZERO_INFLATION][:1]:
+            value = max(slopes[j] + NO_ZEROS + self._zero_shift(slopes), -8.0)
+            priors.declare(errors.names[j], dist.Normal(value, _WIDTH), value)
+        if design.serial and len(self._parts[CORRELATION]):
+            # By default the prior is flat at the usual gap, whatever the unit of time.
+            usual = design.serial.usual_gap
+            self._gap, rho = 1.0 if "rho" in priors.given else usual, family_params(record)["rho"]
+            start = np.sign(rho) * np.clip(abs(rho) ** self._gap, 0.01, 0.99)
+            priors.declare("rho", dist.Uniform(-float(design.serial.is_signed), 1.0), start)
+
+        if family.link is None:
+            values, supports = estimates.family_params, row_model(family, design.rows).constraints
+        else:
+            at_means = free + self._shift(estimates.fixed[record.fixed_columns], slopes)
+            values, supports = family.constrain(at_means), family.supports()
+        for name, value in values.items():
+            if family.link == "identity" and name == family.parameters[0]:
+                default = dist.HalfNormal(_WIDTH * max(spread, value))
+                priors.declare(name, default, value, float(value))
+            else:
+                transform = dist.biject_to(supports[name])
+                centre = np.asarray(transform.inv(value)).clip(
+                    -20 if family.has_intercept else None, None
+                )
+                base = dist.Normal(centre, _WIDTH).to_event(centre.ndim)
+                priors.declare(name, dist.TransformedDistribution(base, transform), value)
+
+    def _moved(self, part: str, slopes: Any) -> Any:
+        """Return what a part's slopes add to its predictor at the covariates' means."""
+        columns = self._parts[part][part == ZERO_INFLATION :]
+        return (
+            self._record.spec.design.errors.matrix[:, columns].mean(axis=0) @ slopes[columns]
+            if len(columns)
+            else 0.0
+        )
+
+    def _zero_shift(self, slopes: Any) -> Any:
+        return (
+            0.0
+            if f"{ZERO_INFLATION}~1" in self._priors.given
+            else self._moved(ZERO_INFLATION, slopes)
+        )
+
+    def _shift(self, fixed: Any, slopes: Any) -> Any:
+        """Move the family's parameters to the covariates' means, where default priors apply."""
+        family = self._record.spec.family
+        if not family.parameters or family.parameters[0] in self._priors.given:
+            return np.zeros(family.n_free)
+        return family.shift() * (self._x_means @ fixed) + np.eye(family.n_free)[0] * self._moved(
+            DISPERSION, slopes
+        )
+
+    def __call__(self, eta: Any, fixed: Any) -> None:
+        spec, sites = self._record.spec, family_names(self._record)
+        params = {name: self._priors.sample(name) for name in self._record.estimates.family_params}
+        point = eta.T + 1e-30
+        if spec.family.link is not None:
+            point, params = self._point(point[0], fixed, params)
+        for name, value in params.items():
+            numpyro.deterministic(sites[name], value)
         with (
-            handlers.scale(scale=1.0 if design.weights is None else design.weights),
+            handlers.scale(scale=1.0 if spec.design.weights is None else spec.design.weights),
             handlers.block(hide_fn=lambda site: site["type"] in ("param", "deterministic")),
             handlers.substitute(data=params),
         ):
-            self._model.define(eta.T + 1e-30, jax.tree.map(jnp.asarray, design.rows))
+            spec.family.observe(point, jax.tree.map(jnp.asarray, spec.design.rows))
 
-
-def posterior_draws(
-    record: Record, priors: Mapping[str, Any] | None, n_draws: int, warmup: int, seed: int
-) -> tuple[Draws, list[MixbayesWarning]]:
-    """Sample the selected model's posterior, and check the chains."""
-    model = BayesianModel(record, priors)
-    with jax.enable_x64(True):
-        kernel = NUTS(
-            model, target_accept_prob=0.9, init_strategy=init_to_value(values=model.start)
-        )
-        sampler = MCMC(
-            kernel,
-            num_warmup=warmup,
-            num_samples=n_draws,
-            num_chains=N_CHAINS,
-            chain_method=lambda chain: lambda inputs: jax.lax.map(chain, inputs),
-            progress_bar=False,
-        )
-        sampler.run(jax.random.key(seed % 2**63), extra_fields=tuple(_STATISTICS))
-        values, fields = jax.device_get((sampler.get_samples(), sampler.get_extra_fields()))
-    total, factors = N_CHAINS * n_draws, record.spec.design.factors
-    statistics = {new: fields[old] for old, new in _STATISTICS.items()}
-    statistics["lp"] = -statistics.pop("potential_energy")
-    description = (
-        "A posterior sample of the selected model, by NUTS in NumPyro. It is conditional on the "
-        "selection, and its default priors are scaled to the data."
-    )
-    draws = Draws(
-        "posterior",
-        description,
-        values["fixed"],
-        [values.get(f"cholesky_{f.name}", np.zeros((total, 0, 0))) for f in factors],
-        [values.get(f"random_{f.name}", np.zeros((total, f.n_groups, 0))) for f in factors],
-        {name: values[name] for name in record.estimates.family_params},
-        statistics,
-    )
-    sds = [np.linalg.norm(root, axis=2) for root in draws.roots]
-    main = np.column_stack(
-        [
-            each.reshape(total, -1)
-            for each in (draws.fixed, *sds, *draws.family.values())
-            if each.size
-        ]
-    )
-    with np.errstate(all="ignore"):
-        r_hat = float(split_gelman_rubin(main.reshape(N_CHAINS, n_draws, -1)).max())
-    n_divergent, notes = int(statistics["diverging"].sum()), list[MixbayesWarning]()
-    if n_divergent or not r_hat <= 1.05:
-        notes.append(
-            ConvergenceWarning(
-                f"NUTS had {n_divergent} divergence(s) and a largest R-hat of {r_hat:.2f}. "
-                "Use more warm-up and draws, centred covariates, or tighter priors."
+    def _point(self, eta: Any, fixed: Any, params: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        """Return a built-in family's predictors, and its parameters as a result reports them."""
+        family, design = self._record.spec.family, self._record.spec.design
+        errors, slopes = design.errors, jnp.zeros(len(design.errors.names))
+        for j in (*self._parts[DISPERSION], *self._parts[ZERO_INFLATION]):
+            slopes = slopes.at[j].set(self._priors.sample(errors.names[j]))
+        free = jnp.array(family.unconstrain(params, jnp)) - self._shift(fixed, slopes)
+        rest = [*free, *[0.0] * (family.n_predictors - 1 - family.n_free)]
+        point, params = [eta, *(jnp.full(len(eta), x) for x in rest)], family.constrain(free, jnp)
+        if len(columns := self._parts[ZERO_INFLATION]):
+            slopes = slopes.at[columns[0]].add(-self._zero_shift(slopes))
+            point[-1] += (
+                errors.matrix[:, columns] @ numpyro.deterministic(ZERO_INFLATION, slopes[columns])
+                - NO_ZEROS
             )
-        )
-    return draws, notes
+        if len(columns := self._parts[DISPERSION]):
+            point[1] += errors.matrix[:, columns] @ slopes[columns]
+            numpyro.deterministic(DISPERSION, jnp.append(free[0], slopes[columns]))
+        if (serial := design.serial) and len(self._parts[CORRELATION]):
+            usual, follows = self._priors.sample("rho"), serial.previous >= 0
+            params["rho"] = jnp.sign(usual) * jnp.abs(usual) ** (1 / self._gap)
+            gap = np.where(follows, serial.gap, 1.0)
+            lag = (
+                follows
+                * jnp.abs(usual) ** (gap / self._gap)
+                * jnp.where(gap.round() % 2, jnp.sign(usual), 1)
+            )
+            # Each row is observed given the one before it.
+            sd = jnp.exp(point[1]) / np.sqrt(design.rows.get("precision", 1.0))
+            point[0] = eta + lag * sd * ((design.y - eta) / sd)[serial.previous]
+            point[1] += jnp.log1p(-(lag**2)) / 2
+        return point, params

@@ -12,6 +12,8 @@ from mixbayes.inference._newton import solve_newton
 from mixbayes.inference._problem import Problem
 from mixbayes.inference.likelihood._gaussian import GaussianLikelihood
 from mixbayes.inference.moment._uncertainty import GroupEquations, bootstrap
+from mixbayes.models._design import CORRELATION, DISPERSION, ZERO_INFLATION
+from mixbayes.models.families._inflated import NO_ZEROS
 from mixbayes.results._parameters import kept_nuisance
 from mixbayes.results._record import Record
 from mixbayes.results._rows import custom_rows, draw_rows, log_densities, predictors
@@ -29,6 +31,7 @@ class Draws:
     roots: list[Array]
     effects: list[Array]
     family: dict[str, Array]
+    """The family's parameters, ``rho``, and the linear models of the error structure."""
     nuisance: Array
     """As in `Estimates`: all error columns, and then the family's unconstrained parameters."""
     statistics: dict[str, Array]
@@ -57,7 +60,7 @@ def approximate_draws(record: Record, n_draws: int, random: np.random.Generator)
         picks = random.permutation(max([total, *map(len, estimates.family_draws.values())]))[:total]
         family = {name: x[picks % len(x)] for name, x in estimates.family_draws.items()}
     else:
-        family = record.spec.family.constrain(nuisance.T[len(record.spec.design.errors.names) :])
+        family = _named(record, nuisance)
 
     chains, effects, statistics = record.chains, [], {}
     sampled = bool(chains) and n_draws <= chains["effects"].shape[1]
@@ -83,6 +86,44 @@ def approximate_draws(record: Record, n_draws: int, random: np.random.Generator)
         "data and the estimated variances, shifted to follow each draw of the fixed effects."
     )
     return Draws(kind, description, fixed, roots, effects, family, nuisance, statistics)
+
+
+def family_names(record: Record) -> dict[str, str]:
+    """Give each entry of `Draws.family` a name that no other site, variable or dimension has."""
+    design = record.spec.design
+    parts = dict.fromkeys(design.errors.terms[k].part for k in sorted(record.structure.errors))
+    names = [*record.estimates.family_params, *("rho" if p == CORRELATION else p for p in parts)]
+    patterns = ("sd_{}", "corr_{}", "random_{}", "cholesky_{}", "{}_term", "{}_pair", "{}_level")
+    taken = {"fixed", "fixed_term", "chain", "draw"}
+    taken |= {pattern.format(factor.name) for pattern in patterns for factor in design.factors}
+    return {name: unique_name(name, taken) for name in names}
+
+
+def unique_name(name: str, taken: set[str]) -> str:
+    """Make a name fit netCDF, which keeps the slash for itself, and add it to those `taken`."""
+    name = name.replace("/", "_")
+    while name in taken:
+        name += "_"
+    taken.add(name)
+    return name
+
+
+def _named(record: Record, nuisance: Array) -> dict[str, Array]:
+    """Return `Draws.family` for a built-in family."""
+    design, kept = record.spec.design, kept_nuisance(record)
+    first = len(design.errors.names)
+    with np.errstate(over="ignore"):
+        named = record.spec.family.constrain(nuisance.T[first:])
+    for part in (DISPERSION, ZERO_INFLATION, CORRELATION):
+        if not len(columns := np.intersect1d(kept, design.errors.of_part(part))):
+            continue
+        if part == DISPERSION:
+            named[part] = nuisance[:, [first, *columns]]
+        elif part == ZERO_INFLATION:
+            named[part] = nuisance[:, columns] + NO_ZEROS * (columns == columns[0])
+        elif design.serial:
+            named["rho"] = design.serial.rho(nuisance[:, columns[0]])
+    return named
 
 
 def _nuisance(record: Record, shift: Array, random: np.random.Generator) -> Array:
@@ -136,4 +177,5 @@ def by_row(record: Record, draws: Draws, seed: int | None) -> Array:
         else:
             results.append(draw_rows(spec, eta[:, 0], draws.nuisance[k], random)["y"])
     weighted = seed is None and design.weights is not None
-    return np.array(results) * design.weights if weighted else np.array(results)
+    values = np.array(results, int if seed is not None and spec.family.is_discrete else float)
+    return values * design.weights if weighted else values

@@ -16,7 +16,7 @@ _COLLINEAR = 1e-11
 def drop_redundant(effects: Effects, what: str, notes: list[MixbayesWarning]) -> Effects:
     """Drop the columns that are constant or a combination of earlier ones, with a note."""
     matrix, intercept = effects.matrix, effects.intercept
-    if not matrix.shape[1]:
+    if not matrix.shape[1] or _is_plainly_independent(matrix):
         return effects
     low, high = matrix.min(axis=0), matrix.max(axis=0)
     size = np.maximum(np.abs(low), np.abs(high))
@@ -46,6 +46,15 @@ def drop_redundant(effects: Effects, what: str, notes: list[MixbayesWarning]) ->
             )
         )
     return effects.without(dropped)
+
+
+def _is_plainly_independent(matrix: Array) -> bool:
+    """Tell by one product whether the columns are far from collinear, as most are."""
+    if matrix.shape[1] > min(len(matrix) - 1, 200):
+        return False
+    gram = linalg.blas.dsyrk(1.0, matrix, trans=1)
+    upper, failed = linalg.lapack.dpotrf(gram)
+    return not failed and bool((upper.diagonal() > 1e-2 * np.sqrt(gram.diagonal())).all())
 
 
 def _dependent(correlation: Array) -> Array:

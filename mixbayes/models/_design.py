@@ -9,7 +9,9 @@ import pandas as pd
 
 from mixbayes._arrays import Array, chunks, read_only
 from mixbayes.models._serial import Serial
-from mixbayes.models.formula._parser import Product
+
+Product = tuple[str, ...]
+"""The variables that a term multiplies, as source text. The empty product is the intercept."""
 
 DISPERSION, ZERO_INFLATION, CORRELATION = "dispersion", "zero_inflation", "correlation"
 
@@ -76,8 +78,8 @@ class Effects:
     @cached_property
     def intercept(self) -> int | None:
         """The constant column, if there is one."""
-        found = [k for k, term in enumerate(self.terms) if term.is_intercept]
-        return int(self.columns(found)[0]) if found else None
+        constant = [term.is_intercept for term in self.terms for _ in term.columns]
+        return constant.index(True) if True in constant else None
 
     def columns(self, terms: Iterable[int]) -> Array:
         """Return the columns of `terms`, in design order."""
@@ -153,7 +155,11 @@ class Factor:
 
     def is_constant(self, values: Array) -> bool:
         """Tell whether `values`, by row, never vary within a group."""
-        by_group, index = values[self._member], self.group_index
+        index = self.group_index
+        # Most columns vary within the first few rows' groups already.
+        if np.count_nonzero(values[:64] != values[self._member[index[:64]]]):
+            return False
+        by_group = values[self._member]
         return all((values[rows] == by_group[index[rows]]).all() for rows in chunks(len(index), 16))
 
     def is_within(self, other: "Factor") -> bool:

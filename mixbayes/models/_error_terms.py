@@ -21,6 +21,7 @@ from mixbayes.models._design import (
     Effects,
     Term,
 )
+from mixbayes.models._labels import factorize
 from mixbayes.models._serial import Serial
 from mixbayes.models.families import FAMILIES
 from mixbayes.models.families._base import Family
@@ -104,7 +105,7 @@ class ErrorFormulas:
         _table.check_finite(name, time, frame.index)
         codes = np.zeros(len(frame), int)
         for labels in group_labels(self.group, frame):
-            inner, levels = _table.factorize(labels)
+            inner, levels = factorize(labels)
             codes = pd.factorize(codes * len(levels) + inner)[0]
         serial = Serial(codes, time)
         if len(twice := np.flatnonzero(serial.gap == 0)):

@@ -6,7 +6,7 @@ replaced by that row's value, so that it can enter in any way.
 
 import inspect
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -84,19 +84,21 @@ def from_numpyro(
     )
     if not random or len(set(fixed)) < len(fixed) or len(set(random)) < len(random):
         raise InputError("Name at least one random effect, and no effect twice in one list.")
-    frame = _table.as_frame(data)
+    parameters = inspect.signature(function).parameters
+    available = _table.column_names(data, [groups, *parameters])
     arguments = tuple(
         name
-        for name, parameter in inspect.signature(function).parameters.items()
-        if name in frame.columns
+        for name, parameter in parameters.items()
+        if name in available
         or (parameter.default is parameter.empty and parameter.kind is not parameter.VAR_KEYWORD)
     )
-    if absent := [name for name in arguments if name not in frame.columns]:
+    if absent := [name for name in arguments if name not in available]:
         raise InputError(
             f"The function's arguments must be columns of the data, and {absent[0]!r} is not one. "
-            f"{suggestion(absent[0], frame.columns)} Declare effects inside it, by numpyro.param."
+            f"{suggestion(absent[0], available)} Declare effects inside it, by numpyro.param."
         )
     notes: list[MixbayesWarning] = []
+    frame = _table.as_frame(data, [groups, *arguments], notes)
     missing = {name: _table.column(frame, name).isna().to_numpy() for name in (groups, *arguments)}
     frame = frame[usable_rows(missing, None, notes)]
     rows = read_arguments([name for name in arguments if name != groups], frame)
@@ -117,7 +119,8 @@ def from_numpyro(
     family = Custom.of(function, define, starts=starts, is_written_in_full=True)
     response = next((key for key, values in rows.items() if np.array_equal(values, y)), ":y")
     rows["y"] = y
-    check_rules(family, rows, np.tile(starts, (len(frame), 1)))
+    _, is_discrete = check_rules(family, rows, np.tile(starts, (len(frame), 1)))
+    family = replace(family, is_discrete=is_discrete)
     _check_influence(family, rows, names)
     # The mean of a random effect is that effect's intercept, so it is never a candidate.
     design = Design(rows, _effects(fixed, names, len(frame), 0, random), (factor,), frame.index)

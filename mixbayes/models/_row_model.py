@@ -162,8 +162,11 @@ def row_model(family: Family, rows: dict[str, Array]) -> RowModel:
     return _cached(family, getattr(family, "define", None) is not None, dtypes)
 
 
-def check_rules(family: Family, rows: dict[str, Array], predictors: Array) -> None:
-    """Refuse a user's function that breaks a rule. `predictors` has one row per row of data."""
+def check_rules(family: Family, rows: dict[str, Array], predictors: Array) -> tuple[Array, bool]:
+    """Refuse a user's function that breaks a rule. `predictors` has one row per row of data.
+
+    Return the values that it observes, and whether they are discrete.
+    """
     with jax.enable_x64(True):
         data = {key: jnp.asarray(values) for key, values in rows.items()}
         site = observed_site(
@@ -196,3 +199,4 @@ def check_rules(family: Family, rows: dict[str, Array], predictors: Array) -> No
             "The NumPyro function must treat each row on its own, but it mixes rows (by a mean, a "
             "sum or a lag, say). Compute such columns beforehand."
         )
+    return np.array(site["value"], float), bool(site["fn"].support.is_discrete)

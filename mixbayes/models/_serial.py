@@ -48,6 +48,22 @@ class Serial:
         gaps = np.unique(self.gap[self.previous >= 0])
         return gaps, np.searchsorted(gaps, self.gap)
 
+    @property
+    def gap_index(self) -> Array:
+        """Each row's place in `gap_correlation`."""
+        return self._gaps[1]
+
+    @cached_property
+    def gap_counts(self) -> Array:
+        """The number of rows at each of those places."""
+        return np.bincount(self.gap_index)
+
+    @property
+    def usual_gap(self) -> float:
+        """The median gap."""
+        counts = self.gap_counts[:-1]
+        return float(self._gaps[0][np.searchsorted(counts.cumsum(), counts.sum() / 2)])
+
     @cached_property
     def is_signed(self) -> bool:
         """Whether rho may be negative: the gaps are whole numbers, and not all even."""
@@ -57,8 +73,7 @@ class Serial:
     @property
     def start(self) -> float:
         """The phi of a moderate correlation at the usual gap."""
-        usual = np.median(self.gap[self.previous >= 0])
-        phi = np.arctanh(_START ** (self._gaps[0][0] / usual))
+        phi = np.arctanh(_START ** (self._gaps[0][0] / self.usual_gap))
         return float(phi if self.is_signed else np.sqrt(phi))
 
     def _base(self, phi: Array | float) -> tuple[Array, Array, Array]:
@@ -79,14 +94,18 @@ class Serial:
         inner = np.arctanh(abs(rho) ** self._gaps[0][0])
         return float(np.sign(rho) * inner if self.is_signed else np.sqrt(inner))
 
-    def lag_correlation(self, phi: float, order: int = 0) -> list[Array]:
-        """Return each row's correlation with the one before, and `order` derivatives in phi."""
-        (gaps, which), (size, slope, bend) = self._gaps, self._base(phi or 1e-50)
+    def gap_correlation(self, phi: float, order: int = 0) -> list[Array]:
+        """Return the correlation at each distinct gap and then 0, with `order` derivatives."""
+        gaps, (size, slope, bend) = self._gaps[0], self._base(phi or 1e-50)
         power = gaps / gaps[0]
         value = size**power * ((-1.0) ** gaps.round() if self.is_signed and phi < 0 else 1)
         first = power * value / size
         terms = [value, first * slope, first * (bend + (power - 1) * slope**2 / size)]
-        return [np.append(term, 0.0)[which] for term in terms[: order + 1]]
+        return [np.append(term, 0.0) for term in terms[: order + 1]]
+
+    def lag_correlation(self, phi: float, order: int = 0) -> list[Array]:
+        """Return each row's correlation with the one before, and `order` derivatives in phi."""
+        return [each[self.gap_index] for each in self.gap_correlation(phi, order)]
 
     def correlate(self, noise: Array, phi: float) -> Array:
         """Turn independent standard normals into an AR(1) series of unit variance."""

@@ -14,6 +14,7 @@ from mixbayes._errors import DataWarning, InputError, MixbayesWarning, listing
 from mixbayes.models import _checks, _table
 from mixbayes.models._design import Design, Effects, Factor
 from mixbayes.models._identification import identification
+from mixbayes.models._labels import factorize
 from mixbayes.models.families._base import Family
 from mixbayes.models.families._custom import Custom
 from mixbayes.models.families._response import Given
@@ -84,10 +85,10 @@ def make_factor(
     product: Product, labels: list[pd.Series], effects: Effects, notes: list[MixbayesWarning]
 ) -> Factor:
     """Code a grouping factor. Labels of several variables stay apart, as a MultiIndex."""
-    codes, index = _table.factorize(labels[0])
+    codes, index = factorize(labels[0])
     names, levels = [label((source,)) for source in product], [index]
     for part in labels[1:]:
-        inner, inner_levels = _table.factorize(part)
+        inner, inner_levels = factorize(part)
         pairs, codes = np.unique(codes * len(inner_levels) + inner, return_inverse=True)
         outer_codes, inner_codes = np.divmod(pairs, len(inner_levels))
         levels = [*(level[outer_codes] for level in levels), inner_levels[inner_codes]]
@@ -111,7 +112,15 @@ def assemble(
         fixed = _without_intercept(fixed, family)
     design = replace(design, rows=response.rows, fixed=fixed, weights=response.weights)
     if isinstance(family, Custom):
-        family = _check_function(family, design)
+        family, observed = _check_function(family, design)
+        if not np.array_equal(observed, design.y):
+            design = replace(design, rows=design.rows | {"observed": observed})
+            notes.append(
+                DataWarning(
+                    f"The function {family.name!r} observes a transform of {given.name!r}. The "
+                    "log-likelihood, predictions, simulations and ArviZ's data are on that scale."
+                )
+            )
     else:
         design = _checks.mark_separation(design, family, notes)
     notes += identification(design, family)
@@ -133,15 +142,15 @@ def _without_intercept(fixed: Effects, family: Family) -> Effects:
     return fixed
 
 
-def _check_function(family: Custom, design: Design) -> Family:
+def _check_function(family: Custom, design: Design) -> tuple[Family, Array]:
     """Check a family function at eta = 0, or at 1 if its link needs a positive predictor."""
     from mixbayes.models._row_model import check_rules
 
-    def checked(start: float) -> Family:
+    def checked(start: float) -> tuple[Family, Array]:
         candidate = replace(family, starts=(start,))
         offset = np.zeros(design.n_obs) if design.offset is None else design.offset
-        check_rules(candidate, design.rows, (start + offset)[:, None])
-        return candidate
+        observed, is_discrete = check_rules(candidate, design.rows, (start + offset)[:, None])
+        return replace(candidate, is_discrete=is_discrete), observed
 
     try:
         return checked(0.0)

@@ -13,10 +13,10 @@ from mixbayes.inference._estimates import Estimates
 from mixbayes.models import _table
 from mixbayes.models._design import ZERO_INFLATION, Design, Effects, Factor, Structure, Term
 from mixbayes.models._from_arrays import as_matrix
+from mixbayes.models._labels import locate
 from mixbayes.models._specification import Specification
 from mixbayes.models.families._base import Family
 from mixbayes.models.families._survival import Survival, read_times
-from mixbayes.models.formula._transforms import level_name
 from mixbayes.results._rows import make_point, predictors
 
 
@@ -97,7 +97,15 @@ def _new_design(spec: Specification, structure: Structure, data: Any) -> Design:
     design, recipe = spec.design, spec.recipe
     if "X" in spec.inputs:
         return _new_arrays(spec, structure, data)
-    frame = _table.as_frame(data)
+    sides = [(design.fixed, structure.fixed), (design.errors, structure.errors)]
+    sides += [(f.effects, kept) for f, kept in zip(design.factors, structure.random)]
+    groups = [f for f, kept in zip(design.factors, structure.random) if kept]
+    if recipe:
+        terms = [term for old, kept in sides for term in _kept(old, kept)]
+        frame = recipe.read(data, [s for each in (*terms, *groups) for s in each.product])
+    else:
+        arguments = [name for name in spec.inputs["data"] if name != spec.response]
+        frame = _table.as_frame(data, [*arguments, *(factor.name for factor in groups)])
 
     def effects(old: Effects, kept: frozenset[int]) -> Effects:
         terms = _kept(old, kept)
@@ -121,9 +129,7 @@ def _new_design(spec: Specification, structure: Structure, data: Any) -> Design:
     if recipe is None:
         from mixbayes.models._from_numpyro import read_arguments
 
-        rows |= read_arguments(
-            [name for name in spec.inputs["data"] if name != spec.response], frame
-        )
+        rows |= read_arguments(arguments, frame)
     offset = recipe.offset(frame) if recipe else None
     fixed, errors = effects(design.fixed, structure.fixed), effects(design.errors, structure.errors)
     return Design(rows, fixed, tuple(factors), frame.index, offset, errors=errors)
@@ -177,14 +183,5 @@ def _kept(effects: Effects, kept: frozenset[int]) -> tuple[Term, ...]:
 
 
 def _locate(factor: Factor, labels: list[pd.Series], effects: Effects) -> Factor:
-    """Find each row's group, or -1. Labels that only changed type, like 7 and "7", still match."""
-    rows = pd.MultiIndex.from_arrays(labels) if labels[1:] else pd.Index(labels[0])
-    codes, new = rows.factorize()
-
-    def text(label: Any) -> tuple[str, ...]:
-        return tuple(map(level_name, label if labels[1:] else [label]))
-
-    known = {text(label): k for k, label in enumerate(factor.labels)}
-    known |= {label: k for k, label in enumerate(factor.labels)}
-    places = np.array([*(known.get(label, known.get(text(label), -1)) for label in new), -1])
-    return replace(factor, group_index=places[codes], effects=effects)
+    """Find each row's group, or -1."""
+    return replace(factor, group_index=locate(labels, factor.labels), effects=effects)

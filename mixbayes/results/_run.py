@@ -3,7 +3,9 @@
 from collections.abc import Iterable
 from typing import Any
 
-from mixbayes._errors import InputError, check_count, check_flag
+import numpy as np
+
+from mixbayes._errors import EstimateWarning, InputError, check_count, check_flag
 from mixbayes._progress import progress_bar
 from mixbayes.inference._methods import FITTERS, SELECTORS, Method, find_method, read_keep
 from mixbayes.inference._outcome import Outcome, Task
@@ -60,4 +62,12 @@ def _run(
 ) -> Outcome:
     check_count("seed", seed, 0)
     with progress_bar(progress, label) as tick:
-        return method(Task(Problem(spec), keep, int(seed), tick), **options)
+        try:
+            return method(Task(Problem(spec), keep, int(seed), tick), **options)
+        except np.linalg.LinAlgError as error:
+            doubts = [str(note) for note in spec.notes if isinstance(note, EstimateWarning)]
+            cause = " ".join(doubts) or (
+                "Its terms may fit the response exactly, or have more variances than the data can "
+                "tell apart. Try a simpler random part."
+            )
+            raise InputError(f"This model cannot be fitted ({error}). {cause}") from error

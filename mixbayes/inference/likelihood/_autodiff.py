@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mixbayes._arrays import Array, chunks
-from mixbayes.inference.likelihood._densities import Density
+from mixbayes.inference.likelihood._density import Density
 from mixbayes.models._row_model import Row, RowModel, row_model
 from mixbayes.models.families._base import Family
 

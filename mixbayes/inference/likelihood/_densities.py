@@ -4,11 +4,10 @@ A row has K predictors: the linear predictor, and then each of the family's para
 families write their derivatives out, and the tests hold those to their NumPyro definitions.
 """
 
-from abc import ABC, abstractmethod
-
 import numpy as np
 
 from mixbayes._arrays import Array
+from mixbayes.inference.likelihood._density import Density
 from mixbayes.models.families._base import Family
 
 SURE_STEP = 1e-4
@@ -18,25 +17,6 @@ SURE_STEP = 1e-4
 def is_mode(gain: float, previous: float) -> bool:
     """Tell whether a Newton step's gain is nil, or has stopped falling because of rounding."""
     return gain < 1e-16 or previous / 2 < gain < 1e-9
-
-
-class Density(ABC):
-    """Weighted log-densities of some rows of a problem."""
-
-    constant = 0.0
-    """The part of the total that does not depend on the predictors, if it is left out."""
-
-    @abstractmethod
-    def at_nodes(self, eta: Array, rows: slice) -> tuple[Array, Array]:
-        """Return the value (n, S) and gradient (n, K, S) of `rows` at S points `eta` (n, K, S)."""
-
-    @abstractmethod
-    def curvature(self, eta: Array) -> tuple[Array, Array, Array]:
-        """Return the value (n,), gradient (n, K) and negative Hessian (n, K, K) at `eta` (n, K)."""
-
-    @abstractmethod
-    def third(self, eta: Array, against: Array) -> Array:
-        """Return the gradient (n, K) of trace(Hessian `against`), for `against` (n, K, K)."""
 
 
 def make_density(family: Family, data: dict[str, Array], weights: Array) -> Density:

@@ -1,6 +1,6 @@
-"""What every family declares. JAX is imported only by `observe`, so a fit never waits for it."""
+"""What every family declares. NumPyro is imported on use, so a fit never waits for it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -36,6 +36,8 @@ class Family:
     """The default comes first."""
     parameters: ClassVar[tuple[str, ...]] = ()
     """The names of its own parameters."""
+    bounds: ClassVar[Mapping[str, tuple[float, float]]] = {}
+    """The range of any that is not simply positive."""
     has_spread: ClassVar[bool] = False
     """Whether the second predictor is the log of a spread, which ``dispersion`` can model."""
     is_discrete: ClassVar[bool] = False
@@ -81,6 +83,17 @@ class Family:
     def unconstrain(self, params: dict[str, Any], xp: Any = np) -> list[Any]:
         """Undo `constrain`."""
         return [xp.log(params[name]) for name in self.parameters]
+
+    def supports(self) -> dict[str, Any]:
+        """Return the NumPyro constraint on each parameter."""
+        from numpyro.distributions import constraints
+
+        return {
+            name: constraints.interval(*self.bounds[name])
+            if name in self.bounds
+            else constraints.positive
+            for name in self.parameters
+        }
 
     def shift(self) -> Array:
         """Return the change in the unconstrained parameters that adds 1 to the linear predictor."""

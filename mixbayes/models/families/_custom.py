@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+from mixbayes._arrays import Array
 from mixbayes._errors import InputError
 from mixbayes.models.families._base import Family, Point, Rows
 from mixbayes.models.families._response import Given, Response
@@ -19,6 +20,7 @@ class Custom(Family):
     """Keeps compiled code apart: a user's function may read globals that have changed since."""
     starts: tuple[float, ...] = (0.0,)  # type: ignore[misc]
     is_written_in_full: bool = False  # type: ignore[misc]
+    is_discrete: bool = field(default=False, compare=False)  # type: ignore[misc]
     define: Callable[..., None] | None = field(default=None, compare=False)
     """``define(predictors, row)``. None after loading from a file."""
 
@@ -32,14 +34,14 @@ class Custom(Family):
         y, success = given.two_levels() or (given.numbers(), None)
         return Response({"y": given.varying(y)}, given.weights, success)
 
-    def require_code(self) -> Callable[..., None]:
-        """Return the function, or say why there is none."""
+    def observed(self, rows: Rows) -> Array:
+        """Return what the function observes, which may be a transform of the response."""
+        return rows.get("observed", rows["y"])
+
+    def observe(self, point: Point, rows: Rows) -> None:
         if self.define is None:
             raise InputError(
                 f"A saved file holds no code, so this result lacks its NumPyro function "
                 f"{self.name!r}. Build the model again to do this."
             )
-        return self.define
-
-    def observe(self, point: Point, rows: Rows) -> None:
-        self.require_code()(point, rows)
+        self.define(point, rows)

@@ -47,6 +47,9 @@ class Inflated(Family):
     def unconstrain(self, params: dict[str, Any], xp: Any = np) -> list[Any]:
         return self.base.unconstrain(params, xp)
 
+    def supports(self) -> dict[str, Any]:
+        return self.base.supports()
+
     def share(self, point: Point) -> Array:
         """Return each row's probability of an extra zero."""
         return special.expit(point[-1] + NO_ZEROS)

@@ -1,6 +1,7 @@
 """Overdispersed counts."""
 
 from collections.abc import Sequence
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ class NegativeBinomial(Family):
     """Variance mu + mu^2 / shape, with the log link."""
 
     name, links, parameters = "negative_binomial", ("log",), ("shape",)
+    bounds = MappingProxyType({"shape": (0.0, _MAX_SHAPE)})
     has_spread = is_discrete = is_count = True
 
     def read(self, given: Given) -> Response:

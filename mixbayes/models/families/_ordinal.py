@@ -11,6 +11,7 @@ from scipy import special
 from mixbayes._arrays import Array
 from mixbayes._errors import InputError, listing
 from mixbayes.models import _table
+from mixbayes.models._labels import factorize, level_name
 from mixbayes.models.families._base import (
     INVERSE_LINKS,
     Family,
@@ -18,7 +19,6 @@ from mixbayes.models.families._base import (
     Rows,
 )
 from mixbayes.models.families._response import Given, Response
-from mixbayes.models.formula._transforms import level_name
 
 _MAX_LEVELS = 30
 # A threshold this far out stands for infinity, and keeps the arithmetic finite.
@@ -43,7 +43,7 @@ class Ordinal(Family):
 
     def learn(self, given: Given) -> Family:
         series = given.series()
-        levels = [level_name(level) for level in _table.factorize(series)[1]]
+        levels = [level_name(level) for level in factorize(series)[1]]
         if series.dtype == "category":
             declared = [level_name(level) for level in series.cat.categories]
             if empty := [level for level in declared if level not in levels]:
@@ -64,7 +64,7 @@ class Ordinal(Family):
         return Ordinal(self.link, tuple(levels))
 
     def read(self, given: Given) -> Response:
-        codes = _table.factorize(given.series())[0].astype(float)
+        codes = factorize(given.series())[0].astype(float)
         return Response({"y": given.varying(codes)}, given.weights)
 
     def initial(self, rows: Rows, offset: Array | float) -> Sequence[float]:
@@ -78,7 +78,12 @@ class Ordinal(Family):
         return {"thresholds": xp.cumsum(xp.stack(steps, -1), -1)}
 
     def unconstrain(self, params: dict[str, Any], xp: Any = np) -> list[Any]:
-        return [params["thresholds"][0], *xp.log(xp.diff(params["thresholds"]))]
+        return [params["thresholds"][0], *xp.log(xp.diff(params["thresholds"], axis=0))]
+
+    def supports(self) -> dict[str, Any]:
+        from numpyro.distributions import constraints
+
+        return {"thresholds": constraints.ordered_vector}
 
     def shift(self) -> Array:
         return -np.eye(self.n_free)[0]

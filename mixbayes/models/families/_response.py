@@ -9,7 +9,9 @@ import pandas as pd
 from mixbayes._arrays import Array
 from mixbayes._errors import InputError, MixbayesWarning, listing
 from mixbayes.models import _table
-from mixbayes.models.formula._transforms import Categorical, level_name
+from mixbayes.models._labels import level_name
+from mixbayes.models.formula._factors import levels_of
+from mixbayes.models.formula._values import Categorical
 
 
 @dataclass(frozen=True)
@@ -47,9 +49,7 @@ class Given:
         is_boolean = pd.api.types.infer_dtype(series) == "boolean"
         if series is value and _table.is_numeric(series) and not is_boolean:
             return None
-        codes, levels = _table.factorize(series)
-        if series is not value and level_name(value.reference) == level_name(levels[-1]):
-            codes, levels = len(levels) - 1 - codes, levels[::-1]
+        codes, levels = levels_of(value)
         return (codes.astype(float), level_name(levels[-1])) if len(levels) <= 2 else None
 
     def numbers(self, k: int = 0, binary: bool = False) -> Array:

@@ -1,6 +1,7 @@
 """Heavy-tailed errors."""
 
 from collections.abc import Sequence
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ class StudentT(Family):
     """A scale times a t variable, with between 1 and 1,000 degrees of freedom."""
 
     name, links, parameters = "student_t", ("identity",), ("scale", "df")
+    bounds = MappingProxyType({"df": (1.0, _MAX_DF)})
     has_spread = True
 
     def read(self, given: Given) -> Response:

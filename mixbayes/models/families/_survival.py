@@ -91,6 +91,11 @@ class Survival(Family):
     def unconstrain(self, params: dict[str, Any], xp: Any = np) -> list[Any]:
         return list(params["log_hazard"])
 
+    def supports(self) -> dict[str, Any]:
+        from numpyro.distributions import constraints
+
+        return {"log_hazard": constraints.real_vector}
+
     def shift(self) -> Array:
         return np.ones(self.n_free)
 

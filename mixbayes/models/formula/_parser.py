@@ -6,11 +6,9 @@ from dataclasses import dataclass
 
 from mixbayes._errors import InputError
 from mixbayes._limits import MAX_TERMS
+from mixbayes.models._design import Product
 from mixbayes.models.formula._expression import Expression
 from mixbayes.models.formula._syntax import COMPARISONS, NAME, Node, read, shorten
-
-Product = tuple[str, ...]
-"""The variables that a term multiplies, as source text. The empty product is the intercept."""
 
 _Terms = dict[frozenset[str], Product]
 _MAX_STEPS = 40 * MAX_TERMS

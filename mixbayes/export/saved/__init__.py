@@ -1,0 +1,1 @@
+"""Saved files: an archive of plain data, and one reader for each version. See docs/files.md."""

@@ -1,0 +1,24 @@
+"""What a likelihood asks of the density of its rows."""
+
+from abc import ABC, abstractmethod
+
+from mixbayes._arrays import Array
+
+
+class Density(ABC):
+    """Weighted log-densities of some rows of a problem."""
+
+    constant = 0.0
+    """The part of the total that does not depend on the predictors, if it is left out."""
+
+    @abstractmethod
+    def at_nodes(self, eta: Array, rows: slice) -> tuple[Array, Array]:
+        """Return the value (n, S) and gradient (n, K, S) of `rows` at S points `eta` (n, K, S)."""
+
+    @abstractmethod
+    def curvature(self, eta: Array) -> tuple[Array, Array, Array]:
+        """Return the value (n,), gradient (n, K) and negative Hessian (n, K, K) at `eta` (n, K)."""
+
+    @abstractmethod
+    def third(self, eta: Array, against: Array) -> Array:
+        """Return the gradient (n, K) of trace(Hessian `against`), for `against` (n, K, K)."""
