@@ -7,9 +7,7 @@ import numpy as np
 
 from mixbayes._arrays import Array
 from mixbayes._errors import InputError
-from mixbayes.models._labels import level_name  # noqa: F401
 from mixbayes.models.formula._values import (
-    Categorical,  # noqa: F401
     State,
     check_lengths,
     constants,
