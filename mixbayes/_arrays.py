@@ -18,8 +18,12 @@ def chunks(length: int, width: int = 1, numbers: int = 2**20) -> Iterator[slice]
 def inverse_root(matrices: Array) -> Array:
     """Return lower-triangular W with W'W the inverse of each positive definite matrix."""
     n_matrices, size = matrices.shape[:2]
+    if size == 1:
+        if not (matrices > 0).all():
+            raise np.linalg.LinAlgError("Matrix is not positive definite")
+        return 1 / np.sqrt(matrices)
     if n_matrices < 8 * size:
-        return np.linalg.inv(np.linalg.cholesky(matrices))
+        return _invert_lower(np.linalg.cholesky(matrices))
     # Elimination along the stack beats one LAPACK call per matrix several times over.
     inverse = np.empty(matrices.shape)
     for part in chunks(n_matrices, size * size, 2**16):
@@ -34,6 +38,22 @@ def inverse_root(matrices: Array) -> Array:
             out[i, :i] = np.einsum("jm,jkm->km", lower, out[:i, :i]) * -out[i, i]
         inverse[part] = out.transpose(2, 0, 1)
     return inverse
+
+
+def _invert_lower(lower: Array) -> Array:
+    """Invert by halves, in place. SciPy's routine runs in a second BLAS, which fights NumPy's."""
+    cut = lower.shape[1] // 2
+    if cut < 16:
+        lower[:] = np.linalg.inv(lower)
+    else:
+        top, bottom = _invert_lower(lower[:, :cut, :cut]), _invert_lower(lower[:, cut:, cut:])
+        lower[:, cut:, :cut] = -bottom @ (lower[:, cut:, :cut] @ top)
+    return lower
+
+
+def product(left: Array, right: Array) -> Array:
+    """Multiply two stacks of matrices. NumPy's own product is slow for columns times rows."""
+    return left * right if left.shape[-1] == 1 else left @ right
 
 
 def log_diagonal(matrices: Array) -> Array:

@@ -6,7 +6,6 @@ from helpers import caught, crossed, dense_loglik, gradient, grouped, matrix
 from scipy import integrate, optimize, special, stats
 
 import mixbayes as mb
-from mixbayes import _limits
 from mixbayes.inference._layout import Layout
 from mixbayes.inference._problem import Problem
 from mixbayes.inference.likelihood._choose import best_likelihood, quick_likelihood
@@ -213,19 +212,6 @@ def test_one_large_group_does_not_pad_the_small_ones():
     np.testing.assert_array_equal(
         index[tiles.rows], np.broadcast_to(tiles.owner[:, None], tiles.rows.shape)
     )
-
-
-def test_a_crossed_design_beyond_memory_is_refused_with_its_size(monkeypatch):
-    monkeypatch.setattr(_limits, "machine_memory", lambda: 16e9)
-    random = np.random.default_rng(0)
-    data = {
-        "y": random.normal(size=400_000),
-        **{k: random.integers(60_000, size=400_000) for k in "ab"},
-    }
-    model = mb.Model("y ~ (1 | a) + (1 | b)", data)
-    for verb in (mb.fit, mb.select):
-        with pytest.raises(mb.InputError, match=r"119,\d+ random effects.* GB of memory"):
-            verb(model)
 
 
 def test_several_factors_use_laplace_and_say_so():

@@ -1,86 +1,109 @@
 """The linear model with several grouping factors, or none, worked from its rows."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from mixbayes._arrays import Array
+from mixbayes._arrays import Array, summed_products
 from mixbayes.inference._layout import Layout
 from mixbayes.inference._problem import Problem
-from mixbayes.inference.likelihood._precision import Grouping, Precision
+from mixbayes.inference.likelihood._band import Band, Chain
+from mixbayes.inference.likelihood._grouping import Grouping
+from mixbayes.inference.likelihood._precision import Columns, Precision, is_affordable
 
 
 @dataclass(frozen=True, eq=False)
 class CrossedSums:
-    """The rows of a linear model with several factors: each factor's Z, and W = [X y]."""
+    """The rows of a linear model: each factor's Z, W = [X y], and the errors' precision Q."""
 
-    grouping: Grouping
-    random: list[Array]
+    random: Columns
     others: Array
-    weights: Array
+    weights: Band
+
+    @cached_property
+    def _products(self) -> tuple[list[Array], Array]:
+        weighted = self.weights @ self.others
+        return self.random.project(weighted), self.others.T @ weighted
 
     def system(self, roots: list[Array]) -> "CrossedSystem":
         """Factorise V for one covariance root per factor."""
-        loadings = [z @ root for z, root in zip(self.random, roots)]
-        precision = Precision(self.grouping, loadings, self.weights)
-        weighted = self.weights[:, None] * self.others
-        return CrossedSystem(self.random, weighted, self.others.T @ weighted, precision)
+        loadings = [z @ root for z, root in zip(self.random.compact, roots)]
+        precision = Precision(self.random.grouping, loadings, self.weights)
+        return CrossedSystem(self.random, roots, precision, *self._products)
 
 
 class CrossedSystem:
-    """What GroupSystem gives for one factor, for several.
-
-    `weighted` is the other columns W times the rows' weights, and `total` is W' `weighted`.
-    """
+    """What GroupSystem gives for one factor, for several. `zw` is Z'QW, and `ww` is W'QW."""
 
     def __init__(
-        self, random: list[Array], weighted: Array, total: Array, precision: Precision
+        self, random: Columns, roots: list[Array], precision: Precision, zw: list[Array], ww: Array
     ) -> None:
-        self._random, self._precision = random, precision
-        smoothed = precision.smooth(weighted)
-        self._whitened = weighted - precision.weights[:, None] * smoothed
-        self.log_determinant = precision.log_determinant
-        self.gram = total - weighted.T @ smoothed
+        self.random, self.precision, self._roots, self._zw = random, precision, roots, zw
+        self._effects, self.log_determinant = self._predict(zw), precision.log_determinant
+        self.gram = ww - sum(map(summed_products, zw, self._effects))
+
+    def _predict(self, projected: list[Array]) -> list[Array]:
+        """Return the random effects that columns would predict, from Z'Q times them."""
+        solved = self.precision.solve([_mix(r.T, each) for r, each in zip(self._roots, projected)])
+        return [_mix(root, each) for root, each in zip(self._roots, solved)]
+
+    @cached_property
+    def smoothed(self) -> Array:
+        """The part of each column of W that the random effects take up."""
+        return self.random.combine(self._effects, (len(self.gram),))
+
+    def solve(self, values: Array) -> Array:
+        """Return V^-1 times the columns of `values`."""
+        weights = self.precision.weights
+        effects = self._predict(self.random.project(weights @ values))
+        return weights @ (values - self.random.combine(effects, values.shape[1:]))
 
     def projections(self) -> list[tuple[Array, Array]]:
         """Return Z'V^-1 Z and Z'V^-1 W for each group of each factor."""
-        grouping, width = self._precision.grouping, self._whitened.shape[1]
-        return [
-            (
-                self._precision.group_blocks(k, z),
-                (grouping.expand({k: z}).T @ self._whitened).reshape(f.n_groups, z.shape[1], width),
-            )
-            for k, (f, z) in enumerate(zip(grouping.factors, self._random))
-        ]
+        blocks = self.precision.group_blocks(self.random.compact, self._roots)
+        taken = self.random.project(self.precision.weights @ self.smoothed)
+        return [(zz, zw - part) for zz, zw, part in zip(blocks, self._zw, taken)]
 
     def products(self, variates: list[Array]) -> Array:
         """Return (Z t)'V^-1 (Z t), given t for each group of each factor."""
-        grouping = self._precision.grouping
-        stacked = np.hstack(
-            [
-                grouping.expand({k: z}) @ t.reshape(t.shape[0] * t.shape[1], t.shape[2])
-                for k, (z, t) in enumerate(zip(self._random, variates))
-            ]
-        )
-        weighted = self._precision.weights[:, None] * stacked
-        return weighted.T @ (stacked - self._precision.smooth(weighted))
+        ends = np.cumsum([t.shape[2] for t in variates])
+        spread = [np.zeros((*t.shape[:2], ends[-1])) for t in variates]
+        for wide, t, end in zip(spread, variates, ends):
+            wide[:, :, end - t.shape[2] : end] = t
+        rows = self.random.combine(spread, (ends[-1],))
+        projected = self.random.project(self.precision.weights @ rows)
+        left = [wide - taken for wide, taken in zip(spread, self._predict(projected))]
+        return np.sum([*map(summed_products, projected, left)], axis=0)
+
+
+def _mix(matrix: Array, effects: Array) -> Array:
+    """Multiply each group's effects by `matrix`."""
+    return matrix * effects if matrix.shape == (1, 1) else matrix @ effects
 
 
 class CrossedRows:
     """The rows of a problem with several grouping factors, or none."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        self.grouping = Grouping(problem.design.factors, problem.n_obs)
-        self.grouping.check_size([1] * len(problem.design.factors))
+    def __init__(self, problem: Problem, chain: Chain | None = None) -> None:
+        self._problem, design = problem, problem.design
+        self.grouping = Grouping(design.factors, problem.n_obs, chain, design.group_rank)
+
+    def is_exact(self, layout: Layout) -> bool:
+        """Tell whether a layout's precision is factorised."""
+        return is_affordable(self.grouping, tuple(block.rank for block in layout.blocks))
 
     def random(self, layout: Layout) -> list[Array]:
         """Return each factor's columns in a layout's basis."""
-        return [self._problem.Z(k) @ block.basis for k, block in enumerate(layout.blocks)]
+        return [
+            self._problem.Z(k, columns=block.columns) @ block.basis[block.columns]
+            for k, block in enumerate(layout.blocks)
+        ]
 
     def restrict(self, layout: Layout) -> CrossedSums:
-        """Return the rows of a layout's linear model."""
+        """Return the rows of a layout's linear model, without its error structure."""
         problem = self._problem
-        others = np.column_stack([problem.X(columns=layout.fixed), problem.rows["y"]])
-        weights = problem.rows.get("precision", np.ones(problem.n_obs))
-        return CrossedSums(self.grouping, self.random(layout), others, weights)
+        others = np.empty((problem.n_obs, len(layout.fixed) + 1))
+        others[:, :-1], others[:, -1] = problem.X(columns=layout.fixed), problem.rows["y"]
+        weights = Band(problem.rows.get("precision", np.ones(problem.n_obs)))
+        return CrossedSums(Columns(self.grouping, self.random(layout)), others, weights)

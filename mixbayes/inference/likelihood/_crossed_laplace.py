@@ -1,5 +1,6 @@
 """Several grouping factors, or none, and any family: the Laplace approximation."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,15 +9,17 @@ from mixbayes._arrays import Array, summed_products
 from mixbayes.inference._layout import Layout
 from mixbayes.inference._newton import Derivatives, Objective
 from mixbayes.inference._problem import Problem
-from mixbayes.inference.likelihood._base import Local, Projection
+from mixbayes.inference.likelihood._base import Fit, Local, Projection
 from mixbayes.inference.likelihood._crossed import CrossedRows, CrossedSystem
 from mixbayes.inference.likelihood._densities import SURE_STEP, Density, is_mode
 from mixbayes.inference.likelihood._integrated import IntegratedLikelihood
-from mixbayes.inference.likelihood._precision import Grouping, Precision
+from mixbayes.inference.likelihood._iterative import TOLERANCE
+from mixbayes.inference.likelihood._precision import Columns, Precision
 from mixbayes.inference.likelihood._variance import joint_hessian, variance_derivatives
 
 
 class _Mode(NamedTuple):
+    roots: list[Array]
     u: list[Array]
     eta: Array
     log_joint: float
@@ -28,26 +31,21 @@ class _Mode(NamedTuple):
 class _Joint:
     """The joint density of the rows and all random effects, which load on the first predictor."""
 
-    def __init__(
-        self, grouping: Grouping, density: Density, X: Array, Z: list[Array], offset: Array | float
-    ) -> None:
-        self.grouping, self.density, self.X, self.Z, self.offset = grouping, density, X, Z, offset
+    def __init__(self, density: Density, X: Array, Z: Columns, offset: Array | float) -> None:
+        self.grouping, self.density, self.X, self.Z, self.offset = Z.grouping, density, X, Z, offset
+        self.project = Z.project
         self._last: list[Array] = []
-
-    def project(self, by_row: Array) -> list[Array]:
-        """Return Z' `by_row` for each group of each factor."""
-        return [self.grouping.group_sum(k, z * by_row[:, None]) for k, z in enumerate(self.Z)]
 
     def mode(self, coef: Array, roots: list[Array]) -> _Mode:
         """Find the most likely random effects by Newton's method, from the last ones found."""
-        factors, loadings = self.grouping.factors, [z @ root for z, root in zip(self.Z, roots)]
+        factors = self.grouping.factors
+        loadings = [z @ root for z, root in zip(self.Z.compact, roots)]
         base = self.X @ coef
         base[:, 0] += self.offset
 
         def at(u: list[Array]) -> tuple[Array, float, Array, Array]:
             eta = base.copy()
-            for factor, loading, effects in zip(factors, loadings, u):
-                eta[:, 0] += np.einsum("nq,nq->n", loading, effects[factor.group_index])
+            eta[:, 0] += self.Z.combine([each @ root.T for each, root in zip(u, roots)])
             value, slope, weights = self.density.curvature(eta)
             return eta, value.sum() - 0.5 * sum((each**2).sum() for each in u), slope, weights
 
@@ -68,7 +66,7 @@ class _Joint:
             previous, gain = gain, sum(float(np.vdot(a, b)) for a, b in zip(pull, step))
             if is_mode(gain, previous):
                 self._last = u
-                return _Mode(u, eta, log_joint, slope, weights, precision)
+                return _Mode(roots, u, eta, log_joint, slope, weights, precision)
             for length in 0.3 ** np.arange(40):
                 trial = [now + length * change for now, change in zip(u, step)]
                 eta, new, slope, weights = at(trial)
@@ -80,9 +78,8 @@ class _Joint:
     def local(self, mode: _Mode) -> tuple[Local, CrossedSystem]:
         """Linearise the model at the mode."""
         weighted = mode.weights @ self.X
-        system = CrossedSystem(
-            self.Z, weighted[:, 0], summed_products(self.X, weighted), mode.precision
-        )
+        zx, xx = self.project(weighted[:, 0]), summed_products(self.X, weighted)
+        system = CrossedSystem(self.Z, mode.roots, mode.precision, zx, xx)
         residuals = self.project(mode.slope[:, 0])
         projections = [Projection(*pair, r) for pair, r in zip(system.projections(), residuals)]
         return Local(np.einsum("nkp,nk->p", self.X, mode.slope), system.gram, projections), system
@@ -120,7 +117,9 @@ class CrossedLaplace(IntegratedLikelihood):
         problem = self.problem
         X = self.fixed_design(layout.coef, np.arange(problem.n_obs))
         offset = 0.0 if problem.offset is None else problem.offset
-        return _Joint(self._rows.grouping, self.density, X, self._rows.random(layout), offset)
+        return _Joint(
+            self.density, X, Columns(self._rows.grouping, self._rows.random(layout)), offset
+        )
 
     def laplace(self, layout: Layout) -> Objective:
         """Return the Laplace approximation to the negative log-likelihood."""
@@ -133,6 +132,22 @@ class CrossedLaplace(IntegratedLikelihood):
             return value, lambda: joint.derivatives(layout, mode, roots)
 
         return objective
+
+    def maximise(self, layout: Layout, theta: Array, tolerance: float) -> Fit:
+        """Maximise it, and report the error of a stochastic log-determinant."""
+        if self._rows.is_exact(layout):
+            return super().maximise(layout, theta, tolerance)
+        fit = super().maximise(layout, theta, max(tolerance, TOLERANCE))
+        if not np.isfinite(fit.loglik):
+            return fit
+        mode = self._joint(layout).mode(*layout.split(layout.pack(fit.params)))
+        return replace(fit, diagnostics=mode.precision.diagnostics)
+
+    def information(self, layout: Layout, theta: Array) -> Array:
+        """Return the observed information or, if that is stochastic, the linearised model's."""
+        if self._rows.is_exact(layout):
+            return super().information(layout, theta)
+        return self.objective(layout)(theta)[1]()[1]
 
     def local(self, layout: Layout, coef: Array, roots: list[Array]) -> Local:
         """Linearise at the mode of the random effects."""

@@ -1,23 +1,29 @@
 """The Gaussian likelihood in closed form, by maximum likelihood or REML."""
 
 import contextlib
+import copy
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from mixbayes._arrays import Array, summed_kronecker, times
+from mixbayes._arrays import Array, times
 from mixbayes._errors import InputError
-from mixbayes.inference._layout import Block, Layout
+from mixbayes.inference._layout import Layout
 from mixbayes.inference._newton import Derivatives, Objective, minimize
 from mixbayes.inference._problem import Params, Problem
 from mixbayes.inference.likelihood._base import Fit, Likelihood, Local, Projection
-from mixbayes.inference.likelihood._crossed import CrossedRows, CrossedSums, CrossedSystem
-from mixbayes.inference.likelihood._statistics import GroupStatistics, GroupSums, GroupSystem
-from mixbayes.inference.likelihood._variance import joint_hessian, variance_derivatives
+from mixbayes.inference.likelihood._error_model import Errors
+from mixbayes.inference.likelihood._iterative import TOLERANCE
+from mixbayes.inference.likelihood._linear import LinearData, State, Sums
+from mixbayes.inference.likelihood._statistics import GroupSums
+from mixbayes.inference.likelihood._variance import (
+    joint_hessian,
+    moment_root,
+    variance_derivatives,
+    with_errors,
+)
 from mixbayes.models._design import Structure
-
-System = GroupSystem | CrossedSystem
-Sums = GroupSums | CrossedSums
 
 
 class Profile(NamedTuple):
@@ -30,19 +36,18 @@ class Profile(NamedTuple):
 
 
 class GaussianLikelihood(Likelihood):
-    """Var(y) = sigma^2 V. Inside, covariance roots are relative to sigma."""
+    """Var(y) = sigma^2 V. Inside, covariance roots are relative to sigma.
+
+    V depends on its *shape*: the error coefficients, then the relative Cholesky entries.
+    """
 
     def __init__(
-        self,
-        problem: Problem,
-        reml: bool = False,
-        data: GroupStatistics | CrossedRows | None = None,
+        self, problem: Problem, reml: bool = False, data: LinearData | None = None
     ) -> None:
         super().__init__(problem)
         self.reml, self.name = reml, "REML" if reml else "maximum likelihood"
-        one_factor = len(problem.design.factors) == 1
-        self.exact_hessian = one_factor
-        self.data = data or (GroupStatistics(problem) if one_factor else CrossedRows(problem))
+        self.data = data or LinearData(problem)
+        self.exact_hessian = self.data.series_within_groups
         precision = problem.rows.get("precision")
         self._log_precision = 0.0 if precision is None else float(np.log(precision).sum())
 
@@ -54,66 +59,55 @@ class GaussianLikelihood(Likelihood):
         """Return a one-step moment estimate for one factor, which saves half the iterations."""
         layout = Layout(self.problem, structure)
         roots = [0.5 * np.eye(block.size) for block in layout.blocks]
-        if isinstance(self.data, GroupStatistics) and layout.n_covariance:
+        if self.data.is_grouped and layout.n_covariance:
             with contextlib.suppress(np.linalg.LinAlgError):
-                system = self.data.restrict(layout).system(roots)
-                roots = [self._moment_root(layout.blocks[0], system, roots[0])]
-        entries = [root[block.free] for root, block in zip(roots, layout.blocks)]
-        return layout.unpack(np.concatenate([np.zeros(layout.n_coef), *entries]))
-
-    def _moment_root(self, block: Block, system: GroupSystem, root: Array) -> Array:
-        """Equate the quadratic forms of the score at `root` to their expectations (MIVQUE)."""
-        (beta, variance, _), ((P, zw),), q = (
-            self.profile(system.gram),
-            system.projections(),
-            len(root),
+                system = self.group_sums(layout).system(roots)
+                (beta, variance, _), ((zz, zw),) = self.profile(system.gram), system.projections()
+                projection = Projection(zz, zw, times(zw, np.append(-beta, 1)))
+                squares, n_obs = variance * self._df(len(beta)), self.problem.n_obs
+                roots = [moment_root(layout.blocks[0], projection, roots[0], squares, n_obs)]
+        return Params(
+            np.zeros(self.problem.n_coef),
+            tuple(block.basis @ root for block, root in zip(layout.blocks, roots)),
         )
-        r, total, pairs = (
-            times(zw, np.append(-beta, 1)),
-            P.sum(axis=0).ravel(),
-            summed_kronecker(P, P),
-        )
-        free, start = block.pattern.ravel(), (root @ root.T).ravel()
-        expectations = np.block(
-            [[pairs, (total - pairs @ start)[:, None]], [total, self.problem.n_obs - total @ start]]
-        )
-        observed, used = np.append(r.T @ r, variance * self._df(len(beta))), np.append(free, True)
-        *entries, noise = np.linalg.solve(expectations[np.ix_(used, used)], observed[used])
-        cov = np.zeros((q, q))
-        cov[block.pattern] = np.array(entries) / max(noise, 0.05 * variance)
-        # No direction starts nearer to zero than the data can tell it from zero.
-        values, vectors = np.linalg.eigh(cov)
-        values = values.clip(np.sqrt(len(P)) / self.problem.n_obs, 1e6)
-        return np.linalg.cholesky(vectors * values @ vectors.T)
 
     def maximise(self, layout: Layout, theta: Array, tolerance: float) -> Fit:
-        """Maximise over the relative covariance, with the rest profiled out."""
-        sums = self.data.restrict(layout)
-        solution = minimize(
-            self.profiled(layout, sums),
-            theta[layout.n_coef :] / np.exp(theta[layout.n_coef - 1]),
-            exact=self.exact_hessian,
-            tolerance=tolerance,
+        """Maximise over the shape of V, with the rest profiled out."""
+        sums, split = self.data.restrict(layout), layout.n_coef
+        shape = np.append(
+            theta[len(layout.fixed) : split - 1], theta[split:] / np.exp(theta[split - 1])
         )
+        if not self.data.is_exact(layout):
+            tolerance = max(tolerance, TOLERANCE)
+        exact = self.data.has_independent_groups(layout)
+        solution = minimize(self.profiled(layout, sums), shape, exact=exact, tolerance=tolerance)
         if not np.isfinite(solution.value):
             raise InputError(
                 "The model fits the response exactly, so it has no residual variance. Is the "
                 "response computed from the predictors?"
             )
-        loglik = self.problem.log_jacobian - solution.value
-        params = self.complete(layout, sums, solution.theta)
-        return Fit(layout.structure, params, loglik, solution.converged, solution.iterations)
+        return Fit(
+            layout.structure,
+            self.complete(layout, sums, solution.theta),
+            self.problem.log_jacobian - solution.value,
+            solution.converged,
+            solution.iterations,
+            self._state(layout, sums, solution.theta)[0].diagnostics,
+        )
 
     def group_sums(self, layout: Layout) -> GroupSums:
         """Return the per-group sums of a layout, for the methods that need independent groups."""
-        assert isinstance(self.data, GroupStatistics)
-        return self.data.restrict(layout)
+        return self.data.statistics.restrict(layout)
 
-    def complete(self, layout: Layout, sums: Sums, entries: Array) -> Params:
-        """Return the estimates that go with relative Cholesky `entries`."""
-        beta, variance, _ = self.profile(sums.system(layout.lowers(entries)).gram)
-        sigma = np.sqrt(variance)
-        return layout.unpack(np.concatenate([beta, [np.log(sigma)], sigma * entries]))
+    def _state(self, layout: Layout, sums: Sums, shape: Array) -> tuple[State, list[Array]]:
+        lowers = layout.lowers(shape[len(layout.errors) :])
+        return self.data.state(sums, shape[: len(layout.errors)], lowers), lowers
+
+    def complete(self, layout: Layout, sums: Sums, shape: Array) -> Params:
+        """Return the estimates that go with a shape of V."""
+        beta, variance, _ = self.profile(self._state(layout, sums, shape)[0].gram)
+        sigma, errors, entries = np.sqrt(variance), *np.split(shape, [len(layout.errors)])
+        return layout.unpack(np.concatenate([beta, errors, [np.log(sigma)], sigma * entries]))
 
     def profile(self, gram: Array) -> Profile:
         """Solve the generalised least squares problem whose products of [X y] are `gram`."""
@@ -124,40 +118,44 @@ class GaussianLikelihood(Likelihood):
         return Profile(root @ lower[-1, :-1], lower[-1, -1] ** 2 / self._df(len(root)), root)
 
     def profiled(self, layout: Layout, sums: Sums) -> Objective:
-        """Return the objective in the relative Cholesky entries alone."""
+        """Return the objective in the shape of V alone."""
+        split = len(layout.fixed) + 1
 
-        def objective(entries: Array) -> tuple[float, Derivatives]:
-            lowers = layout.lowers(entries)
-            system = sums.system(lowers)
-            beta, variance, root = self.profile(system.gram)
+        def objective(shape: Array) -> tuple[float, Derivatives]:
+            state, lowers = self._state(layout, sums, shape)
+            point = self.profile(state.gram)
 
             def derivatives() -> tuple[Array, Array]:
-                gradient, hessian = self._derivatives(layout, system, lowers, beta, variance, root)
-                split = layout.n_coef
+                gradient, hessian = self._derivatives(layout, state, lowers, *point)
                 mixed = hessian[:split, split:]
                 through = mixed.T @ np.linalg.solve(hessian[:split, :split], mixed)
                 return gradient[split:], hessian[split:, split:] - through
 
-            return self._value(layout, system, beta, variance, root), derivatives
+            return self._value(layout, state, *point), derivatives
 
         return objective
 
     def relative(self, layout: Layout) -> Objective:
-        """Return the objective in the coefficients, log sigma and the relative Cholesky entries."""
-        sums = self.data.restrict(layout)
+        """Return the objective in a layout's vector, but with the Cholesky entries relative."""
+        sums, p, last = self.data.restrict(layout), len(layout.fixed), layout.n_coef - 1
+        order = np.arange(layout.size)
+        order[p:last], order[last] = order[p:last] + 1, p
 
         def objective(theta: Array) -> tuple[float, Derivatives]:
-            coef, lowers = layout.split(theta)
-            system = sums.system(lowers)
-            root = self.profile(system.gram).root if self.reml else None
-            point = (coef[:-1], np.exp(2 * coef[-1]), root)
-            value = self._value(layout, system, *point)
-            return value, lambda: self._derivatives(layout, system, lowers, *point)
+            state, lowers = self._state(layout, sums, theta[order > p])
+            root = self.profile(state.gram).root if self.reml else None
+            point = (theta[:p], np.exp(2 * theta[last]), root)
+
+            def derivatives() -> tuple[Array, Array]:
+                gradient, hessian = self._derivatives(layout, state, lowers, *point)
+                return gradient[order], hessian[order][:, order]
+
+            return self._value(layout, state, *point), derivatives
 
         return objective
 
     def objective(self, layout: Layout) -> Objective:
-        """Return the objective in the coefficients, log sigma and the Cholesky entries."""
+        """Return the objective in a layout's vector."""
         relative, split = self.relative(layout), layout.n_coef
 
         def objective(theta: Array) -> tuple[float, Derivatives]:
@@ -186,29 +184,46 @@ class GaussianLikelihood(Likelihood):
         return information
 
     def local(self, layout: Layout, coef: Array, roots: list[Array]) -> Local:
-        """Return the exact scores. The last coefficient, log sigma, is orthogonal to the rest."""
-        variance, weights = np.exp(2 * coef[-1]), np.append(-coef[:-1], 1)
-        system = self.data.restrict(layout).system([root / np.sqrt(variance) for root in roots])
-        information = system.gram / variance
-        score = information @ weights
-        information[-1], information[:, -1], score[-1] = 0, 0, 0
-        information[-1, -1] = 2 * self.problem.n_obs
+        """Return the exact scores of the fixed columns. The other coefficients stand apart."""
+        p, size, variance = len(layout.fixed), len(coef), np.exp(2 * coef[-1])
+        if len(layout.errors) and not coef[p:-1].any():
+            layout = copy.copy(layout)
+            layout.errors = layout.errors[:0]
+        errors, weights = coef[p:][: len(layout.errors)], np.append(-coef[:p], 1) / variance
+        roots = [root / np.sqrt(variance) for root in roots]
+        state = self.data.state(self.data.restrict(layout), errors, roots)
+        score, information = np.zeros(size), 2.0 * self.problem.n_obs * np.eye(size)
+        score[:p], information[:p, :p] = state.gram[:p] @ weights, state.gram[:p, :p] / variance
         projections = []
-        for zz, zw in system.projections():
-            residual = times(zw, weights)
-            zw[:, :, -1] = 0
-            projections.append(Projection(zz / variance, zw / variance, residual / variance))
+        for zz, zw in state.projections:
+            zx = np.zeros((*zw.shape[:2], size))
+            np.divide(zw[:, :, :p], variance, out=zx[:, :, :p])
+            projections.append(Projection(zz / variance, zx, times(zw, weights)))
         return Local(score, information, projections)
+
+    def solve(self, layout: Layout, theta: Array, values: Array) -> Array:
+        """Return Var(y)^-1 times the columns of `values`, on the standard scale."""
+        (coef, roots), (rows, model) = layout.split(theta), self.data.rows(layout)
+        if model:
+            rows = replace(rows, weights=Errors(model, coef[len(layout.fixed) : -1]).precision)
+        system = rows.system([root * np.exp(-coef[-1]) for root in roots])
+        return system.solve(values) * np.exp(-2 * coef[-1])
+
+    def error_times(self, layout: Layout, theta: Array, values: Array) -> Array:
+        """Return the errors' covariance times the columns of `values`, on the standard scale."""
+        coef, (rows, model) = theta[: layout.n_coef], self.data.rows(layout)
+        weights = Errors(model, coef[len(layout.fixed) : -1]).precision if model else rows.weights
+        return weights.solve(values) * np.exp(2 * coef[-1])
 
     def _df(self, n_columns: int) -> int:
         return self.problem.n_obs - self.reml * n_columns
 
     def _value(
-        self, layout: Layout, system: System, beta: Array, variance: float, root: Array | None
+        self, layout: Layout, state: State, beta: Array, variance: float, root: Array | None
     ) -> float:
         weights = np.append(-beta, 1)
         deviance = self._df(len(beta)) * np.log(2 * np.pi * variance) - self._log_precision
-        deviance += system.log_determinant + weights @ system.gram @ weights / variance
+        deviance += state.log_determinant + weights @ state.gram @ weights / variance
         if self.reml and root is not None:
             # The restricted likelihood depends on the units of the columns: use the user's.
             scales = np.abs(self.problem.x_scale[layout.fixed]) / self.problem.y_scale
@@ -218,23 +233,29 @@ class GaussianLikelihood(Likelihood):
     def _derivatives(
         self,
         layout: Layout,
-        system: System,
+        state: State,
         lowers: list[Array],
         beta: Array,
         variance: float,
         root: Array | None,
     ) -> tuple[Array, Array]:
-        """Differentiate in the coefficients, log sigma and the relative Cholesky entries."""
+        """Differentiate in the fixed coefficients, log sigma and the shape of V."""
         p, sigma, weights = len(beta), np.sqrt(variance), np.append(-beta, 1)
         projections = [
-            Projection(zz, zw, times(zw, weights / sigma)) for zz, zw in system.projections()
+            Projection(zz, zw, times(zw, weights / sigma)) for zz, zw in state.projections
         ]
         # The last column of zw is the response's, which takes no part in these two.
         reml_root = np.vstack([root, np.zeros(p)]) if self.reml and root is not None else None
-        parts = variance_derivatives(layout, lowers, projections, system.products, reml_root)
-        score = system.gram @ weights / variance
+        parts = variance_derivatives(layout, lowers, projections, state.system.products, reml_root)
+        if state.structured:
+            columns = np.column_stack(
+                [weights / sigma, *([] if reml_root is None else [reml_root])]
+            )
+            errors = state.structured.derivatives(projections, columns)
+            parts = with_errors(layout, lowers, parts, errors, weights / sigma)
+        score = state.gram @ weights / variance
         squares = weights @ score
-        information = system.gram / variance
+        information = state.gram / variance
         information[p, :p] = information[:p, p] = 2 * score[:p]
         information[p, p] = 2 * squares
         cross = np.column_stack([parts.cross.reshape(-1, p + 1)[:, :p] / sigma, parts.explained])

@@ -1,200 +1,207 @@
-"""Several grouping factors: eliminate the largest block by block, and factorise what is left.
+"""The precision of all random effects given the data, for any number of grouping factors."""
 
-What is left is dense for crossed factors. For nested ones it falls into small blocks, and is
-kept sparse.
-"""
-
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from mixbayes._arrays import Array, apply, chunks, inverse_root, log_diagonal, outer
+from mixbayes._arrays import Array, apply, chunks, times
 from mixbayes._limits import check_memory
-from mixbayes.models._design import Factor
+from mixbayes.inference.likelihood._band import Band
+from mixbayes.inference.likelihood._fronts import Cholesky
+from mixbayes.inference.likelihood._grouping import Bins, Grouping
+from mixbayes.inference.likelihood._iterative import Iterations
 
-Matrix = Any
-"""A dense or a sparse array."""
+# A factorisation may take this many operations, some seconds' worth, and store this many numbers.
+_MAX_COST, _MAX_NUMBERS = 3e11, 1e8
+# A standard deviation this small, relative to the noise, changes nothing above rounding.
+_TINY = 1e-7
 
 
-class Grouping:
-    """The grouping factors of a design, as sparse operators."""
+class Columns:
+    """Each factor's compact columns, as one operator from the groups' effects to the rows."""
 
-    def __init__(self, factors: tuple[Factor, ...], n_rows: int) -> None:
-        self.factors, self.n_rows = factors, n_rows
-        ones = [np.ones((n_rows, 1))] * len(factors)
-        self._members = [self.expand({k: column}).T.tocsr() for k, column in enumerate(ones)]
-        self._counts = np.zeros((1, 0))
-        if factors:
-            links = self.expand(dict(enumerate(ones)))
-            n_parts, part = connected_components(links.T @ links, directed=False)
-            by_factor = np.split(part, np.cumsum([factor.n_groups for factor in factors])[:-1])
-            self._counts = np.column_stack([np.bincount(p, minlength=n_parts) for p in by_factor])
+    def __init__(self, grouping: Grouping, compact: list[Array]) -> None:
+        self.grouping, self.compact = grouping, compact
+        self.widths = tuple(each.shape[1] for each in compact)
+        self._shapes = [(f.n_groups, q) for f, q in zip(grouping.factors, self.widths)]
 
-    def check_size(self, widths: list[int]) -> None:
-        """Refuse random effects per group that would not fit in memory."""
-        sizes = self._counts * np.array(widths, float)
-        if sizes.size:
-            left = sizes.sum(axis=1) - sizes[:, sizes.sum(axis=0).argmax()]
-            check_memory(
-                5 * (left**2).sum(),
-                f"With {int(sizes.sum()):,} random effects, of which {int(left.max()):,} stay "
-                "linked once the largest factor is eliminated, this design",
-                "Drop a crossed factor or some of its slopes.",
-            )
+    @cached_property
+    def _matrix(self) -> sparse.csr_array:
+        return self.grouping.expand(dict(enumerate(self.compact)))
 
-    def expand(self, columns: dict[int, Array]) -> sparse.csr_array:
-        """Spread compact columns of some factors over their groups, side by side."""
-        indices, width = [np.zeros((self.n_rows, 0), int)], 0
-        for k, block in columns.items():
-            factor, q = self.factors[k], block.shape[1]
-            indices.append(width + q * factor.group_index[:, None] + np.arange(q))
-            width += q * factor.n_groups
-        values = np.hstack([indices[0], *columns.values()], dtype=float)
-        starts = values.shape[1] * np.arange(self.n_rows + 1)
-        return sparse.csr_array(
-            (values.ravel(), np.hstack(indices).ravel(), starts), shape=(self.n_rows, width)
-        )
+    @cached_property
+    def transposed(self) -> sparse.csc_array:
+        """Z' as a sparse matrix."""
+        return self._matrix.T
 
-    def group_sum(self, k: int, values: Array) -> Array:
-        """Add up `values` within each group of factor `k`."""
-        sums = self._members[k] @ values.reshape(self.n_rows, values.size // self.n_rows)
-        return sums.reshape(len(sums), *values.shape[1:])
+    def split(self, flat: Array) -> list[Array]:
+        """Give each factor its effects, as (group, column, ...)."""
+        start, parts = 0, []
+        for m, q in self._shapes:
+            parts.append(flat[start : (start := start + m * q)].reshape(m, q, *flat.shape[1:]))
+        return parts
+
+    def project(self, values: Array) -> list[Array]:
+        """Return Z' `values`."""
+        return self.split(self.transposed @ values)
+
+    def combine(self, effects: list[Array], shape: tuple[int, ...] = ()) -> Array:
+        """Return Z `effects`, with `shape` beyond the rows."""
+        return self._matrix @ flatten(effects, shape)
+
+
+def flatten(effects: list[Array], shape: tuple[int, ...]) -> Array:
+    """Join all factors' effects, which have `shape` beyond their groups and columns."""
+    parts = (each.reshape(each.shape[0] * each.shape[1], *shape) for each in effects)
+    return np.concatenate([np.zeros((0, *shape)), *parts])
 
 
 class Precision:
-    """H = I + U'WU, for random effects that load on the rows through U."""
+    """H = I + U'WU, for random effects that load on the rows through U.
 
-    def __init__(self, grouping: Grouping, loadings: list[Array], weights: Array) -> None:
-        self.grouping, self.weights = grouping, weights
-        self._shapes = [(f.n_groups, u.shape[1]) for f, u in zip(grouping.factors, loadings)]
-        grouping.check_size([q for _, q in self._shapes])
-        rest, first = dict(enumerate(loadings)), {}
-        self._first, self.log_determinant = -1, 0.0
-        if loadings:
-            self._first = k = int(np.argmax([m * q for m, q in self._shapes]))
-            u = rest.pop(k)
-            blocks = grouping.group_sum(k, outer(u * weights[:, None], u)) + np.eye(u.shape[1])
-            self._whitener = inverse_root(blocks)
-            self.log_determinant = -2 * float(log_diagonal(self._whitener).sum())
-            first = {k: apply(self._whitener[grouping.factors[k].group_index], u)}
-        # After whitening, H is [[I, E], [E', I + U2'WU2]].
-        self._u1, self._u2 = grouping.expand(first), grouping.expand(rest)
-        self._t1, self._t2 = self._u1.T.tocsr(), self._u2.T.tocsr()
-        weighted = grouping.expand({k: u * weights[:, None] for k, u in rest.items()})
-        self._e = _compact(self._t1 @ weighted)
-        self._inverse, log_determinant = _invert_shifted(
-            _difference(self._t2 @ weighted, self._e.T @ self._e)
+    H is factorised if that is affordable, and otherwise solved by iterations.
+    """
+
+    def __init__(self, grouping: Grouping, loadings: list[Array], weights: Array | Band) -> None:
+        self.grouping, self._loadings = grouping, Columns(grouping, loadings)
+        self.weights = weights if isinstance(weights, Band) else Band(weights)
+        widths = self._loadings.widths
+        self._graph = graph = grouping.graph(widths)
+        check_memory(
+            6 * sum(len(grouping.edges(k, j).left) * widths[k] * widths[j] for k, j in graph.pairs),
+            f"With up to {max(widths, default=0)} random effects in a group, this design",
+            "Drop a crossed factor or some of its slopes.",
         )
-        self.log_determinant += log_determinant
+        blocks = [
+            grouping.blocks(k, j, loadings[k], loadings[j], self.weights) for k, j in graph.pairs
+        ]
+        self.is_exact = is_affordable(grouping, widths)
+        self._solver = (
+            Cholesky(graph.plan(widths), graph.addresses(widths), blocks)
+            if self.is_exact
+            else Iterations(graph, widths, blocks)
+        )
 
-    def _solve(self, first: Array, rest: Array) -> tuple[Array, Array]:
-        rest = self._inverse @ (rest - self._e.T @ first)
-        return first - self._e @ rest, rest
+    @property
+    def log_determinant(self) -> float:
+        """log|H|."""
+        return self._solver.log_determinant
+
+    @property
+    def diagnostics(self) -> dict[str, float]:
+        """The standard error that a stochastic log|H| gives a log-likelihood, if it is one."""
+        return {} if self.is_exact else {"loglik_error": self._solver.error / 2}
 
     def solve(self, right: list[Array]) -> list[Array]:
-        """Return H^-1 times a vector that is given, and returned, factor by factor."""
-        if not right:
-            return []
-        k = self._first
-        others = [np.zeros(0), *(part.ravel() for j, part in enumerate(right) if j != k)]
-        first, rest = self._solve(apply(self._whitener, right[k]).ravel(), np.concatenate(others))
-        parts = np.split(rest, np.cumsum([len(part) for part in others[:-1]]))[1:]
-        parts.insert(k, apply(self._whitener.mT, first.reshape(self._shapes[k])))
-        return [part.reshape(shape) for part, shape in zip(parts, self._shapes)]
+        """Return H^-1 times what is given, and returned, factor by factor."""
+        flat = flatten(right, right[0].shape[2:] if right else ())
+        if flat.size:
+            flat = self._solver.solve(flat.reshape(len(flat), -1)).reshape(flat.shape)
+        return self._loadings.split(flat)
 
     def smooth(self, values: Array) -> Array:
         """Return U H^-1 U' values."""
-        first, rest = self._solve(self._t1 @ values, self._t2 @ values)
-        return self._u1 @ first + self._u2 @ rest
+        return self._loadings.combine(self.solve(self._loadings.project(values)), values.shape[1:])
 
-    def group_blocks(self, k: int, columns: Array) -> Array:
-        """Return Z'V^-1 Z for each group of factor `k`, with Z `columns` and V = W^-1 + UU'."""
-        weighted = columns * self.weights[:, None]
-        plain = self.grouping.group_sum(k, outer(weighted, columns))
-        if not columns.shape[1]:
-            return plain
-        spread = self.grouping.expand({k: weighted})
-        return plain - self._blocks(self._t1 @ spread, self._t2 @ spread, columns.shape[1])
+    def root(self) -> list[sparse.csr_array]:
+        """Return square matrices whose product C has CC' = H^-1, and is smooth in U and W."""
+        return self._solver.root()
 
-    def leverages(self) -> Array:
-        """Return the diagonal of U H^-1 U'."""
-        return self._blocks(self._t1, self._t2, 1)[:, 0, 0]
+    @cached_property
+    def _reach(self) -> dict[int, list[Array]]:
+        """For each factor and kind of link (i, j): the part of H^-1 U_j' in row i's group."""
+        grouping, loadings = self.grouping, self._loadings.compact
+        reach = {
+            k: [np.zeros(loadings[k].shape) for _ in grouping.links] for k in self._graph.factors
+        }
+        for (k, j), inverse in zip(self._graph.pairs, self._solver.inverse()):
+            bins = grouping.edges(k, j).bins
+            for kind, (_, rows) in enumerate(grouping.links):
+                _add_applied(reach[k][kind], inverse, bins[kind].index, loadings[j][rows])
+                if j != k:
+                    _add_applied(reach[j][kind], inverse.mT, bins[-kind].index, loadings[k][rows])
+        return reach
 
-    def _blocks(self, first: Matrix, rest: Matrix, q: int) -> Array:
-        """Return the q-by-q diagonal blocks of T'H^-1 T, for T = [first; rest]."""
-        n_blocks = first.shape[1] // q
-        width = 1 if sparse.issparse(self._inverse) else q * len(self._inverse)
-        blocks = []
-        for part in chunks(n_blocks, width, 2**23):
-            span = slice(q * part.start, q * part.stop)
-            top = _compact(first[:, span])
-            reduced = _difference(rest[:, span], self._e.T @ top)
-            solved = self._inverse @ reduced
-            blocks.append(_diagonal_blocks(top, top, q) + _diagonal_blocks(reduced, solved, q))
-        return np.concatenate(blocks)
+    def leverages(self, lag: int = 0) -> Array:
+        """Return the diagonal of U H^-1 U', or with `lag` 1 each row's entry with the previous."""
+        shares = (
+            np.einsum("nq,nq->n", self._loadings.compact[k], reach[lag])
+            for k, reach in self._reach.items()
+        )
+        return sum(shares, np.zeros(self.grouping.n_rows))
+
+    def group_blocks(self, columns: list[Array], roots: list[Array]) -> list[Array]:
+        """Return Z'V^-1 Z for each group of each factor, where U = Z `roots` and V = W^-1 + UU'.
+
+        Since root' Z'V^-1 Z = H^-1 U'WZ, the entries of H^-1 on the pattern of H will do, if each
+        root has an inverse. Directions that it lacks get a tiny variance, in a wider H.
+        """
+        full = [_invertible(root) for root in roots]
+        if all(new is old for new, old in zip(full, roots)):
+            return [self._from_inverse(k, z, full[k]) for k, z in enumerate(columns)]
+        grouping, widths = self.grouping, tuple(map(len, roots))
+        by_solving = []
+        if self.is_exact and not is_affordable(grouping, widths, 0.1):
+            narrow = [k for k, root in enumerate(roots) if root.shape[1] < len(root)]
+            by_solving = [k for k in narrow if k != grouping.graph(widths).leaf]
+            solves = sum(grouping.factors[k].n_groups * widths[k] for k in by_solving)
+            if solves * self._graph.plan(self._loadings.widths).solve_cost > _MAX_COST:
+                by_solving = []
+        loadings = [z @ (roots if k in by_solving else full)[k] for k, z in enumerate(columns)]
+        wide = Precision(grouping, loadings, self.weights)
+        return [
+            self._by_solving(k, z) if k in by_solving else wide._from_inverse(k, z, full[k])
+            for k, z in enumerate(columns)
+        ]
+
+    def _from_inverse(self, k: int, z: Array, root: Array) -> Array:
+        factor = self.grouping.factors[k]
+        total = np.zeros((factor.n_groups, len(root), len(root)))
+        links = zip(self.grouping.links, self.weights.entries, self._reach.get(k, []))
+        for (rows, _), entries, reach in links:
+            bins = self.grouping.bins[k]
+            if not isinstance(rows, slice):
+                bins = Bins(bins.index[rows], factor.n_groups)
+            total += bins.products(z[rows] * entries[:, None], reach)
+        half = times(total, np.linalg.inv(root) / 2)
+        return half + half.mT
+
+    def _by_solving(self, k: int, z: Array) -> Array:
+        """Return the blocks of one factor by solving with H for each of its columns."""
+        spread, q = self.grouping.expand({k: z}), z.shape[1]
+        weighted = self.weights.matrix @ spread
+        left, right, _ = self.grouping.edges(k, k)
+        blocks = self.grouping.blocks(k, k, z, z, self.weights)[left == right]
+        shared = (self._loadings.transposed @ weighted).tocsc()
+        for part in chunks(len(blocks), q * shared.shape[0], 2**21):
+            some = shared[:, q * part.start : q * part.stop].toarray()
+            a, b = (
+                x.reshape(len(some), part.stop - part.start, q)
+                for x in (some, self._solver.solve(some))
+            )
+            blocks[part] -= a.transpose(1, 2, 0) @ b.transpose(1, 0, 2)
+        return blocks
 
 
-def _compact(matrix: Matrix) -> Matrix:
-    """Make a sparse matrix dense if that is quicker to work with."""
-    size = matrix.shape[0] * matrix.shape[1]
-    if sparse.issparse(matrix) and (size <= 50_000 or matrix.nnz > 0.1 * size):
-        return matrix.toarray()
-    return matrix
+def is_affordable(grouping: Grouping, widths: tuple[int, ...], share: float = 1.0) -> bool:
+    """Tell whether to factorise H, with so many effects in a group of each factor."""
+    graph = grouping.graph(widths)
+    if all(k == graph.leaf for k in graph.factors):
+        return True
+    plan = graph.plan(widths)
+    return plan.cost <= share * _MAX_COST and plan.numbers <= _MAX_NUMBERS
 
 
-def _difference(left: sparse.csr_array, right: Matrix) -> Matrix:
-    right = _compact(right)
-    return _compact(left - right) if sparse.issparse(right) else left.toarray() - right
+def _add_applied(total: Array, matrices: Array, index: Array, vectors: Array) -> None:
+    for part in chunks(len(index), matrices[0].size, 2**17):
+        total[part] += apply(matrices.take(index[part], axis=0), vectors[part])
 
 
-def _diagonal_blocks(left: Matrix, right: Matrix, q: int) -> Array:
-    n_blocks = left.shape[1] // q
-    if not sparse.issparse(left) and not sparse.issparse(right):
-        shape = (len(left), n_blocks, q)
-        return left.reshape(shape).transpose(1, 2, 0) @ right.reshape(shape).transpose(1, 0, 2)
-    blocks = np.empty((n_blocks, q, q))
-    for a, b in zip(*np.tril_indices(q)):
-        blocks[:, a, b] = blocks[:, b, a] = (left[:, a::q] * right[:, b::q]).sum(axis=0)
-    return blocks
-
-
-def _invert_shifted(matrix: Matrix) -> tuple[Matrix, float]:
-    """Return the inverse and log-determinant of I + `matrix`, by independent blocks if sparse."""
-    size = matrix.shape[0]
-    if sparse.issparse(matrix):
-        n_parts, part = connected_components(matrix, directed=False)
-        if np.bincount(part).max() < size / 2:
-            return _invert_blocks(matrix.tocoo(), part, n_parts)
-        matrix = matrix.toarray()
-    half = _invert_lower(np.linalg.cholesky(matrix + np.eye(size)))
-    return half.T @ half, -2 * float(np.log(half.diagonal()).sum())
-
-
-def _invert_lower(lower: Array) -> Array:
-    """Invert by halves. SciPy's routine runs in a second BLAS, whose threads fight NumPy's."""
-    cut = len(lower) // 2
-    if cut < 32:
-        return np.linalg.inv(lower)
-    top, bottom = _invert_lower(lower[:cut, :cut]), _invert_lower(lower[cut:, cut:])
-    corner = -bottom @ lower[cut:, :cut] @ top
-    return np.block([[top, np.zeros(corner.T.shape)], [corner, bottom]])
-
-
-def _invert_blocks(matrix: sparse.coo_array, part: Array, n_parts: int) -> tuple[Matrix, float]:
-    sizes = np.bincount(part, minlength=n_parts)[part]
-    order = np.lexsort((part, sizes))
-    place, log_determinant, pieces = np.empty(len(part), int), 0.0, []
-    for size in np.unique(sizes):
-        members = order[sizes[order] == size].reshape(-1, size)
-        place[members.ravel()] = np.arange(members.size)
-        inside = sizes[matrix.row] == size
-        rows, columns = place[matrix.row[inside]], place[matrix.col[inside]]
-        blocks = np.tile(np.eye(size), (len(members), 1, 1))
-        blocks[rows // size, rows % size, columns % size] += matrix.data[inside]
-        half = inverse_root(blocks)
-        log_determinant -= 2 * float(log_diagonal(half).sum())
-        pieces.append((half.mT @ half, members.repeat(size, 1), np.tile(members, size)))
-    values, rows, columns = (np.concatenate(each, axis=None) for each in zip(*pieces))
-    return sparse.csr_array((values, (rows, columns)), shape=matrix.shape), log_determinant
+def _invertible(root: Array) -> Array:
+    """Return `root` if it has a safe inverse, and otherwise one that has, with the same square."""
+    size, rank = root.shape
+    if size == rank and (not size or np.linalg.svd(root, compute_uv=False)[-1] >= _TINY):
+        return root
+    vectors, values, _ = np.linalg.svd(np.hstack([root, np.zeros((size, size))]), False)
+    return vectors * values.clip(_TINY)

@@ -1,6 +1,7 @@
 """One grouping factor: per-group sums that stand in for the rows of a linear model."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +10,9 @@ from mixbayes._limits import check_memory
 from mixbayes.inference._layout import Layout
 from mixbayes.inference._problem import Problem
 from mixbayes.inference.likelihood._tiles import Tiles
+
+# The most numbers to keep of the sums over very many candidates.
+_MAX_KEPT = 2**24
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,15 +49,16 @@ class GroupSystem:
 
     def __init__(self, sums: GroupSums, root: Array, whitener: Array) -> None:
         self._sums = sums
-        self._half = times(whitener, root.T)
-        self.whitened = self._half @ sums.zw
+        self.half = times(whitener, root.T)
+        """F, with F'F the relative covariance of each group's effects given the data."""
+        self.whitened = self.half @ sums.zw
         self.log_determinant = -2 * float(log_diagonal(whitener).sum())
         self.gram = sums.ww - summed_products(self.whitened, self.whitened)
         """W'V^-1 W."""
 
     def projections(self) -> list[tuple[Array, Array]]:
         """Return Z'V^-1 Z and Z'V^-1 W for each group."""
-        half = self._half @ self._sums.zz
+        half = self.half @ self._sums.zz
         left = -half.mT.copy()
         zz, zw = left @ half, left @ self.whitened
         zz += self._sums.zz
@@ -62,33 +67,44 @@ class GroupSystem:
 
 
 class GroupStatistics:
-    """The sums of a one-factor Gaussian problem, from a single pass over its rows."""
+    """The sums of a one-factor Gaussian problem, from a single pass over its rows.
+
+    With very many candidates, each layout makes its own pass instead.
+    """
 
     def __init__(self, problem: Problem) -> None:
         (factor,) = problem.design.factors
-        n_groups, q, width = factor.n_groups, len(factor.effects.names), problem.n_fixed + 1
+        self._problem, self._factor = problem, factor
+        self._tiles = Tiles.of(factor.group_index, factor.sizes)
+        q, width = len(factor.effects.names), problem.n_fixed + 1
+        self._is_wide = q + width > 64 and factor.n_groups * q * (q + width) + width**2 > _MAX_KEPT
+        self._latest: tuple[object, GroupSums] | None = None
+
+    @cached_property
+    def _everything(self) -> tuple[GroupSums, Array]:
+        # Products of uncentred columns would lose most digits for years or time stamps.
+        effects = self._factor.effects
+        to_centred = np.eye(len(effects.names))
+        if effects.intercept is not None:
+            to_centred[effects.intercept] = self._problem.z_grams[0][effects.intercept]
+        return self._sum(slice(None), slice(None), np.linalg.inv(to_centred)), to_centred
+
+    def _sum(self, fixed: Array | slice, random: Array | slice, basis: Array) -> GroupSums:
+        """Add up the products of some `fixed` columns, and `random` ones times `basis`."""
+        problem, n_groups = self._problem, self._factor.n_groups
+        q, width = len(basis), len(problem.x_scale[fixed]) + 1
         check_memory(
             3 * n_groups * q * (q + width) + 3 * width**2,
             f"{n_groups:,} groups with {q} random and {width - 1:,} fixed columns",
             "Use fewer candidates.",
         )
-        # Products of uncentred columns would lose most digits for years or time stamps.
-        self._to_centred = np.eye(q)
-        if (intercept := factor.effects.intercept) is not None:
-            gram = problem.z_grams[0]
-            self._to_centred[intercept] = gram[intercept]
-        centring = np.linalg.inv(self._to_centred)
-
         zz, zw = np.zeros((n_groups, q, q)), np.zeros((n_groups, q, width))
-        ww = np.zeros((width, width))
-        precision = problem.rows.get("precision")
-        for part in Tiles.of(factor.group_index, factor.sizes).parts(
-            min(width + q, 128), whole=False
-        ):
+        ww, precision = np.zeros((width, width)), problem.rows.get("precision")
+        for part in self._tiles.parts(min(width + q, 128), whole=False):
             rows = part.rows.ravel()
             both = np.empty((len(rows), q + width))
-            both[:, :q] = problem.Z(0, rows) @ centring
-            both[:, q:-1], both[:, -1] = problem.X(rows), problem.rows["y"][rows]
+            both[:, :q] = problem.Z(0, rows, random) @ basis
+            both[:, q:-1], both[:, -1] = problem.X(rows, fixed), problem.rows["y"][rows]
             if precision is not None:
                 both *= np.sqrt(precision[rows])[:, None]
             both[~part.real.ravel()] = 0
@@ -97,19 +113,22 @@ class GroupStatistics:
             zz[part.groups] += sums[:, :, :q]
             zw[part.groups] += sums[:, :, q:]
             ww += both[:, q:].T @ both[:, q:]
-        self._sums, self._sizes = GroupSums(zz, zw, ww), factor.sizes
-        self._latest: tuple[object, GroupSums] | None = None
+        return GroupSums(zz, zw, ww)
 
     def restrict(self, layout: Layout) -> GroupSums:
         """Return the sums of a layout's fixed columns with the response, in its random basis."""
-        (block,) = layout.blocks
+        (block,), sizes = layout.blocks, self._factor.sizes
         key = (layout.fixed.tobytes(), block.basis.tobytes())
         if self._latest is None or self._latest[0] != key:
             self._latest = None  # Free the old sums first.
-            columns = np.append(layout.fixed, len(self._sums.ww) - 1)
-            sums = self._sums.restrict(columns, self._to_centred @ block.basis)
-            if self._sizes.max() <= block.size:
+            if self._is_wide:
+                sums = self._sum(layout.fixed, block.columns, block.basis[block.columns])
+            else:
+                sums, to_centred = self._everything
+                columns = np.append(layout.fixed, len(sums.ww) - 1)
+                sums = sums.restrict(columns, to_centred @ block.basis)
+            if sizes.max() <= block.size:
                 # The effects can then absorb every residual. A trace of noise keeps sigma off zero.
-                sums.ww[-1, -1] += 1e-9 * self._sizes.sum()
+                sums.ww[-1, -1] += 1e-9 * sizes.sum()
             self._latest = key, sums
         return self._latest[1]

@@ -28,6 +28,16 @@ class VarianceDerivatives(NamedTuple):
     """r'V^-1 V_k V^-1 r."""
 
 
+class ErrorDerivatives(NamedTuple):
+    """The same in the coefficients of the error structure, where `cross` is for [X y]."""
+
+    gradient: Array
+    hessian: Array
+    cross: Array
+    moves: list[Array]
+    """For each factor, the derivatives of its `covariance_gradient`, up to symmetry."""
+
+
 def covariance_gradient(projection: Projection) -> Array:
     """Return G such that the negative log-likelihood changes by trace(G dD) / 2."""
     return projection.random.sum(axis=0) - projection.residual.T @ projection.residual
@@ -61,6 +71,26 @@ def variance_derivatives(
         hessian = hessian + products(variates) * (1 + same) / 2
     return VarianceDerivatives(
         np.concatenate(gradients), hessian, np.vstack(crosses), np.concatenate(explained)
+    )
+
+
+def with_errors(
+    layout: Layout,
+    lowers: list[Array],
+    parts: VarianceDerivatives,
+    errors: ErrorDerivatives,
+    residual: Array,
+) -> VarianceDerivatives:
+    """Put the error structure before the Cholesky entries. [X y] `residual` is r."""
+    mixed = [np.zeros((0, len(errors.gradient)))]
+    for block, lower, moves in zip(layout.blocks, lowers, errors.moves):
+        mixed.append(np.tensordot(_covariance_changes(block, lower), moves, ((1, 2), (1, 2))) / 2)
+    hessian = joint_hessian(errors.hessian, parts._replace(cross=np.vstack(mixed)))
+    return VarianceDerivatives(
+        np.append(errors.gradient, parts.gradient),
+        hessian,
+        np.vstack([errors.cross, parts.cross.reshape(-1, len(residual))]),
+        np.append(errors.cross @ residual, parts.explained),
     )
 
 
@@ -104,3 +134,25 @@ def joint_hessian(information: Array, variance: VarianceDerivatives) -> Array:
     hessian[split:, : variance.cross.shape[1]] = variance.cross
     hessian[:split, split:] = hessian[split:, :split].T
     return hessian
+
+
+def moment_root(
+    block: Block, projection: Projection, root: Array, squares: float, n_obs: int
+) -> Array:
+    """Equate the quadratic forms of the score at `root` to their expectations (MIVQUE).
+
+    `squares` is r'V^-1 r. The result is a root of one factor's relative covariance.
+    """
+    P, _, r = projection
+    total, pairs = P.sum(axis=0).ravel(), summed_kronecker(P, P)
+    start, used = (root @ root.T).ravel(), np.append(block.pattern, True)
+    expectations = np.empty((len(used), len(used)))
+    expectations[:-1, :-1], expectations[:-1, -1] = pairs, total - pairs @ start
+    expectations[-1, :-1], expectations[-1, -1] = total, n_obs - total @ start
+    observed = np.append(r.T @ r, squares)
+    estimates = np.linalg.solve(expectations[used][:, used], observed[used])
+    cov = np.zeros(block.pattern.shape)
+    cov[block.pattern] = estimates[:-1] / max(estimates[-1], 0.05 * squares / n_obs)
+    # No direction starts nearer to zero than the data can tell it from zero.
+    values, vectors = np.linalg.eigh(cov)
+    return np.linalg.cholesky(vectors * values.clip(np.sqrt(len(P)) / n_obs, 1e6) @ vectors.T)

@@ -1,0 +1,125 @@
+"""The linear model of a layout, by whichever algebra suits its factors and error structure."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import numpy as np
+
+from mixbayes._arrays import Array
+from mixbayes.inference._layout import Layout
+from mixbayes.inference._problem import Problem
+from mixbayes.inference.likelihood._band import Chain
+from mixbayes.inference.likelihood._crossed import CrossedRows, CrossedSums, CrossedSystem
+from mixbayes.inference.likelihood._error_model import ErrorModel
+from mixbayes.inference.likelihood._error_systems import CrossedErrors, GroupErrors
+from mixbayes.inference.likelihood._statistics import GroupStatistics, GroupSums, GroupSystem
+from mixbayes.models._design import CORRELATION
+
+Structured = GroupErrors | CrossedErrors
+Sums = GroupSums | CrossedSums | Callable[[Array, list[Array]], Structured]
+"""What a layout needs of the rows. Under an error structure, that depends on its coefficients."""
+
+
+class State:
+    """The relative covariance V, factorised at some error coefficients and covariance roots."""
+
+    def __init__(self, sums: Sums, errors: Array, roots: list[Array]) -> None:
+        self.system: GroupSystem | CrossedSystem
+        self.structured, self.log_determinant = None, 0.0
+        if callable(sums):
+            self.structured = sums(errors, roots)
+            self.system = self.structured.system
+            self.log_determinant = self.structured.errors.log_determinant
+        else:
+            self.system = sums.system(roots)
+        self.log_determinant += self.system.log_determinant
+        self.gram = self.system.gram
+
+    @cached_property
+    def projections(self) -> list[tuple[Array, Array]]:
+        """Z'V^-1 Z and Z'V^-1 [X y] for each group of each factor."""
+        return self.system.projections()
+
+    @property
+    def diagnostics(self) -> dict[str, float]:
+        """The error of a stochastic log-determinant, if there is one."""
+        return self.system.precision.diagnostics if isinstance(self.system, CrossedSystem) else {}
+
+
+class LinearData:
+    """The rows of a Gaussian problem. It remembers the latest layout and the latest state."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self.is_grouped = problem, len(problem.design.factors) == 1
+        self._sums: tuple[object, Sums] | None = None
+        self._state: tuple[Sums, Array, State] | None = None
+
+    @cached_property
+    def statistics(self) -> GroupStatistics:
+        """The sums of a single factor, without an error structure."""
+        return GroupStatistics(self._problem)
+
+    @cached_property
+    def _plain(self) -> CrossedRows:
+        return CrossedRows(self._problem)
+
+    @cached_property
+    def _serial(self) -> CrossedRows:
+        assert self._problem.design.serial
+        return CrossedRows(self._problem, Chain(self._problem.design.serial))
+
+    @cached_property
+    def series_within_groups(self) -> bool:
+        """Whether there is one factor, and no series of errors passes between its groups."""
+        design = self._problem.design
+        if not self.is_grouped or design.serial is None:
+            return self.is_grouped
+        index, previous = design.factors[0].group_index, design.serial.previous
+        return bool(((index == index[previous]) | (previous < 0)).all())
+
+    def _is_serial(self, layout: Layout) -> bool:
+        errors = self._problem.design.errors
+        return any(errors.terms[k].part == CORRELATION for k in errors.owner[layout.errors[-1:]])
+
+    def _rows(self, layout: Layout) -> CrossedRows:
+        return self._serial if self._is_serial(layout) else self._plain
+
+    def is_exact(self, layout: Layout) -> bool:
+        """Tell whether a layout's V is factorised, or else its determinant estimated."""
+        return self.has_independent_groups(layout) or self._rows(layout).is_exact(layout)
+
+    def has_independent_groups(self, layout: Layout) -> bool:
+        """Tell whether V is block diagonal by the groups of one factor."""
+        return self.series_within_groups if self._is_serial(layout) else self.is_grouped
+
+    def rows(self, layout: Layout) -> tuple[CrossedSums, ErrorModel | None]:
+        """Return a layout's columns, and its error structure if it has one."""
+        rows = self._rows(layout)
+        if not len(layout.errors):
+            return rows.restrict(layout), None
+        return rows.restrict(layout), ErrorModel(self._problem, layout.errors, rows.grouping.chain)
+
+    def restrict(self, layout: Layout) -> Sums:
+        """Return what a layout needs of the rows."""
+        if self.is_grouped and not len(layout.errors):
+            return self.statistics.restrict(layout)
+        arrays = layout.fixed, layout.errors, *(block.basis for block in layout.blocks)
+        key = [array.tobytes() for array in arrays]
+        if self._sums is None or self._sums[0] != key:
+            self._sums = self._state = None  # Free the old ones first.
+            rows, model = self.rows(layout)
+            kind = GroupErrors if self.has_independent_groups(layout) else CrossedErrors
+            self._sums = key, partial(kind, rows, model) if model else rows
+        return self._sums[1]
+
+    def state(self, sums: Sums, errors: Array, roots: list[Array]) -> State:
+        """Factorise V, unless the latest state is the same but for rounding."""
+        point = np.concatenate([errors, *(root @ root.T for root in roots)], axis=None)
+        if self._state and self._state[0] is sums:
+            _, latest, state = self._state
+            if (np.abs(point - latest) <= 1e-13 * np.abs(point) + 1e-18).all():
+                return state
+            del state
+        self._state = None
+        self._state = sums, point, State(sums, errors, roots)
+        return self._state[2]
