@@ -1,12 +1,19 @@
-"""Information criteria: what each charges for a parameter."""
+"""Information criteria: what each charges for a model."""
 
+import functools
 import math
+from collections import defaultdict
 
 import numpy as np
+from scipy import special
 
 from mixbayes.models._design import Design, Structure
 
-_NO_INTERCEPT_CHARGE = 2.0
+# The default criterion's one tuned constant. It balances weak effects against false ones, on seeds
+# that the reported studies do not use.
+_LENIENCY = 2.7
+# However few the data, no term enters at a higher tail probability than these.
+_MAX_LEVEL, _MAX_RANDOM_LEVEL = 0.025, 0.1
 
 
 def charge(criterion: str, n: int) -> float:
@@ -19,53 +26,73 @@ def generalised_cv(loss: float, df: float, n: int) -> float:
     return loss / (n * (1 - df / n) ** 2) if df < n else np.inf
 
 
-def complexity(
-    criterion: str, design: Design, structure: Structure, hierarchy: bool = False
-) -> float:
-    """Return what `criterion` adds to the deviance of a structure."""
-    if criterion == "ebic":
-        return _extended(design, structure, hierarchy)
-    patterns = (structure.pattern(design, k) for k in range(len(structure.random)))
-    n_covariance = sum((pattern.sum() + len(pattern)) // 2 for pattern in patterns)
-    return charge(criterion, design.n_obs) * (
-        len(design.fixed.columns(structure.fixed)) + n_covariance
+def n_parameters(design: Design, structure: Structure) -> int:
+    """Count a structure's coefficients and covariance parameters, but not the family's own."""
+    n_covariance = sum(structure.n_covariance(design, k) for k in range(len(structure.random)))
+    columns = design.fixed.columns(structure.fixed), design.errors.columns(structure.errors)
+    return sum(map(len, columns)) + n_covariance
+
+
+def complexity(criterion: str, design: Design, structure: Structure) -> float:
+    """Return what `criterion` adds to the deviance of a structure.
+
+    Under ``"ebic"``, each term is charged the fall in deviance that it would exceed with a small
+    probability, its level, if it had no effect.
+    """
+    if criterion != "ebic":
+        return charge(criterion, design.n_obs) * n_parameters(design, structure)
+    errors = design.errors.terms
+    return (
+        sum(_fixed_charge(design, k) for k in structure.fixed)
+        + sum(
+            _critical(len(errors[k].columns), design.n_obs, len(errors)) for k in structure.errors
+        )
+        + sum(_random_charge(design, structure, k) for k in range(len(structure.random)))
     )
 
 
-def _extended(design: Design, structure: Structure, hierarchy: bool) -> float:
-    """Charge log(rows) per fixed column and log(groups) per variance, and more for many candidates.
+def _level(n_units: int, n_candidates: int) -> float:
+    """Return a tail probability that falls with the sample as BIC's does, and with the choice."""
+    return min(_MAX_LEVEL, _LENIENCY / ((n_candidates + 10) * math.sqrt(n_units)))
 
-    That keeps false selections rare among thousands. The constants balance strong against weak
-    effects, on seeds that the reported studies do not use.
-    """
-    log_rows, among_fixed = math.log(design.n_obs), 2 * math.log1p(len(design.fixed.terms) / 10)
-    n_random = sum(len(factor.effects.terms) for factor in design.factors)
-    if hierarchy:
-        # A slope is then a candidate only once its fixed effect is in.
-        n_random -= sum(
-            twin not in structure.fixed for twins in design.fixed_twins for twin in twins.values()
-        )
-    among_random = 2 * math.log1p(n_random / 4)
-    widths = {k: len(design.fixed.terms[k].columns) for k in structure.fixed}
-    fixed, total = {k: log_rows * width + among_fixed for k, width in widths.items()}, 0.0
-    for side, (factor, kept) in enumerate(zip(design.factors, structure.random)):
-        log_groups, pattern = math.log(factor.n_groups), structure.pattern(design, side)
-        total += max(3.0, log_groups - 0.5) * (pattern.sum() - len(pattern)) / 2
-        for k in kept:
-            width, twin = len(factor.effects.terms[k].columns), design.fixed_twins[side].get(k)
-            # With few groups a slope can stand in for its fixed effect: that must not come cheaper.
-            stands_in = twin is not None and twin not in structure.fixed
-            total += max(
-                log_groups * width + among_random, stands_in * (log_rows * width + among_fixed)
-            )
-        intercept = factor.effects.intercept
-        if intercept is not None and factor.effects.owner[intercept] in kept:
-            # The groups are then the sample for what is constant in them; plain BIC is the floor.
-            for k in structure.fixed & design.group_level[side]:
-                fixed[k] = min(
-                    fixed[k], max(log_groups * widths[k] + among_fixed, log_rows * widths[k])
-                )
-        elif intercept is not None and kept:
-            # A slope on a covariate far from zero mimics an intercept; prefer the intercept itself.
-            total += _NO_INTERCEPT_CHARGE
-    return float(total + sum(fixed.values()))
+
+@functools.lru_cache(4096)
+def _critical(n_columns: int, n_units: int, n_candidates: int) -> float:
+    """Return the F test's critical likelihood ratio, which tends to a chi-square quantile."""
+    left, level = max(n_units - n_columns - 1, 1), _level(n_units, n_candidates)
+    return -n_units * math.log(special.betaincinv(left / 2, n_columns / 2, level))
+
+
+def _fixed_charge(design: Design, k: int) -> float:
+    """Charge a fixed term, whose units are the groups if it is constant within them."""
+    width = len(design.fixed.terms[k].columns)
+    groups = (f.n_groups for f, terms in zip(design.factors, design.group_level) if k in terms)
+    n_units = min((n for n in groups if n > 2 * width + 2), default=design.n_obs)
+    return _critical(width, n_units, len(design.fixed.terms))
+
+
+def _random_charge(design: Design, structure: Structure, side: int) -> float:
+    """Charge each random term for the variances and covariances that it adds to those before it."""
+    factor, twins = design.factors[side], design.fixed_twins[side]
+    terms, rank = factor.effects.terms, structure.rank(design, side) or math.inf
+
+    def is_plausible(k: int) -> bool:
+        # Groups are far likelier to differ in an effect that is there on average.
+        return terms[k].is_intercept or twins.get(k) in structure.fixed
+
+    strict = _level(design.n_obs, max(len(design.fixed.terms), len(terms)))
+    n_plausible = max(3, sum(map(is_plausible, range(len(terms)))))
+    # A stratum g:f competes with the slope (f | g), so it counts the groups of g too.
+    n_groups = min(f.n_groups for f in design.factors if set(f.product) <= set(factor.product))
+    lenient = min(_MAX_RANDOM_LEVEL, max(strict, _LENIENCY / (n_plausible * n_groups)))
+    total, filled = 0.0, defaultdict[int | None, int](int)
+    for k in sorted(
+        structure.random[side], key=lambda k: (not is_plausible(k), len(terms[k].columns))
+    ):
+        df = width = len(terms[k].columns)
+        if structure.correlated[side] and (block := terms[k].block) is not None:
+            df = sum(min(filled[block] + j + 1, rank) for j in range(width))
+            filled[block] += width
+        # A variance cannot be negative, which takes about half a degree of freedom.
+        total += special.chdtri(df - 0.5, lenient if is_plausible(k) else strict)
+    return float(total)

@@ -6,6 +6,7 @@ import pytest
 from helpers import crossed, grouped, shared
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 import mixbayes as mb
 from mixbayes.simulation import Design, measures
@@ -202,8 +203,13 @@ def test_the_extended_bic_charges_what_the_manual_says(data):
     data["z"] = np.sin(data.g)
     model = mb.Model("y ~ x1 + x2 + f + z + (1 + x1 + x3 | g)", data)
     path = mb.select(model, keep=["f", "z"]).path
-    chosen, rows, groups = path[path.chosen].iloc[0], np.log(320), np.log(40)
+    chosen = path[path.chosen].iloc[0]
     assert (chosen.n_fixed, chosen.random) == (5, "(Intercept + x1 | g)")
-    fixed = 5 * rows + 4 * 2 * np.log(1.5) + rows  # The last is z, at the floor.
-    random = 2 * (groups + 2 * np.log(1.75)) + groups - 0.5
+
+    def critical(df, n):
+        level, left = min(0.025, 2.7 / (15 * n**0.5)), n - df - 1
+        return n * np.log1p(df * stats.f.isf(level, df, left) / left)
+
+    fixed = 3 * critical(1, 320) + critical(2, 320) + critical(1, 40)  # The last is z.
+    random = stats.chi2.isf(2.7 / (3 * 40), [0.5, 1.5]).sum()
     assert chosen.criterion + 2 * chosen.loglik == pytest.approx(fixed + random)

@@ -1,127 +1,128 @@
-"""Score tests: what a move would do to the deviance, without fitting it."""
+"""Score and Wald tests: what a move would do to the deviance, without fitting it."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from mixbayes._arrays import Array, sandwich
+from mixbayes._arrays import Array
+from mixbayes.inference import _screen
 from mixbayes.inference._newton import solve_newton
-from mixbayes.inference._problem import Problem
-from mixbayes.inference.auto._moves import FIXED, Key, keys_of
-from mixbayes.inference.likelihood._base import Fit, Likelihood, Projection
+from mixbayes.inference._screen import screen_fixed, screen_random
+from mixbayes.inference.likelihood._base import Fit, Likelihood
 from mixbayes.models._design import Structure
+
+# Up to this many fixed columns, any set of terms is tested jointly; beyond, one term at a time.
+MAX_JOINT = 150
+linearise = getattr(_screen, "linearise", None) or vars(_screen)["_linearise"]
 
 
 class Forecast:
-    """The deviance that each term would gain by entering a fit, or lose by leaving it."""
+    """The deviance that terms would gain by entering a fit, or lose by leaving it."""
 
     def __init__(self, likelihood: Likelihood, fit: Fit) -> None:
-        self._problem: Problem = likelihood.problem
-        self._fit, design = fit, likelihood.problem.design
-        self._score, self._information, projections = likelihood.candidates(fit.params)
-        self._keys = keys_of(fit.structure)
-        self._fixed = self._fixed_gains()
-        self._random = [
-            _random_gains(projection, factor.effects.columns(kept), factor.effects.owner)
-            for projection, factor, kept in zip(projections, design.factors, fit.structure.random)
-        ]
-
-    def _with_family(self, columns: Array) -> Array:
-        return np.append(columns, np.arange(self._problem.n_fixed, self._problem.n_coef))
-
-    def _fixed_gains(self) -> Array:
-        """Return score statistics for the terms that are out, Wald statistics for those in."""
-        fixed, information, kept = (
-            self._problem.design.fixed,
-            self._information,
-            self._fit.structure.fixed,
+        self._likelihood, self._fit, self._design = likelihood, fit, likelihood.problem.design
+        self._is_joint = likelihood.problem.n_fixed <= MAX_JOINT
+        self._random = functools.cache(
+            functools.partial(screen_random, likelihood, fit.structure, fit.params)
         )
-        active = self._with_family(fixed.columns(kept))
+
+    @functools.cached_property
+    def _linear(self) -> tuple[Array, Array, Array]:
+        """Each coefficient's fixed term (or -1), their information, and that times their best."""
+        fixed, structure = self._design.fixed, self._fit.structure
+        if self._is_joint:
+            structure = replace(structure, fixed=frozenset(range(len(fixed.terms))))
+        layout, (score, information, _) = linearise(self._likelihood, structure, self._fit.params)
+        owner = np.full(layout.n_coef, -1)
+        owner[: len(layout.fixed)] = fixed.owner[layout.fixed]
+        return owner, information, score + information @ self._fit.params.coef[layout.coef]
+
+    def _solve(self, terms: frozenset[int]) -> tuple[Array, Array, Array]:
+        """Fit `terms` in the linearised model. Return their places, estimates and covariance."""
+        owner, information, linear = self._linear
+        active = np.flatnonzero(np.isin(owner, [-1, *terms]))
         cov = solve_newton(information[np.ix_(active, active)], np.eye(len(active)))
-        regression = cov @ information[active]
-        score = self._score - self._score[active] @ regression
-        total = information.diagonal()
-        partial = total - np.einsum("aj,aj->j", information[active], regression)
-        by_column = score**2 / np.where(partial > 1e-10 * total, partial, np.inf)
-        gains = np.bincount(fixed.owner, by_column[: len(fixed.owner)], len(fixed.terms))
-        for k in (k for k, term in enumerate(fixed.terms) if term.columns[1:] and k not in kept):
-            own = fixed.columns([k])
-            block = (
-                information[np.ix_(own, own)]
-                - information[np.ix_(own, active)] @ regression[:, own]
-            )
-            gains[k] = score[own] @ np.linalg.lstsq(block, score[own], rcond=1e-10)[0]
-        owner = fixed.owner[active[active < len(fixed.owner)]]
-        gains[sorted(kept)] = list(_wald(self._fit.params.coef[active], cov, owner).values())
-        return gains
+        return active, cov @ linear[active], cov
 
-    def gain(self, key: Key, correlated: bool = True) -> float:
-        """Return one term's gain. That of a random term is known only while it is out."""
-        side, term = key
-        return float(
-            self._fixed[term] if side == FIXED else self._random[side][int(correlated), term]
-        )
+    @functools.cached_property
+    def _swept(self) -> tuple[Array, Array]:
+        """Scores and information given the kept terms; for those, estimates and covariance."""
+        _, information, linear = self._linear
+        active, coef, cov = self._solve(self._fit.structure.fixed)
+        vector = linear - coef @ information[active]
+        matrix = information - information[active].T @ cov @ information[active]
+        # A column that the kept ones span has nothing to add.
+        spanned = matrix.diagonal() <= 1e-10 * information.diagonal()
+        matrix[spanned], matrix[:, spanned], vector[spanned] = 0, 0, 0
+        matrix[spanned, spanned] = 1
+        vector[active], matrix[np.ix_(active, active)] = coef, cov
+        return vector, matrix
 
-    def deviance_change(self, structure: Structure) -> float:
-        """Forecast a move as the sum of its terms' changes; infinite if a random term leaves."""
-        keys = keys_of(structure)
-        if any(side != FIXED for side, _ in self._keys - keys):
+    @functools.cached_property
+    def _screened(self) -> Array:
+        return screen_fixed(self._likelihood, self._fit.structure, self._fit.params).gain
+
+    def fixed(self, terms: frozenset[int]) -> float:
+        """Return the statistic of some fixed terms, which are all out of the fit or all in it."""
+        if not terms:
+            return 0.0
+        if not self._is_joint and not terms <= self._fit.structure.fixed:
+            return float(self._screened[list(terms)].sum())
+        return _statistic(*self._swept, _places(self._linear[0], terms))
+
+    def random(self, side: int, terms: frozenset[int], target: Structure) -> float:
+        """Return the gain from random terms that are out, with the covariance of `target`."""
+        if not terms:
+            return 0.0
+        scores = self._random(side)
+        correlated = scores.loaded if target.rank(self._design, side) else scores.gain
+        gains = correlated if target.correlated[side] else scores.alone
+        return float(gains[list(terms)].sum())
+
+    def merits(self, side: int) -> Array:
+        """Return the most that each random term of a factor could gain by itself."""
+        return self._random(side).gain
+
+    def deviance_change(self, target: Structure) -> float:
+        """Forecast a move; infinite if a random term leaves or the error structure changes."""
+        now = self._fit.structure
+        pairs = list(zip(now.random, target.random))
+        if (
+            now.errors != target.errors
+            or any(old - new for old, new in pairs)
+            or any(target.random[len(pairs) :])
+        ):
             return np.inf
-        flags = (*structure.correlated, True)  # The last serves FIXED.
-        gained = sum(self.gain(key, flags[key[0]]) for key in keys - self._keys)
-        return sum(self.gain(key) for key in self._keys - keys) - gained
+        gain = sum(self.random(side, new - old, target) for side, (old, new) in enumerate(pairs))
+        return self.fixed(now.fixed - target.fixed) - self.fixed(target.fixed - now.fixed) - gain
 
-    def eliminate(self, protected: set[int], charges: Array) -> set[int]:
+    def eliminate(
+        self, removable: Callable[[frozenset[int]], frozenset[int]], charges: list[float]
+    ) -> frozenset[int]:
         """Return the fixed terms left by backward elimination from all, in the linearised model.
 
         It finds terms that matter only together, which no single addition shows.
         """
-        fixed, kept = self._problem.design.fixed, set(range(len(charges)))
-        linear = self._score + self._information @ self._fit.params.coef
-        while kept - protected:
-            columns = fixed.columns(kept)
-            active = self._with_family(columns)
-            cov = solve_newton(self._information[np.ix_(active, active)], np.eye(len(active)))
-            wald = _wald(cov @ linear[active], cov, fixed.owner[columns])
-            weakest = min(kept - protected, key=lambda k: wald[k] - charges[k])
-            if wald[weakest] >= charges[weakest]:
+        kept = frozenset(range(len(charges)))
+        while free := removable(kept):
+            active, coef, cov = self._solve(kept)
+            owner = self._linear[0][active]
+            worth = {k: _statistic(coef, cov, _places(owner, {k})) - charges[k] for k in free}
+            weakest = min(worth, key=worth.__getitem__)
+            if worth[weakest] >= 0:
                 break
-            kept.remove(weakest)
+            kept -= {weakest}
         return kept
 
 
-def _wald(coef: Array, cov: Array, owner: Array) -> dict[int, float]:
-    """Return each term's Wald statistic. `owner` covers the leading coefficients."""
-    terms, starts, sizes = np.unique(owner, return_index=True, return_counts=True)
-    statistics = coef[starts] ** 2 / cov.diagonal()[starts]
-    for k in np.flatnonzero(sizes > 1):
-        own = slice(starts[k], starts[k] + sizes[k])
-        statistics[k] = coef[own] @ solve_newton(cov[own, own], coef[own])
-    return dict(zip(terms.tolist(), statistics.tolist()))
+def _places(owner: Array, terms: frozenset[int] | set[int]) -> list[int]:
+    return [j for j, k in enumerate(owner.tolist()) if k in terms]
 
 
-def _random_gains(projection: Projection, active: Array, owner: Array) -> Array:
-    """Return each term's gain as an uncorrelated effect (row 0) and as a correlated one (row 1)."""
-    P, _, r = projection
-    total = P.sum(axis=0)
-    # A correlated effect brings only what the present ones do not span.
-    basis = np.eye(len(total))
-    basis[active] -= solve_newton(total[np.ix_(active, active)], total[active])
-    basis[active, active] = 1
-    new_P, new_r = sandwich(P, basis), r @ basis
-    diagonal = np.einsum("mii->mi", new_P)
-    scores = new_r[:, active].T @ new_r - new_P[:, active].sum(axis=0)
-    information = diagonal[:, active].T @ diagonal + (new_P[:, active] ** 2).sum(axis=0)
-    covariances = (scores**2 / np.maximum(information, 1e-300)).sum(axis=0)
-    alone = _variance_gain(np.einsum("mii->mi", P), r)
-    return np.array(
-        [
-            np.bincount(owner, each)
-            for each in (alone, _variance_gain(diagonal, new_r) + covariances)
-        ]
-    )
-
-
-def _variance_gain(precision: Array, residual: Array) -> Array:
-    """Return the likelihood ratio of a new variance, as if all groups were equally informative."""
-    total = np.maximum(precision.sum(axis=0), 1e-150)
-    excess = ((residual**2).sum(axis=0) / total - 1).clip(0, 1e100)
-    return total**2 / np.maximum((precision**2).sum(axis=0), 1e-300) * (excess - np.log1p(excess))
+def _statistic(vector: Array, matrix: Array, places: list[int]) -> float:
+    """Return v' M^-1 v over some places."""
+    if len(places) == 1:
+        return float(vector[places[0]] ** 2 / matrix[places[0], places[0]])
+    return float(vector[places] @ solve_newton(matrix[np.ix_(places, places)], vector[places]))

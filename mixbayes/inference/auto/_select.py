@@ -1,132 +1,170 @@
-"""The default selector: search, settle the finalists accurately, and gather the evidence."""
+"""The default selector: search from both ends, and settle the finalists accurately."""
 
-from typing import Any, Literal
+from dataclasses import replace
+from typing import Literal
 
 import numpy as np
-import pandas as pd
+from scipy import special
 
 from mixbayes._errors import InputError, check_flag
+from mixbayes.inference._criteria import n_parameters
 from mixbayes.inference._fitting import laplace_doubts
 from mixbayes.inference._outcome import Outcome, Step, Task, require_estimable
-from mixbayes.inference.auto._moves import FIXED, Moves, keys_of
-from mixbayes.inference.auto._search import Search, Trial
+from mixbayes.inference.auto._evidence import Evidence
+from mixbayes.inference.auto._moves import Moves, keys_of, name_of
+from mixbayes.inference.auto._search import Search, Trial, lowest
+from mixbayes.inference.auto._strata import first_factors, resized, with_strata
+from mixbayes.inference.auto._understated import understated_errors
 from mixbayes.inference.likelihood._choose import best_likelihood, quick_likelihood
-from mixbayes.models._design import Structure
+from mixbayes.models._design import Design, Structure
 
-_MARGIN, _MAX_FINALISTS, _N_RUNNERS_UP = 4.0, 8, 5
+_MARGIN, _MAX_FINALISTS = 4.0, 8
 _NAMES = {"ebic": "extended BIC", "bic": "BIC", "aic": "AIC"}
+# The model as written is fitted up to these numbers of columns. A factor's covariance may have
+# five parameters for each group, within these bounds.
+_MAX_FIXED, _MAX_RANDOM, _MAX_COVARIANCES = 500, 50, (36, 210)
 
 
 def select_auto(
     task: Task, *, criterion: Literal["ebic", "bic", "aic"] = "ebic", hierarchy: bool = False
 ) -> Outcome:
-    """Find the model whose unpenalised fit has the lowest criterion, from the smallest up."""
-    check_flag("hierarchy", hierarchy)
-    problem, moves = task.problem, Moves(task.problem.design, task.keep, hierarchy)
-    smallest = moves.build((), (False,) * len(task.keep.random))
-    require_estimable(problem, smallest)
-    quick = final = Search(task, quick_likelihood(problem), criterion, moves)
-    start = quick.trial(smallest, None)
-    if not np.isfinite(start.score):
-        raise InputError(
-            "The smallest model has no finite likelihood at its starting values. Change them, or "
-            "keep the effects that cannot be zero."
+    """Find the model whose unpenalised fit has the lowest criterion."""
+    return Selection(task, criterion, hierarchy).outcome()
+
+
+class Selection:
+    """A finished search. With `start`, it only climbs from the terms that that one chose.
+
+    The fixed terms are chosen among models that no origin changes. Only then may the slopes of
+    centred covariates lose their correlations or their intercept.
+    """
+
+    def __init__(
+        self,
+        task: Task,
+        criterion: str = "ebic",
+        hierarchy: bool = False,
+        start: "Selection | None" = None,
+    ) -> None:
+        check_flag("hierarchy", hierarchy)
+        problem, self._criterion = task.problem, criterion
+        spec, strata = with_strata(problem.spec)
+        moves, near_zero = (Moves(spec, task.keep, hierarchy, z, strata) for z in (False, True))
+        require_estimable(problem, moves.smallest)
+        self._quick = self._final = quick = Search(
+            task, quick_likelihood(problem), criterion, moves
         )
-    best = quick.climb(start)
-    likelihood = best_likelihood(problem, quick.likelihood)
-    if likelihood is not quick.likelihood:
-        final = Search(task, likelihood, criterion, moves)
-        best = _settle(quick, final, best)
-    fit = likelihood.polish(best.fit)
+        if (likelihood := best_likelihood(problem, quick.likelihood)) is not quick.likelihood:
+            self._final = Search(task, likelihood, criterion, moves)
 
-    evidence = Evidence(quick, final, best)
-    path = [
-        Step(
-            structure,
-            trial.fit.params,
-            trial.score,
-            trial.fit.converged,
-            {"loglik": trial.fit.loglik, "basis": evidence.basis(structure)},
-            trial is best,
-        )
-        for structure, trial in (quick.tried | final.tried).items()
-    ]
-    return Outcome(
-        f"Selection by {_NAMES[criterion]}; estimates by {likelihood.name}",
-        fit.structure,
-        fit.params,
-        likelihood,
-        fit.converged,
-        path,
-        {"iterations": fit.iterations, "n_models": len(path), **fit.diagnostics},
-        laplace_doubts(likelihood, fit),
-        tables={"evidence": evidence.by_term(), "runners_up": evidence.runners_up()},
-    )
+        first = quick.trial(start._carried(moves) if start else moves.smallest, None)
+        if not np.isfinite(first.score):
+            raise InputError(
+                "The smallest model has no finite likelihood at its starting values. Change them, "
+                "or keep the effects that cannot be zero."
+            )
+        self.best = self._settle(quick.climb(first))
+        if not start and (full := self._full_model()):
+            self.best = lowest([self.best, self._settle(quick.climb(full))])
+        if near_zero.anchored != moves.anchored:
+            quick.moves, quick.held = near_zero, self.best.structure.fixed
+            self.best = self._settle(quick.climb(quick.tried[self.best.structure]))
+            quick.held = None
 
+    @property
+    def terms(self) -> set[str]:
+        """The chosen terms, named as ``keep`` would."""
+        return {name_of(self._quick.moves.design, key) for key in keys_of(self.best.structure)}
 
-def _settle(quick: Search, final: Search, rough: Trial) -> Trial:
-    """Refit the close contenders accurately, until the best of them has beaten its neighbours."""
-    best = final.trial(rough.structure, rough)
-    while True:
-        rough = quick.tried[best.structure]
-        list(quick.neighbours(rough))
-        # The further off the approximation is here, the less its ranking is worth.
-        limit = rough.score + _MARGIN + min(2 * abs(rough.score - best.score), 2 * _MARGIN)
-        ranked = sorted(quick.tried.values(), key=lambda trial: trial.score)
-        finalists = [
-            final.trial(t.structure, t) for t in ranked[:_MAX_FINALISTS] if t.score < limit
+    def _carried(self, moves: Moves) -> Structure:
+        """Return the chosen terms as a model of other candidates."""
+        terms = self.terms
+        keys = (key for key in moves.candidates if name_of(moves.design, key) in terms)
+        return moves.build(keys, Structure.full(moves.design))
+
+    def _full_model(self) -> Trial | None:
+        """Fit the model as written. Return it if it has found something that the best has not."""
+        quick, design = self._quick, self._quick.moves.design
+        full, rough = quick.moves.largest, quick.tried[self.best.structure]
+        if full == rough.structure or not _is_affordable(design):
+            return None
+        try:
+            probe = quick.attempt(full, None, 0.05)
+        except InputError:
+            return None
+        if not np.isfinite(probe.score) or probe.likelihood.has_run_off(probe.fit.params):
+            return None
+        extra = max(1, n_parameters(design, full) - n_parameters(design, rough.structure))
+        by_chance = 2 * (probe.fit.loglik - rough.fit.loglik) < special.chdtri(extra, 0.05)
+        if by_chance and probe.score > rough.score + _MARGIN:
+            return None
+        # An earlier fit of it, from a smaller model, may have stopped at a lower maximum.
+        quick.tried[full] = lowest([quick.attempt(full, probe, 1e-3), quick.tried.get(full, probe)])
+        return quick.tried[full]
+
+    def _settle(self, rough: Trial) -> Trial:
+        """Refit the close contenders accurately, until the best has beaten its neighbours."""
+        quick, final = self._quick, self._final
+        if final is quick or quick.has_strata(rough.structure):
+            return rough
+        best = final.trial(rough.structure, rough)
+        while True:
+            rough = quick.tried[best.structure]
+            list(quick.neighbours(rough))
+            # The further off the approximation is here, the less its ranking is worth.
+            limit = rough.score + _MARGIN + min(2 * abs(rough.score - best.score), 2 * _MARGIN)
+            ranked = sorted(quick.tried.values(), key=lambda trial: trial.score)
+            ranked = [
+                t for t in ranked if quick.allows(t.structure) and not quick.has_strata(t.structure)
+            ]
+            finalists = [
+                final.trial(t.structure, t) for t in ranked[:_MAX_FINALISTS] if t.score < limit
+            ]
+            previous, best = best, lowest([best, *finalists])
+            if best is previous:
+                return best
+
+    def outcome(self) -> Outcome:
+        """Polish the chosen model, and gather the evidence for it."""
+        quick, best, likelihood = self._quick, self.best, self.best.likelihood
+        design, fit = likelihood.problem.design, likelihood.polish(best.fit)
+        best = replace(best, fit=fit, score=quick.charge(best.structure) - 2 * fit.loglik)
+        evidence, count = Evidence(quick, self._final, best), len(design.factors)
+        path = [
+            Step(
+                first_factors(structure, count),
+                resized(trial.fit.params, count),
+                trial.score,
+                trial.fit.converged,
+                {"loglik": trial.fit.loglik, "basis": evidence.basis(structure)},
+                trial is best,
+            )
+            for structure, trial in (
+                quick.tried | evidence.accurate | {best.structure: best}
+            ).items()
+            if not any(structure.random[count:])
         ]
-        previous, best = best, min([best, *finalists], key=lambda trial: trial.score)
-        if best is previous:
-            return best
-
-
-class Evidence:
-    """How much worse than the chosen model each alternative is."""
-
-    def __init__(self, quick: Search, final: Search, best: Trial) -> None:
-        self._quick, self._final, self._best = quick, final, best
-        self._rough, self._design = quick.tried[best.structure], quick.moves.design
-
-    def basis(self, structure: Structure) -> str:
-        """Say how an alternative was scored."""
-        if structure in self._final.tried:
-            return "refit"
-        return "Laplace refit" if structure in self._quick.tried else "score test"
-
-    def change(self, structure: Structure) -> float:
-        """Return the rise in the criterion, comparing like with like."""
-        for search, best in ((self._final, self._best), (self._quick, self._rough)):
-            if structure in search.tried:
-                return search.tried[structure].score - best.score
-        return self._quick.predicted_change(self._rough, structure)
-
-    def _nearest(self, alternatives: list[Structure]) -> tuple[float, str]:
-        best = min(alternatives, key=self.change)
-        return self.change(best), self.basis(best)
-
-    def by_term(self) -> pd.DataFrame:
-        """Tabulate the change from switching each term, and each factor's correlations."""
-        moves, chosen, factors = self._quick.moves, self._best.structure, self._design.factors
-        present = keys_of(chosen)
-        rows: list[tuple[Any, ...]] = []
-        for key in moves.candidates:
-            side, term = key
-            effects = self._design.fixed if side == FIXED else factors[side].effects
-            where = ("fixed", "") if side == FIXED else ("random", factors[side].name)
-            kept = key in moves.protected
-            verdict = (np.nan, "kept") if kept else self._nearest(moves.switch(chosen, key))
-            rows.append((*where, effects.terms[term].name, key in present, *verdict))
-        for side, factor in enumerate(factors):
-            if other := moves.recorrelate(chosen, side):
-                row = ("correlation", factor.name, "correlations", chosen.correlated[side])
-                rows.append((*row, *self._nearest(other)))
-        return pd.DataFrame(rows, columns=["kind", "group", "term", "selected", "change", "basis"])
-
-    def runners_up(self) -> pd.DataFrame:
-        """Tabulate the best of the other models that were fitted."""
-        others = sorted(
-            (s for s in self._quick.tried if s != self._best.structure), key=self.change
+        ranks = {f.name: rank for f, rank in zip(design.factors, fit.structure.ranks) if rank}
+        title = f"Selection by {_NAMES[self._criterion]}; estimates by {likelihood.name}"
+        return Outcome(
+            title + "".join(f"; rank {rank} chosen for {name}" for name, rank in ranks.items()),
+            fit.structure,
+            fit.params,
+            likelihood,
+            fit.converged,
+            path,
+            {"iterations": fit.iterations, "n_models": len(path), **fit.diagnostics}
+            | ({"ranks": ranks} if ranks else {}),
+            [*laplace_doubts(likelihood, fit), *understated_errors(quick, best)],
+            tables={"evidence": evidence.by_term(), "runners_up": evidence.runners_up()},
         )
-        rows = [(self.change(s), *s.describe(self._design)) for s in others[:_N_RUNNERS_UP]]
-        return pd.DataFrame(rows, columns=["change", "fixed", "random"])
+
+
+def _is_affordable(design: Design) -> bool:
+    """Tell whether the model as written is small enough to fit, and has the data for it."""
+    full = Structure.full(design)
+    return len(design.fixed.names) <= min(_MAX_FIXED, design.n_obs - 2) and all(
+        len(factor.effects.names) <= _MAX_RANDOM
+        and full.n_covariance(design, k) <= np.clip(factor.n_groups * 5, *_MAX_COVARIANCES)
+        for k, factor in enumerate(design.factors)
+    )
