@@ -9,6 +9,12 @@ import numpy as np
 import pandas as pd
 
 from mixbayes._errors import InputError, MixbayesWarning, check_flag, issue
+from mixbayes.analysis import _explained, _means, _shown, _tables
+from mixbayes.analysis._comparison import likelihood_ratios
+from mixbayes.analysis._intervals import intervals
+from mixbayes.analysis._prediction import prediction_intervals
+from mixbayes.analysis._residuals import residuals
+from mixbayes.analysis._validity import Noted
 from mixbayes.export._writing import PathLike, write_atomically
 from mixbayes.export.saved import _files, _version2
 from mixbayes.models._design import DISPERSION, ZERO_INFLATION
@@ -17,6 +23,8 @@ from mixbayes.results import _parameters, _summary
 from mixbayes.results._predict import predict
 from mixbayes.results._record import Record, Recorded, record_of, selection
 from mixbayes.results._run import run_fit
+
+Names = str | Sequence[str]
 
 
 class Result(Recorded):
@@ -144,6 +152,26 @@ class Result(Recorded):
         return self._record.estimates.loglik
 
     @property
+    def aic(self) -> float:
+        """Akaike's criterion, from `loglik` and every parameter that is kept."""
+        return _explained.criteria(self._record)["aic"]
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion, with the number of rows as the sample size."""
+        return _explained.criteria(self._record)["bic"]
+
+    @property
+    def r2(self) -> pd.Series:
+        """Nakagawa's R-squared: ``marginal`` for the fixed effects, ``conditional`` for all."""
+        return _explained.r_squared(self._record)
+
+    @property
+    def icc(self) -> float:
+        """The random effects' share of the variance that the fixed effects leave."""
+        return _explained.intraclass(self._record)
+
+    @property
     def n_obs(self) -> int:
         """The number of rows used."""
         return self._record.spec.design.n_obs
@@ -181,7 +209,178 @@ class Result(Recorded):
         str
             What was kept and dropped, the estimates, the evidence and any warnings.
         """
-        return _summary.as_text(_summary.sections(self._record))
+        return _summary.as_text(_shown.summary(self._record))
+
+    def table(self, df: str = "satterthwaite", level: float = 0.95) -> pd.DataFrame:
+        """Test each kept coefficient.
+
+        After a selection, only the terms named in ``test`` have p-values.
+
+        Parameters
+        ----------
+        df : {"satterthwaite", "kenward_roger", "normal"}
+            The degrees of freedom. Kenward and Roger's need a REML fit, and also adjust the
+            standard errors. A family other than the Gaussian is referred to the normal.
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``se``, ``df``, ``statistic``, ``p_value``, ``lower`` and ``upper``.
+        """
+        return _issued(_tables.coefficients(self._record, df, level))
+
+    def anova(self, df: str = "satterthwaite", *, trust_formula: bool = False) -> pd.DataFrame:
+        """Test each kept term by a type III test, which no coding of the factors changes.
+
+        A term is averaged equally over the factors that it interacts with, and taken at 0 of the
+        covariates that it interacts with.
+
+        Parameters
+        ----------
+        df : {"satterthwaite", "kenward_roger", "normal"}
+            As for `table`.
+        trust_formula : bool
+            As for `predict`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``df``, ``den_df``, ``statistic`` and ``p_value``. The statistic is F; where ``den_df``
+            is infinite, that is Wald's chi-squared over ``df``.
+        """
+        return _issued(_tables.term_tests(self._trusted(trust_formula), df))
+
+    def confint(
+        self,
+        method: str = "wald",
+        level: float = 0.95,
+        *,
+        n_resamples: int | None = None,
+        n_jobs: int | None = None,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Give an interval for every coefficient, deviation, correlation and family parameter.
+
+        Parameters
+        ----------
+        method : {"wald", "profile", "bootstrap"}
+            Wald intervals are those of `table`; for a standard deviation they are symmetric in its
+            logarithm, and on a boundary they are the profile's. A profile is of the full
+            likelihood, also after REML. The bootstrap is parametric, with percentile intervals.
+        level : float
+            The coverage.
+        n_resamples : int, optional
+            For the bootstrap; by default 999.
+        n_jobs : int, optional
+            For the bootstrap: workers, as in joblib. The result does not depend on it.
+        seed : int
+            Fixes the bootstrap.
+        progress : bool, optional
+            Show progress on standard error. By default, at a terminal or in a notebook.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``lower`` and ``upper``, in rows named like ``x``, ``sd(1|g)``, ``corr(1,x|g)`` and
+            ``sigma``.
+        """
+        return _issued(intervals(self._record, method, level, n_resamples, n_jobs, seed, progress))
+
+    def means(
+        self,
+        term: Names,
+        *,
+        by: Names | None = None,
+        at: Mapping[str, Any] | None = None,
+        scale: str = "link",
+        df: str = "satterthwaite",
+        level: float = 0.95,
+        trust_formula: bool = False,
+    ) -> pd.DataFrame:
+        """Estimate the marginal mean at each level of a term, for random effects of 0.
+
+        Other factors and two-valued columns are averaged over with equal weights, and other
+        covariates are at their means.
+
+        Parameters
+        ----------
+        term : str or list of str
+            One or more variables of the kept fixed terms, like ``"diet"`` or ``"diet:sex"``.
+        by : str or list of str, optional
+            Repeat for each level of these.
+        at : dict, optional
+            The values to use for some columns, like ``{"age": [30, 50]}``.
+        scale : {"link", "response"}
+            On the response scale the means and their limits are transformed back; the tests stay
+            those of 0 on the link scale.
+        df, level
+            As for `table`.
+        trust_formula : bool
+            As for `predict`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `table`, indexed by the levels of `by` and `term`.
+        """
+        return _issued(_means.means(self._trusted(trust_formula), term, by, at, scale, df, level))
+
+    def contrasts(
+        self,
+        term: Names,
+        adjust: str = "tukey",
+        *,
+        by: Names | None = None,
+        at: Mapping[str, Any] | None = None,
+        control: Any = None,
+        scale: str = "link",
+        df: str = "satterthwaite",
+        level: float = 0.95,
+        trust_formula: bool = False,
+    ) -> pd.DataFrame:
+        """Compare the marginal means of a term in pairs.
+
+        Parameters
+        ----------
+        term, by, at, df, level, trust_formula
+            As for `means`.
+        adjust : {"tukey", "dunnett", "holm", "bonferroni", "sidak", "scheffe", "fdr", "none"}
+            How p-values and intervals allow for the comparisons within each level of `by`. The
+            intervals of ``"holm"`` and ``"fdr"`` are Bonferroni's.
+        control : optional
+            Compare each level with this one only. For ``"dunnett"`` the default is the first.
+        scale : {"link", "response", "ratio"}
+            Differences on the link scale; differences of the responses, by the delta method; or,
+            for a log or logit link, ratios of rates, hazards or odds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `table`, in rows named like ``"a - b"``.
+        """
+        record = self._trusted(trust_formula)
+        return _issued(_means.contrasts(record, term, adjust, by, at, control, scale, df, level))
+
+    def residuals(self, kind: str = "response", *, seed: int = 0) -> pd.Series:
+        """Return the residuals of the fitted rows, given the random effects.
+
+        Parameters
+        ----------
+        kind : {"response", "pearson", "quantile"}
+            The response less its fitted value; that over its standard deviation; or its place in
+            its fitted distribution, which is standard normal if the model is right.
+        seed : int
+            Fixes the quantile residuals of a discrete or censored response.
+
+        Returns
+        -------
+        pandas.Series
+        """
+        record = self._record
+        return pd.Series(residuals(record, kind, seed), record.spec.design.index, name="residual")
 
     def predict(
         self,
@@ -216,13 +415,42 @@ class Result(Recorded):
             has a column for each category or time.
         """
         check_flag("random_effects", random_effects)
-        check_flag("trust_formula", trust_formula)
-        record, spec = self._record, self._record.spec
+        record = self._trusted(trust_formula)
+        spec = record.spec
         if data is None and times is None and random_effects and record.fitted is not None:
             return pd.Series(record.fitted.copy(), spec.design.index, name=spec.response)
-        if trust_formula and spec.recipe:
-            spec = replace(spec, recipe=replace(spec.recipe, trusted=True))
         return predict(spec, record.structure, record.estimates, data, random_effects, times)
+
+    def predict_interval(
+        self,
+        data: Any = None,
+        kind: str = "mean",
+        level: float = 0.95,
+        *,
+        random_effects: bool = True,
+        trust_formula: bool = False,
+    ) -> pd.DataFrame:
+        """Predict, with limits that allow for the uncertainty of the coefficients and effects.
+
+        Parameters
+        ----------
+        data, trust_formula
+            As for `predict`.
+        kind : {"mean", "observation"}
+            Limits for the row's expected response in its groups, or for a new response there. A
+            group that was not seen adds the whole variance between groups.
+        level : float
+            The coverage.
+        random_effects : bool
+            If False, the mean is that for effects of 0, and an observation is from new groups.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, as from `predict`, with ``lower`` and ``upper``.
+        """
+        check_flag("random_effects", random_effects)
+        return prediction_intervals(self._trusted(trust_formula), data, kind, level, random_effects)
 
     def refit(self, *, reml: bool = False) -> "Result":
         """Fit the selected terms without a penalty.
@@ -240,7 +468,19 @@ class Result(Recorded):
         record = self._record
         refitted = run_fit(record.spec, record.structure, "auto", reml, {})
         issue(refitted.notes)
-        return from_record(replace(refitted, selected=record.selected))
+        if record.selected:
+            # How the terms were chosen still decides what may be said of them.
+            history = {"selected_by": record.title, "selected_method": record.method}
+            history = {name: record.diagnostics.get(name, value) for name, value in history.items()}
+            kept = {name: record.tables[name] for name in ["kept_for_tests"] if record.tested}
+            refitted = replace(
+                refitted,
+                selected=True,
+                tested=record.tested,
+                diagnostics=refitted.diagnostics | history,
+                tables=refitted.tables | kept,
+            )
+        return from_record(refitted)
 
     def to_arviz(
         self,
@@ -306,7 +546,7 @@ class Result(Recorded):
         return BayesianModel(self._record, priors)
 
     def report(self, path: PathLike) -> None:
-        """Write one self-contained HTML page with the summary, the warnings and plots.
+        """Write one self-contained HTML page with the summary, tables, methods and plots.
 
         Parameters
         ----------
@@ -327,11 +567,18 @@ class Result(Recorded):
         """
         _files.save(_version2.write_result(self._record), path, _version2.read_result)
 
+    def _trusted(self, trust_formula: bool) -> Record:
+        check_flag("trust_formula", trust_formula)
+        record, recipe = self._record, self._record.spec.recipe
+        if not trust_formula or recipe is None or recipe.trusted:
+            return record
+        return replace(record, spec=replace(record.spec, recipe=replace(recipe, trusted=True)))
+
     def __repr__(self) -> str:
         return str(self.summary())
 
     def _repr_html_(self) -> str:
-        return _summary.as_html(_summary.sections(self._record))
+        return _summary.as_html(_shown.summary(self._record))
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("A Result is immutable.")
@@ -341,6 +588,12 @@ class Result(Recorded):
 
     def __setstate__(self, record: Record) -> None:
         object.__setattr__(self, "_record", record)
+
+
+def _issued(noted: Noted) -> pd.DataFrame:
+    table, notes = noted
+    issue(notes, 2)
+    return table
 
 
 def from_record(record: Record) -> Result:
@@ -380,6 +633,31 @@ def _read(content: dict[str, Any]) -> Record:
     record = _version2.read_result(content)
     _summary.sections(record)  # Touches every part, so that an inconsistent file fails here.
     return record
+
+
+def anova(*results: Result) -> pd.DataFrame:
+    """Compare nested fits of the same rows by likelihood-ratio tests.
+
+    REML fits whose fixed terms differ are first refitted by maximum likelihood. Where the smaller
+    model is on the boundary of the larger, as with a variance of 0, the p-value allows for that.
+
+    Parameters
+    ----------
+    *results : Result
+        Two or more, in any order.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each fit, from the smallest: ``n_params``, ``loglik``, ``aic`` and ``bic``; and
+        ``statistic``, ``df`` and ``p_value`` against the row above.
+
+    Raises
+    ------
+    InputError
+        If the fits use different rows, are not nested, or have shrunken estimates.
+    """
+    return _issued(likelihood_ratios([record_of(result) for result in results]))
 
 
 def compare(results: Mapping[str, Result]) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """One self-contained HTML page about a result."""
 
 import base64
+import contextlib
 import html
 import io
 from collections.abc import Callable, Iterator
@@ -10,10 +11,15 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from mixbayes import plots
+from mixbayes._errors import InputError
 from mixbayes._version import __version__
+from mixbayes.analysis._explained import criteria, intraclass, r_squared
+from mixbayes.analysis._shown import summary
+from mixbayes.analysis._tables import coefficients, term_tests
+from mixbayes.export._methods import methods
 from mixbayes.plots._axes import MAX_ROWS, figure_size
-from mixbayes.results._record import Recorded, record_of
-from mixbayes.results._summary import as_html, sections
+from mixbayes.results._record import Record, Recorded, record_of
+from mixbayes.results._summary import Section, as_html, tabulated
 
 _MAX_CATERPILLARS = 8
 _STYLE = """
@@ -29,6 +35,7 @@ figure { margin: 0 } img { width: 100%; max-width: 47rem } footer { color: #666;
 
 def render(result: Recorded) -> str:
     """Return the page."""
+    record = record_of(result)
     figures = "\n".join(_figure(*each) for each in _plots(result))
     return f"""<!DOCTYPE html>
 <html lang="en">
@@ -37,17 +44,44 @@ def render(result: Recorded) -> str:
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy"
       content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<title>Mixed model for {html.escape(record_of(result).spec.response)}</title>
+<title>Mixed model for {html.escape(record.spec.response)}</title>
 <style>{_STYLE}</style>
 </head>
 <body>
-<h1>Mixed model for {html.escape(record_of(result).spec.response)}</h1>
-{as_html(sections(record_of(result)))}
+<h1>Mixed model for {html.escape(record.spec.response)}</h1>
+{as_html([*summary(record), *_tables(record)])}
 {figures}
 <footer>Made with mixbayes {__version__}</footer>
 </body>
 </html>
 """
+
+
+def _tables(record: Record) -> list[Section]:
+    """Lay out what the report adds to the summary, as far as each part applies to this result."""
+    parts, tests = [], None
+    if not record.selected or record.tested:
+        with contextlib.suppress(InputError):
+            table = coefficients(record, "satterthwaite", 0.95)[0].dropna(subset="p_value")
+            is_t = record.spec.family.is_gaussian
+            tests = "satterthwaite" if is_t else "normal"
+            headers = {"estimate": "estimate", "lower": "lower", "upper": "upper", "p_value": "p"}
+            parts.append(tabulated("Coefficients with 95% intervals", table, headers))
+            table = term_tests(record, "satterthwaite")[0].dropna(subset="p_value")
+            headers = {"df": "df", "den_df": "den. df", "statistic": "F", "p_value": "p"}
+            if not is_t:
+                table["statistic"] *= table["df"]
+                headers = {"df": "df", "statistic": "\u03c7\u00b2", "p_value": "p"}
+            parts.append(tabulated("Type III tests", table, headers))
+    lines = ["AIC {aic:.1f}; BIC {bic:.1f}".format(**criteria(record))]
+    with contextlib.suppress(InputError):
+        marginal, conditional = r_squared(record)
+        lines.append(
+            f"R\u00b2: marginal {marginal:.3f}, conditional {conditional:.3f}; "
+            f"adjusted ICC {intraclass(record):.3f}"
+        )
+    parts += [Section("Fit", lines=lines), *methods(record, tests, len(lines) > 1)]
+    return [part for part in parts if part.rows or part.lines]
 
 
 def _plots(result: Recorded) -> Iterator[tuple[str, Callable[..., Any], int]]:

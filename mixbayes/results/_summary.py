@@ -2,9 +2,11 @@
 
 import html
 import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 
 from mixbayes.models._design import DISPERSION, ZERO_INFLATION
 from mixbayes.results._parameters import error_table, family_params
@@ -37,15 +39,18 @@ def selected_formula(record: Record) -> str | None:
     return recipe.write(record.spec.design, record.structure) if recipe else None
 
 
-def sections(record: Record) -> list[Section]:
-    """Lay out the summary."""
+def sections(
+    record: Record, tests: pd.DataFrame | None = None, said: Sequence[str] = ()
+) -> list[Section]:
+    """Lay out the summary, with any `tests` of the coefficients and what is `said` of them."""
     notes = [str(note) for note in (*record.spec.notes, *record.notes)]
     parts = [
         _overview(record),
-        _fixed(record),
+        _fixed(record, tests, said),
         *(_random(record, k) for k in range(len(record.structure.random))),
         _family(record),
         *_errors(record),
+        _kept_for_tests(record),
         *_evidence(record),
         Section("Warnings", lines=[f"- {note}" for note in notes]),
     ]
@@ -54,6 +59,27 @@ def sections(record: Record) -> list[Section]:
 
 def _number(value: float) -> str:
     return f"{value:.4g}" if abs(value) < 1e4 or abs(value) >= 1e9 else f"{value:,.0f}"
+
+
+def tabulated(
+    heading: str, table: pd.DataFrame, headers: dict[str, str], lines: Sequence[str] = ()
+) -> Section:
+    """Set the columns of a table of tests that `headers` names. A gap stays empty."""
+    formats = {"df": _df, "den_df": _df, "statistic": "{:.2f}".format, "p_value": _p_value}
+    columns = [
+        ["" if np.isnan(x) else formats.get(name, _number)(x) for x in table[name]]
+        for name in headers
+    ]
+    rows = [[str(name), *cells] for name, *cells in zip(table.index, *columns)]
+    return Section(heading, [["", *headers.values()], *rows] if rows else [], list(lines))
+
+
+def _df(value: float) -> str:
+    return f"{value:,.0f}" if value >= 1000 or isinstance(value, int) else f"{value:.1f}"
+
+
+def _p_value(value: float) -> str:
+    return "<0.0001" if value < 1e-4 else f"{value:.4f}"
 
 
 def _names(label: str, names: list[str]) -> list[str]:
@@ -84,26 +110,32 @@ def _overview(record: Record) -> Section:
     return Section(record.title, lines=lines)
 
 
-def _fixed(record: Record) -> Section:
-    fixed, estimates = record.spec.design.fixed, record.estimates
-    rows = [
-        [
-            fixed.names[j],
-            _number(estimates.fixed[j]),
-            _number(se),
-            f"{estimates.fixed[j] / se:.2f}" if se else "",
-        ]
-        for j, se in zip(record.fixed_columns, np.sqrt(estimates.fixed_cov.diagonal()))
-    ]
-    lines = _names(
-        "Dropped", fixed.term_names(set(range(len(fixed.terms))) - record.structure.fixed)
-    )
-    if record.selected:
-        lines.append(
-            "Standard errors ignore the selection, so they are too small: see mixbayes.stability."
-        )
+def _fixed(record: Record, tests: pd.DataFrame | None, said: Sequence[str]) -> Section:
+    fixed, columns = record.spec.design.fixed, record.fixed_columns
+    headers = {"estimate": "estimate", "se": "std. error"}
+    if tests is None:
+        estimate, se = record.estimates.fixed[columns], record.estimates.fixed_cov.diagonal() ** 0.5
+        values = {
+            "estimate": estimate,
+            "se": se,
+            "statistic": estimate / np.where(se > 0, se, np.nan),
+        }
+        tests = pd.DataFrame(values, [fixed.names[j] for j in columns])
+        headers |= {"statistic": "z"}
+    elif np.isfinite(tests["df"]).any():
+        headers |= {"df": "df", "statistic": "t", "p_value": "p"}
+    else:
+        headers |= {"statistic": "z", "p_value": "p"}
+    dropped = fixed.term_names(set(range(len(fixed.terms))) - record.structure.fixed)
+    return tabulated("Fixed effects", tests, headers, [*_names("Dropped", dropped), *said])
+
+
+def _kept_for_tests(record: Record) -> Section:
+    table, reasons = record.table("kept_for_tests"), dict[str, list[str]]()
+    for kind, group, term, reason in () if table is None else table.itertuples(index=False):
+        reasons.setdefault(reason.capitalize(), []).append(evidence_label(kind, group, term))
     return Section(
-        "Fixed effects", [["", "estimate", "std. error", "z"], *rows] if rows else [], lines
+        "Kept for the tests", lines=[x for pair in reasons.items() for x in _names(*pair)]
     )
 
 

@@ -1,0 +1,1 @@
+"""Selection that leaves the tests of some fixed terms valid."""

@@ -1,0 +1,108 @@
+"""Select with more terms kept, so that the tests of some fixed terms stay valid.
+
+Three kinds of term are kept for them, and the default selector chooses the rest:
+- their interactions, without which their coefficients would mean something else;
+- covariates that predict them, however weak their effect on the response seems (double selection:
+  Belloni, Chernozhukov and Hansen, 2014);
+- the random terms that their standard errors rest on.
+"""
+
+import functools
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from mixbayes._errors import InputError, suggestion
+from mixbayes.inference._methods import Method
+from mixbayes.inference._methods import _find as find_term
+from mixbayes.inference._outcome import Outcome, Task
+from mixbayes.inference.likelihood._choose import quick_likelihood
+from mixbayes.inference.likelihood._gaussian import GaussianLikelihood
+from mixbayes.inference.tested._confounders import predictors
+from mixbayes.inference.tested._keys import (
+    FIXED,
+    Reasons,
+    adding,
+    contains,
+    with_interactions,
+)
+from mixbayes.inference.tested._strata import error_terms, needless_slopes
+from mixbayes.models._design import Design
+
+
+def for_tests(
+    selector: Method, name: str, design: Design, test: str | Iterable[str] | None
+) -> Method:
+    """Return the selector called `name`, made to keep the tests of the terms in `test` valid."""
+    tested = _read_test(design, test)
+    if tested and name != "auto":
+        raise InputError(
+            f"test= needs method='auto': method={name!r} shrinks its estimates, which have no "
+            "p-values. To protect a term from it, use keep=."
+        )
+    return functools.partial(_select, selector, tested) if tested else selector
+
+
+def _read_test(design: Design, test: str | Iterable[str] | None) -> frozenset[int]:
+    """Return the fixed terms that `test` names."""
+    names = [test] if not isinstance(test, Iterable) or isinstance(test, str) else test
+    tested = set()
+    for name in () if test is None else names:
+        if not isinstance(name, str):
+            raise InputError(f"test must hold the names of fixed terms; got {name!r}.")
+        k = find_term(design.fixed, name)
+        if k is None:
+            hint = suggestion(name, (term.name for term in design.fixed.terms))
+            if "|" in name:
+                hint = "To test a random term, compare two fits with mixbayes.anova."
+            raise InputError(f"test names {name!r}, which is not a fixed term. {hint}")
+        if design.fixed.terms[k].is_intercept:
+            raise InputError(
+                "test cannot name the intercept, whose meaning depends on every term that is "
+                "selected. Test it in fit(model)."
+            )
+        tested.add(k)
+    return frozenset(tested)
+
+
+def _select(selector: Method, tested: frozenset[int], task: Task, **options: Any) -> Outcome:
+    """Select around the `tested` terms. A Gaussian model is then estimated by REML."""
+    problem, design = task.problem, task.problem.design
+    targets, quick = with_interactions(design.fixed, tested), quick_likelihood(problem)
+    reasons: Reasons = {(FIXED, k): "tested" for k in sorted(tested)}
+    reasons |= {(FIXED, k): "interacts with a tested term" for k in sorted(targets - tested)}
+    for k, term in enumerate(design.fixed.terms):
+        if term.product and any(contains(design.fixed, j, k) for j in targets):
+            reasons.setdefault((FIXED, k), "margin of a kept interaction")
+    for k in predictors(quick, adding(task.keep, reasons), targets):
+        reasons[FIXED, k] = "predicts a tested term"
+    reasons |= error_terms(quick, adding(task.keep, reasons).fixed, targets)
+
+    outcome = selector(replace(task, keep=adding(task.keep, reasons)), **options)
+    if needless := needless_slopes(quick, outcome, task.keep, reasons):
+        reasons = {key: why for key, why in reasons.items() if key not in needless}
+        outcome = selector(replace(task, keep=adding(task.keep, reasons)), **options)
+    if problem.family.is_gaussian:
+        restricted = GaussianLikelihood(problem, True)
+        fit = restricted.fit(outcome.structure, outcome.params)
+        outcome = replace(
+            outcome,
+            title=outcome.title.replace(outcome.likelihood.name, restricted.name),
+            params=fit.params,
+            likelihood=restricted,
+            converged=outcome.converged and fit.converged,
+        )
+    tables = outcome.tables | {"kept_for_tests": _tabulate(design, reasons)}
+    return replace(outcome, tables=tables, tested=tuple(design.fixed.term_names(tested)))
+
+
+def _tabulate(design: Design, reasons: Reasons) -> pd.DataFrame:
+    rows = [
+        ("fixed", "", design.fixed.terms[k].name, why)
+        if side == FIXED
+        else ("random", design.factors[side].name, design.factors[side].effects.terms[k].name, why)
+        for (side, k), why in reasons.items()
+    ]
+    return pd.DataFrame(rows, columns=["kind", "group", "term", "reason"])
