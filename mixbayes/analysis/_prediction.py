@@ -13,7 +13,8 @@ from mixbayes.analysis._quantiles import quantile
 from mixbayes.analysis._reference import quadratic, reference, t_critical
 from mixbayes.analysis._validity import check_level
 from mixbayes.inference.likelihood._gaussian import GaussianLikelihood
-from mixbayes.inference.likelihood._precision import Grouping, Precision
+from mixbayes.inference.likelihood._grouping import Grouping
+from mixbayes.inference.likelihood._precision import Precision
 from mixbayes.models import _table
 from mixbayes.models._design import CORRELATION, DISPERSION, ZERO_INFLATION, Design, Structure
 from mixbayes.models._specification import Specification

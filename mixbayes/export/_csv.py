@@ -17,7 +17,7 @@ def as_text(label: object) -> str:
 
 
 def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Write a table of numbers with labelled rows. A note on it goes beside the gaps it explains."""
+    """Write a table of numbers with labelled rows. A note goes beside the gaps it explains."""
     written = table.rename(index=as_text)
     if "note" in table.attrs:
         written["note"] = [table.attrs["note"] if gap else "" for gap in table["p_value"].isna()]
