@@ -99,7 +99,7 @@ def _procedure(record: Record) -> Iterator[str]:
     if record.shrunken:
         yield "Its estimates are penalised, and so shrunk towards zero."
     else:
-        estimator = record.title.rpartition("by ")[2]
+        estimator = record.title.rpartition("by ")[2].partition(";")[0]
         estimator = {
             "REML": "restricted maximum likelihood (REML)",
             "Laplace approximation": "maximum likelihood with the Laplace approximation",

@@ -18,6 +18,7 @@ from mixbayes.analysis._shown import summary
 from mixbayes.analysis._tables import coefficients, term_tests
 from mixbayes.export._methods import methods
 from mixbayes.plots._axes import MAX_ROWS, figure_size
+from mixbayes.plots._coefficients import coefficients as coefficient_plot
 from mixbayes.results._record import Record, Recorded, record_of
 from mixbayes.results._summary import Section, as_html, tabulated
 
@@ -87,6 +88,7 @@ def _tables(record: Record) -> list[Section]:
 def _plots(result: Recorded) -> Iterator[tuple[str, Callable[..., Any], int]]:
     """Yield the caption, the plot and the number of labelled rows of each figure that applies."""
     record = record_of(result)
+    yield "Coefficients", partial(coefficient_plot, result), len(record.spec.design.fixed.names)
     if (evidence := record.table("evidence")) is not None:
         yield "Evidence for each term", partial(plots.evidence, result), len(evidence)
     if len(record.path_fixed) > 1:

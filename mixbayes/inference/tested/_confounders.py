@@ -8,12 +8,15 @@ from scipy import special
 from mixbayes._arrays import Array
 from mixbayes.inference._layout import Layout
 from mixbayes.inference._outcome import require_estimable
+from mixbayes.inference.auto._moves import FIXED, Moves
 from mixbayes.inference.likelihood._base import Likelihood
 from mixbayes.inference.tested._keys import adding, intercept
 from mixbayes.models._design import Structure
 
 
-def predictors(likelihood: Likelihood, keep: Structure, targets: frozenset[int]) -> list[int]:
+def predictors(
+    likelihood: Likelihood, keep: Structure, targets: frozenset[int], moves: Moves
+) -> list[int]:
     """Select the candidates that predict the tested columns, in the metric of the estimates."""
     problem, design = likelihood.problem, likelihood.problem.design
     fixed, everything = design.fixed, frozenset(range(len(design.fixed.terms)))
@@ -22,7 +25,7 @@ def predictors(likelihood: Likelihood, keep: Structure, targets: frozenset[int])
         return []
     intercepts = [(side, k) for side, f in enumerate(design.factors) for k in intercept(f)]
     require_estimable(problem, keep)
-    pilot = likelihood.fit(adding(keep, intercepts), None, 1e-3)
+    pilot = likelihood.fit(Moves(problem.spec, adding(keep, intercepts)).smallest, None, 1e-3)
     layout = Layout(problem, replace(pilot.structure, fixed=everything))
     gram = likelihood.local(layout, *layout.split(layout.pack(pilot.params))).information
     gram, tested = gram[: problem.n_fixed, : problem.n_fixed], fixed.columns(targets)
@@ -57,7 +60,8 @@ def predictors(likelihood: Likelihood, keep: Structure, targets: frozenset[int])
         inverse = np.zeros(gram.shape)
         inverse[used] = np.linalg.inv(gram[used])
         while chosen:
-            worst = min(chosen, key=lambda k: merit(inverse, chosen[k]))
+            needed = {j for k in chosen for _, j in moves.needs((FIXED, k)) if j != k}
+            worst = min(sorted(chosen.keys() - needed), key=lambda k: merit(inverse, chosen[k]))
             if merit(inverse, chosen[worst]) >= 1:
                 break
             inverse = _adjusted(inverse, chosen.pop(worst))

@@ -1,14 +1,13 @@
-"""Terms by their grouping factor and their place there, and how they contain each other."""
+"""The terms that are kept for a test, by their side (fixed, or a grouping factor) and place."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 
+from mixbayes.inference.auto._moves import FIXED, Key
 from mixbayes.models._design import Effects, Factor, Structure
 
-FIXED = -1
-
-Reasons = dict[tuple[int, int], str]
-"""Why each term is kept, by its grouping factor (or `FIXED`) and its place there."""
+Reasons = dict[Key, str]
+"""Why each term is kept."""
 
 
 def with_interactions(fixed: Effects, terms: Iterable[int]) -> frozenset[int]:
@@ -19,13 +18,8 @@ def with_interactions(fixed: Effects, terms: Iterable[int]) -> frozenset[int]:
     )
 
 
-def contains(effects: Effects, outer: int, inner: int) -> bool:
-    """Tell whether the term `inner` is a margin of `outer`."""
-    return set(effects.terms[inner].product) < set(effects.terms[outer].product)
-
-
-def adding(structure: Structure, keys: Iterable[tuple[int, int]]) -> Structure:
-    """Return `structure` with more terms."""
+def adding(structure: Structure, keys: Collection[Key]) -> Structure:
+    """Return `structure` with more fixed and random terms."""
     fixed, *random = (
         terms | {k for where, k in keys if where == side}
         for side, terms in enumerate([structure.fixed, *structure.random], start=FIXED)

@@ -18,18 +18,13 @@ from mixbayes._errors import InputError, suggestion
 from mixbayes.inference._methods import Method
 from mixbayes.inference._methods import _find as find_term
 from mixbayes.inference._outcome import Outcome, Task
+from mixbayes.inference.auto._moves import FIXED, Moves
 from mixbayes.inference.likelihood._choose import quick_likelihood
 from mixbayes.inference.likelihood._gaussian import GaussianLikelihood
 from mixbayes.inference.tested._confounders import predictors
-from mixbayes.inference.tested._keys import (
-    FIXED,
-    Reasons,
-    adding,
-    contains,
-    with_interactions,
-)
+from mixbayes.inference.tested._keys import Reasons, adding, with_interactions
 from mixbayes.inference.tested._strata import error_terms, needless_slopes
-from mixbayes.models._design import Design
+from mixbayes.models._design import Design, Structure
 
 
 def for_tests(
@@ -73,23 +68,30 @@ def _select(selector: Method, tested: frozenset[int], task: Task, **options: Any
     targets, quick = with_interactions(design.fixed, tested), quick_likelihood(problem)
     reasons: Reasons = {(FIXED, k): "tested" for k in sorted(tested)}
     reasons |= {(FIXED, k): "interacts with a tested term" for k in sorted(targets - tested)}
-    for k, term in enumerate(design.fixed.terms):
-        if term.product and any(contains(design.fixed, j, k) for j in targets):
-            reasons.setdefault((FIXED, k), "margin of a kept interaction")
-    for k in predictors(quick, adding(task.keep, reasons), targets):
-        reasons[FIXED, k] = "predicts a tested term"
-    reasons |= error_terms(quick, adding(task.keep, reasons).fixed, targets)
 
-    outcome = selector(replace(task, keep=adding(task.keep, reasons)), **options)
-    if needless := needless_slopes(quick, outcome, task.keep, reasons):
+    def keep() -> Structure:
+        return Moves(problem.spec, adding(task.keep, reasons)).smallest
+
+    moves = Moves(problem.spec, task.keep)
+    reasons |= {
+        (FIXED, k): "predicts a tested term" for k in predictors(quick, keep(), targets, moves)
+    }
+    for key in list(reasons):
+        reasons |= dict.fromkeys(
+            sorted(moves.needs(key) - reasons.keys() - moves.protected), "margin of a kept term"
+        )
+    reasons |= error_terms(problem, keep().fixed, targets)
+
+    outcome = selector(replace(task, keep=keep()), **options)
+    if needless := needless_slopes(outcome, reasons.keys() - moves.protected, moves):
         reasons = {key: why for key, why in reasons.items() if key not in needless}
-        outcome = selector(replace(task, keep=adding(task.keep, reasons)), **options)
-    if problem.family.is_gaussian:
-        restricted = GaussianLikelihood(problem, True)
+        outcome = selector(replace(task, keep=keep()), **options)
+    if isinstance(plain := outcome.likelihood, GaussianLikelihood):
+        restricted = GaussianLikelihood(plain.problem, True, plain.data)
         fit = restricted.fit(outcome.structure, outcome.params)
         outcome = replace(
             outcome,
-            title=outcome.title.replace(outcome.likelihood.name, restricted.name),
+            title=outcome.title.replace(plain.name, restricted.name),
             params=fit.params,
             likelihood=restricted,
             converged=outcome.converged and fit.converged,

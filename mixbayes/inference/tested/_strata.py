@@ -1,5 +1,6 @@
 """The random terms that the standard errors of the tested terms rest on."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -7,8 +8,11 @@ import numpy as np
 from mixbayes._arrays import Array
 from mixbayes.inference._layout import Layout
 from mixbayes.inference._outcome import Outcome
-from mixbayes.inference.likelihood._base import Fit, Likelihood
-from mixbayes.inference.tested._keys import FIXED, Reasons, contains, intercept
+from mixbayes.inference._problem import Problem
+from mixbayes.inference.auto._moves import Key, Moves, keys_of
+from mixbayes.inference.likelihood._base import Fit
+from mixbayes.inference.likelihood._choose import quick_likelihood
+from mixbayes.inference.tested._keys import Reasons, intercept
 from mixbayes.models._design import Factor, Structure
 
 # A slope stays unless the deviance falls by less than this for each of its parameters. AIC's 2 is
@@ -16,9 +20,9 @@ from mixbayes.models._design import Factor, Structure
 _SLOPE_CHARGE = 0.7
 
 
-def error_terms(likelihood: Likelihood, fixed: frozenset[int], targets: frozenset[int]) -> Reasons:
+def error_terms(problem: Problem, fixed: frozenset[int], targets: frozenset[int]) -> Reasons:
     """Find the random terms whose variances add to those of the tested coefficients."""
-    problem, design = likelihood.problem, likelihood.problem.design
+    design = problem.design
     columns = design.fixed.columns(targets)
     tested, others = (
         problem.X(columns=each) for each in (columns, design.fixed.columns(fixed - targets))
@@ -62,18 +66,16 @@ def _clusters(factor: Factor, k: int, tested: Array) -> bool:
     return False
 
 
-def needless_slopes(
-    likelihood: Likelihood, outcome: Outcome, keep: Structure, reasons: Reasons
-) -> list[tuple[int, int]]:
-    """Drop in turn the kept slopes for which the data show next to no variance."""
-    problem, factors = likelihood.problem, likelihood.problem.design.factors
-    slopes = [
-        (side, k)
-        for side, k in reasons
-        if side != FIXED and factors[side].effects.terms[k].product and k not in keep.random[side]
-    ]
+def needless_slopes(outcome: Outcome, kept: Iterable[Key], moves: Moves) -> list[Key]:
+    """Drop in turn the `kept` slopes for which the data show next to no variance."""
+    problem, likelihood = outcome.likelihood.problem, outcome.likelihood
+    slopes = sorted(
+        key for key in kept if key[0] >= 0 and moves.sides[key[0]].terms[key[1]].product
+    )
     if not slopes:
         return []
+    if not problem.family.is_gaussian:
+        likelihood = quick_likelihood(problem)
 
     def without(fit: Fit, side: int, k: int) -> tuple[float, Fit]:
         random = tuple(t - {k} if j == side else t for j, t in enumerate(fit.structure.random))
@@ -81,14 +83,14 @@ def needless_slopes(
         n = Layout(problem, fit.structure).size - Layout(problem, smaller.structure).size
         return 2 * (fit.loglik - smaller.loglik) / max(n, 1), smaller
 
-    correlated = replace(outcome.structure, correlated=(True,) * len(factors))
-    fit, dropped = likelihood.fit(correlated, outcome.params, 1e-3), list[tuple[int, int]]()
-    while trials := {
-        (side, k): without(fit, side, k)
-        for side, k in slopes
-        if (side, k) not in dropped
-        and not any(contains(factors[side].effects, j, k) for j in fit.structure.random[side])
-    }:
+    def free(structure: Structure) -> list[Key]:
+        present = keys_of(structure)
+        needed = {other for key in present for other in moves.needs(key) if other != key}
+        return [key for key in slopes if key in present - needed]
+
+    correlated = replace(outcome.structure, correlated=(True,) * len(outcome.structure.random))
+    fit, dropped = likelihood.fit(correlated, outcome.params, 1e-3), []
+    while trials := {key: without(fit, *key) for key in free(fit.structure)}:
         weakest = min(trials, key=lambda key: trials[key][0])
         fall, fit = trials[weakest]
         if fall >= _SLOPE_CHARGE:
