@@ -1,7 +1,7 @@
 """The models that a search may visit, and the moves between them."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 
 from mixbayes._errors import InputError
@@ -96,6 +96,11 @@ class Moves:
         """The model as it was written."""
         written = (key for key in self.candidates if key[0] not in self.strata)
         return self.build(written, Structure.full(self.design))
+
+    def named(self, terms: Collection[str]) -> Structure:
+        """Return the smallest allowed model with the candidates that `terms` name, as keep would."""
+        keys = (key for key in self.candidates if terms and name_of(self.design, key) in terms)
+        return self.build(keys, Structure.full(self.design))
 
     def needs(self, key: Key) -> set[Key]:
         """Return a term with all that it needs."""

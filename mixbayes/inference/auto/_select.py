@@ -1,5 +1,6 @@
 """The default selector: search from both ends, and settle the finalists accurately."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Literal
 
@@ -33,7 +34,7 @@ def select_auto(
 
 
 class Selection:
-    """A finished search. With `start`, it only climbs from the terms that that one chose.
+    """A finished search. With `start`, it only climbs from the terms of those names.
 
     The fixed terms are chosen among models that no origin changes. Only then may the slopes of
     centred covariates lose their correlations or their intercept.
@@ -44,7 +45,7 @@ class Selection:
         task: Task,
         criterion: str = "ebic",
         hierarchy: bool = False,
-        start: "Selection | None" = None,
+        start: Collection[str] | None = None,
     ) -> None:
         check_flag("hierarchy", hierarchy)
         problem, self._criterion = task.problem, criterion
@@ -57,14 +58,14 @@ class Selection:
         if (likelihood := best_likelihood(problem, quick.likelihood)) is not quick.likelihood:
             self._final = Search(task, likelihood, criterion, moves)
 
-        first = quick.trial(start._carried(moves) if start else moves.smallest, None)
+        first = quick.trial(moves.named(start or ()), None)
         if not np.isfinite(first.score):
             raise InputError(
                 "The smallest model has no finite likelihood at its starting values. Change them, "
                 "or keep the effects that cannot be zero."
             )
         self.best = self._settle(quick.climb(first))
-        if not start and (full := self._full_model()):
+        if start is None and (full := self._full_model()):
             self.best = lowest([self.best, self._settle(quick.climb(full))])
         if near_zero.anchored != moves.anchored:
             quick.moves, quick.held = near_zero, self.best.structure.fixed
@@ -75,12 +76,6 @@ class Selection:
     def terms(self) -> set[str]:
         """The chosen terms, named as ``keep`` would."""
         return {name_of(self._quick.moves.design, key) for key in keys_of(self.best.structure)}
-
-    def _carried(self, moves: Moves) -> Structure:
-        """Return the chosen terms as a model of other candidates."""
-        terms = self.terms
-        keys = (key for key in moves.candidates if name_of(moves.design, key) in terms)
-        return moves.build(keys, Structure.full(moves.design))
 
     def _full_model(self) -> Trial | None:
         """Fit the model as written. Return it if it has found something that the best has not."""
@@ -112,7 +107,7 @@ class Selection:
             rough = quick.tried[best.structure]
             list(quick.neighbours(rough))
             # The further off the approximation is here, the less its ranking is worth.
-            limit = rough.score + _MARGIN + min(2 * abs(rough.score - best.score), 2 * _MARGIN)
+            limit = rough.score + min(1 + abs(rough.score - best.score), 3 * _MARGIN)
             ranked = sorted(quick.tried.values(), key=lambda trial: trial.score)
             ranked = [
                 t for t in ranked if quick.allows(t.structure) and not quick.has_strata(t.structure)

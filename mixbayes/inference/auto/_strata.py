@@ -44,19 +44,21 @@ def _stratum(factor: Factor, slope: Term, variables: dict[str, Variable]) -> Fac
     # A resample labels its groups by one number, whatever the variables that formed them.
     depths = np.minimum(range(len(factor.product)), factor.labels.nlevels - 1).tolist()
     labels = [factor.labels.get_level_values(depth)[factor.group_index] for depth in depths]
-    labels += [_levels(effects, main[source,], variables[source]) for source in slope.product]
+    for source in slope.product:
+        levels = pd.Index(variables[source].levels, dtype=object)
+        labels.append(levels[level_codes(effects, main[source,], variables[source])])
     intercept = Term("Intercept", (), (Column("Intercept"),))
     ones = Effects(np.ones((len(factor.group_index), 1)), (intercept,))
     return make_factor((*factor.product, *slope.product), list(map(pd.Series, labels)), ones, [])
 
 
-def _levels(effects: Effects, k: int, variable: Variable) -> Array:
+def level_codes(effects: Effects, k: int, variable: Variable) -> Array:
     """Read each row's level of a factor back from the columns of its main effect."""
-    term, levels = effects.terms[k], np.array(variable.levels, object)
-    coding = np.eye(len(levels)) if term.full[0] else np.asarray(variable.coding)
+    term, contrasts = effects.terms[k], np.asarray(variable.coding)
+    coding = np.eye(len(contrasts)) if term.full[0] else contrasts
     coding = coding[:, [column.picks[0] for column in term.columns]]
     closeness = effects.matrix[:, effects.columns([k])] @ coding.T - (coding**2).sum(axis=1) / 2
-    return levels[closeness.argmax(axis=1)]
+    return closeness.argmax(axis=1)
 
 
 def _is_among(stratum: Factor, factors: list[Factor]) -> bool:
