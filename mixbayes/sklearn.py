@@ -12,7 +12,8 @@ from mixbayes._errors import DataWarning, InputError, issue
 from mixbayes.models import _table
 from mixbayes.models._labels import match
 from mixbayes.models._model import Model, unwrap
-from mixbayes.models.formula._expression import Expression, States
+from mixbayes.models.formula._evaluation import States
+from mixbayes.models.formula._expression import Expression
 from mixbayes.models.formula._factors import dummy, levels_of
 from mixbayes.models.formula._parser import parse
 from mixbayes.models.formula._sample import wanted_columns
@@ -132,7 +133,7 @@ class MixedSelector(BaseEstimator):
         self.result_ = select(
             model, self.method, **{"progress": False, **options, **(self.options or {})}
         )
-        vars(self).pop("classes_", None)
+        self.__dict__.pop("classes_", None)
         is_binary = (
             spec.family.is_binary and not values[1:] and spec.design.rows["trials"].max() == 1
         )

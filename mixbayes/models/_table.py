@@ -172,7 +172,7 @@ def columns(frame: pd.DataFrame) -> dict[str, pd.Series]:
 def _decoded(values: pd.Series) -> pd.Series:
     """Turn an Arrow dictionary into a categorical, which keeps the order of its levels."""
     if isinstance(values.dtype, pd.ArrowDtype) and values.dtype.name.startswith("dictionary"):
-        decoded = values.array.__arrow_array__().to_pandas()  # type: ignore[attr-defined]
+        decoded = values.array.__arrow_array__().to_pandas()
         return decoded.set_axis(values.index).rename(values.name)
     return values
 

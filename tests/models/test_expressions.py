@@ -204,7 +204,7 @@ def test_spellings_from_python_and_dplyr(source, expected):
         ("(" * 5000 + "x" + ")" * 5000, "nested more than 100"),
         ("I(" + "-" * 5000 + "x)", "nested more than 100"),
         ("I(x" + ".abs()" * 5000 + ")", "nested more than 100"),
-        ("x + " * 60_000 + "x", "more than 100,000"),
+        ("x + " * 60_000 + "x", "more than 60,000"),
         ("x" * 2_000_000, "longer than the limit"),
         (".^4" + ":x" * 5000, "steps to expand"),
     ],
@@ -307,3 +307,38 @@ def test_a_condition_is_written_back_with_its_own_columns():
     rebuilt = mb.Model(written, DATA)._spec.design
     np.testing.assert_allclose(rebuilt.fixed.matrix[:, 1:], (DATA.x * DATA.flag).to_frame())
     np.testing.assert_allclose(rebuilt.offset, DATA.flag)
+
+
+def test_a_result_saved_by_the_first_release_predicts_as_it_did(tmp_path):
+    """Its terms meant something else then, and its splines had another basis."""
+    released, new = IN_R.parent / "released", DATA.assign(w=2 * DATA.w - 5, x=DATA.x + 1)
+    expected = json.loads((released / "terms.json").read_text())["predictions"]
+    mb.load(released / "terms.mixbayes").save(tmp_path / "again")
+    for path in (released / "terms.mixbayes", tmp_path / "again"):
+        np.testing.assert_allclose(mb.load(path).predict(new.assign(T=new["yield"])), expected)
+
+
+@pytest.mark.parametrize(
+    "right",
+    [
+        "cut(x, c(-Inf, 0, Inf)) + ns(w, 2) + poly(x, t, degree = 2) + scale(cbind(gap, y^2))",
+        "ave(x, g, a) + rank(w) + I(x / max(x) + t[1]) + I(ordered(f) > 'p') + C(f, sum)",
+        "as.numeric(as.Date(day) - min(as.Date(day))) + factor(a, labels = 1:2) + (1 | cut(w, 5))",
+    ],
+)
+def test_what_was_learnt_is_saved_and_needs_no_trust(right, tmp_path):
+    result = mb.fit(mb.Model(f"y ~ {right}", DATA))
+    result.save(tmp_path / "result")
+    rows = result.predict().index[3:6]
+    np.testing.assert_allclose(
+        mb.load(tmp_path / "result").predict(DATA.loc[rows]), result.predict()[rows]
+    )
+
+
+@pytest.mark.parametrize(
+    "source",
+    ["x.abs()", "np.arctan(x)", "I((x).real)", "I(x * np.e)", "log(x[0])", "np.log(x, out=x)",
+     "mean(c(np.save('a', x)))", "poly(x, 2)[, x.size()]", "C(f, np.load)", "I((log)(x))"],
+)  # fmt: skip
+def test_whatever_reaches_python_needs_trust(source):
+    assert not Expression(source).is_plain()

@@ -18,7 +18,8 @@ from mixbayes._limits import MAX_LEVELS, check_memory
 from mixbayes.models import _table
 from mixbayes.models._design import Column, Effects, Term
 from mixbayes.models._labels import level_name
-from mixbayes.models.formula._expression import Expression, States
+from mixbayes.models.formula._evaluation import States
+from mixbayes.models.formula._expression import Expression
 from mixbayes.models.formula._factors import contrast_coding, places
 from mixbayes.models.formula._parser import Product, label
 from mixbayes.models.formula._values import Categorical, is_logical
@@ -203,6 +204,6 @@ def encode(
     matrix = np.empty((n_rows, len(columns)), order="F")
     for j, (term, column) in enumerate(columns):
         picks = zip(term.product, column.picks, term.full)
-        parts = [variables[source].column(prepared[source], *pick) for source, *pick in picks]
+        parts = [variables[s].column(prepared[s], pick, full) for s, pick, full in picks]
         matrix[:, j] = reduce(np.multiply, parts) if parts else 1.0
     return Effects(matrix, tuple(terms))

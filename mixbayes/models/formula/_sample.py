@@ -12,7 +12,8 @@ from mixbayes._arrays import Array
 from mixbayes._errors import InputError
 from mixbayes.models import _table
 from mixbayes.models.formula._encoding import Variable
-from mixbayes.models.formula._expression import Expression, States
+from mixbayes.models.formula._evaluation import States
+from mixbayes.models.formula._expression import Expression
 from mixbayes.models.formula._values import Categorical, gaps, plain
 
 
@@ -81,4 +82,4 @@ def as_labels(source: str, value: Any) -> pd.Series:
 
 def _incomplete(value: Any) -> Array:
     unknown = gaps(value)
-    return unknown if unknown.ndim == 1 else unknown.any(axis=1)
+    return unknown if unknown.ndim == 1 else np.asarray(unknown.any(axis=1))

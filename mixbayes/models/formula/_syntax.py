@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, NoReturn
 from mixbayes._errors import InputError
 
 MAX_CHARACTERS = 1_000_000
-MAX_TOKENS = 100_000
+MAX_TOKENS = 60_000
 MAX_DEPTH = 100
 
 NAME = re.compile(r"`[^`]+`|(?:[^\W\d]|\.(?=[^\W\d]))[\w.]*")
