@@ -16,6 +16,8 @@ _MISSING_NUMBER = (
     "#ref!", "#null!", "#name?", "#nv", "n/a", "nan",
 )  # fmt: skip
 _STORED = re.compile(r"-?\d{17}E[-+]\d{4}")
+# East Asian keyboards type digits and signs at full width.
+_NARROW = {code + 0xFEE0: code for code in b"0123456789+-.,"}
 _BOOLEANS = {"true": True, "false": False}
 
 
@@ -68,7 +70,9 @@ def _clean(cell: str) -> str:
     if cell.isascii():
         return cell.strip()
     cell = re.sub("[\u00a0\u202f\u2009]", " ", cell.replace("\u200b", "").replace("\u2212", "-"))
-    return unicodedata.normalize("NFC", cell.strip())
+    narrow = cell.strip().translate(_NARROW)
+    is_number = any(pattern.fullmatch(narrow) for pattern in _NUMBER.values())
+    return narrow if is_number else unicodedata.normalize("NFC", cell.strip())
 
 
 def _filled(cells: list[str]) -> int:
@@ -180,10 +184,11 @@ class _Column:
         elif all(cell.lower() in _BOOLEANS for cell in self.values):
             converted = {cell: _BOOLEANS[cell.lower()] for cell in self.values}
         else:
-            spellings = Counter(cell.casefold() for cell in set(self.values))
-            if twins := sorted({cell for cell in self.values if spellings[cell.casefold()] > 1}):
+            keys = {cell: "".join(cell.casefold().split()) for cell in self.values}
+            spellings = Counter(keys.values())
+            if twins := sorted(cell for cell, key in keys.items() if spellings[key] > 1):
                 guesses.append(
-                    f"{listing(twins)} in {name!r} differ only in case, and are kept apart"
+                    f"{listing(twins)} in {name!r} differ only in case or spaces, and are kept apart"
                 )
         distinct = pd.Series([converted.get(cell, np.nan) for cell in self._cells])
         return distinct.iloc[self._codes].reset_index(drop=True)

@@ -26,6 +26,8 @@ def read_cells(
     text = decode(content, encoding, guesses).replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError("this is not a text file, nor of a format that can be read.")
+    # What a terminal or a chat window adds to text that is copied from it: colours and fences.
+    text = re.sub(r"\x1b\[[0-9;]*m|(?m:^```\w*(?=\r?$))", "", text)
     lines = ["\n"] * skip + io.StringIO(text, newline=None).readlines()[skip:]
     if hint := re.fullmatch(r'"?sep=(.)"?\n', "".join(lines[skip : skip + 1])):
         sep, lines[skip] = sep or hint[1], "\n"

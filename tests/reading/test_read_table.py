@@ -48,6 +48,9 @@ def read(tmp_path):
         ("Trial 7, exported today\n\n" + CLEAN, "header is on line 3"),
         ("Trial 7;;\n" + EUROPEAN + "Source: our own\n", "notes"),
         (CLEAN.replace("-0.25", "\u22120.25"), ""),
+        (CLEAN.replace("-0.25", "\uff0d\uff10\uff0e\uff12\uff15"), ""),
+        (CLEAN.replace("None", "\x1b[31mNone\x1b[0m"), ""),
+        (f"```csv\n{CLEAN}```\n", ""),
         *((CLEAN.replace(",,", f",{gap},"), "") for gap in ("NA", ".", "#N/A")),
         (CLEAN.replace(",,", ",#DIV/0!,"), "means missing"),
     ],
@@ -91,6 +94,12 @@ def test_arguments_settle_what_cannot_be_guessed(read):
 def test_identifiers_are_never_merged(read):
     table, _ = read("a,b,c\n7,90071992547409931,1.1\n007,90071992547409932,1.10\n")
     assert table.a.nunique() == table.b.nunique() == 2
+
+
+def test_labels_that_nearly_agree_are_named(read):
+    table, messages = read("a,b\nNew York,1\nNew\tYork,2\nnewyork,3\nBoston,4\n")
+    assert table.a.nunique() == 4
+    assert "'newyork' in 'a' differ only in case or spaces" in messages
 
 
 def test_excel_with_a_title_and_several_sheets(tmp_path):
