@@ -17,8 +17,23 @@ __all__ = ["main"]
 _MEMBERS = (
     "method", "formula", "selected_fixed", "selected_random", "fixed", "fixed_se", "random_cov",
     "random_effects", "sigma", "family_params", "loglik", "n_obs", "converged", "diagnostics",
-    "warnings", "evidence", "path",
+    "warnings", "evidence", "path", "dispersion", "zero_inflation", "model_options",
 )  # fmt: skip
+
+
+class _Help(argparse.HelpFormatter):
+    """Lists the families only when help is shown, since that imports pandas."""
+
+    def _get_help_string(self, action: argparse.Action) -> str | None:
+        if action.dest != "family":
+            return action.help
+        from mixbayes.models.families import FAMILIES
+
+        return ", ".join(sorted(FAMILIES))
+
+
+def _times(text: str) -> list[float]:
+    return [float(time) for time in text.split(",") if time.strip()]
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -34,16 +49,19 @@ def _parser() -> argparse.ArgumentParser:
         ("select", "select among the formula's terms", "mcem, moment, profile or cholesky_em"),
         ("fit", "fit the formula as it is written", "laplace or mcem"),
     ):
-        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        command = commands.add_parser(
+            name, help=purpose, description=purpose, allow_abbrev=False, formatter_class=_Help
+        )
         add = command.add_argument
         add("file", metavar="FILE", help="a CSV, TSV, Excel, Parquet, Stata, SPSS or SAS file")
         add("formula", metavar="FORMULA", help="an lme4-style formula; its calls run as Python")
-        add(
-            "--family",
-            help="gaussian, bernoulli, binomial, poisson, negative_binomial, gamma or student_t",
-        )
-        add("--link", help="logit, probit or cloglog, for a binary response")
+        add("--family", help="a family")
+        add("--link", help="logit, probit or cloglog, for a binary or ordinal response")
         add("--weights", metavar="COLUMN", help="the column that holds weights")
+        add("--dispersion", metavar="FORMULA", help="a model for the log of the spread: '~ x'")
+        add("--correlation", metavar="TERM", help="AR(1) errors: 'ar1(visit | subject)'")
+        add("--zero-inflation", metavar="FORMULA", help="a logit model for extra zeros: '~ 1'")
+        add("--cuts", type=_times, metavar="T,T", help="where a survival model's hazard changes")
         add("--method", default="auto", help=f"auto (the default), {methods}")
         if name == "select":
             add("--penalty", help="for mcem: alasso, scad, lasso or mcp")
@@ -119,6 +137,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _analyse(arguments: argparse.Namespace) -> "mb.Result":
     from mixbayes._result import with_notes
+    from mixbayes.models._from_formula import OPTIONS
     from mixbayes.models.formula._parser import split_list
 
     _check_outputs(
@@ -133,7 +152,9 @@ def _analyse(arguments: argparse.Namespace) -> "mb.Result":
     notes = [guess.message for guess in guesses if isinstance(guess.message, mb.DataWarning)]
     for note in notes:
         warnings.warn(note, stacklevel=1)
-    model = mb.Model(arguments.formula, data, arguments.family, arguments.link, arguments.weights)
+    model = mb.Model(
+        arguments.formula, data, **{name: getattr(arguments, name) for name in OPTIONS}
+    )
     common = {"seed": arguments.seed, "progress": arguments.progress}
     if arguments.command == "fit":
         result = mb.fit(model, arguments.method, arguments.reml, **common)
@@ -171,6 +192,7 @@ def _check_outputs(source: str, outputs: list[str]) -> None:
 
 
 def _as_json(result: "mb.Result") -> dict[str, Any]:
+    import numpy as np
     import pandas as pd
 
     def plain(value: Any) -> Any:
@@ -183,7 +205,7 @@ def _as_json(result: "mb.Result") -> dict[str, Any]:
                 ":".join(map(str, k)) if isinstance(k, tuple) else str(k): plain(v)
                 for k, v in value.items()
             }
-        if isinstance(value, list):
+        if isinstance(value, list | np.ndarray):
             return [plain(item) for item in value]
         return None if isinstance(value, float) and not math.isfinite(value) else value
 

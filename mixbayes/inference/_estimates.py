@@ -7,12 +7,10 @@ import numpy as np
 
 from mixbayes._arrays import Array, psd_root, sandwich, times
 from mixbayes._errors import (
-    ConvergenceWarning,
-    EstimateWarning,
     InputError,
     MixbayesWarning,
-    listing,
 )
+from mixbayes.inference._doubts import ZERO, fit_doubts, separation
 from mixbayes.inference._layout import Layout
 from mixbayes.inference._newton import solve_newton
 from mixbayes.inference._outcome import Outcome
@@ -20,7 +18,6 @@ from mixbayes.inference._problem import Problem
 from mixbayes.inference.likelihood._base import Conditional
 
 _N_FAMILY_DRAWS = 1000
-_ZERO = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +72,7 @@ def describe(outcome: Outcome) -> tuple[Estimates, list[MixbayesWarning]]:
     noise = [sd[block.columns] for sd, block in zip(likelihood.noise(params), layout.blocks)]
     cov, doubts = (
         _covariance(layout, theta, information, noise),
-        _doubts(outcome, layout, theta, noise),
+        fit_doubts(outcome, layout, theta, noise),
     )
 
     to_user, random = problem.to_user(layout.fixed), []
@@ -85,13 +82,13 @@ def describe(outcome: Outcome) -> tuple[Estimates, list[MixbayesWarning]]:
             block.lower(theta[split:][span]),
         )
         # Newton's method nears a variance of zero without landing on it.
-        lower[np.abs(lower) < 1e-3 * _ZERO * noise[k][:, None]] = 0
+        lower[np.abs(lower) < 1e-3 * ZERO * noise[k][:, None]] = 0
         spread = np.zeros((len(block.free[0]), *lower.shape))
         spread[:, block.free[0], block.free[1]] = psd_root(cov[split:, split:][span, span]).T
         effects = _convert(conditional, basis, np.linalg.inv(to_user))
         random.append(RandomEstimates(basis @ lower, basis @ spread, *effects))
     fixed_cov = cov[:p, :p] if outcome.fixed_cov is None else outcome.fixed_cov
-    doubts += _separation(problem, layout, theta[:p], fixed_cov)
+    doubts += separation(problem, layout, theta[:p], fixed_cov)
     origin, matrix = problem.user_map(layout.coef)
     user, user_cov = origin + matrix @ theta[:split], matrix @ cov[:split, :split] @ matrix.T
     nuisance, first_free = np.zeros(problem.n_coef - problem.n_fixed), p + len(layout.errors)
@@ -154,55 +151,3 @@ def _family(problem: Problem, free: Array, cov: Array) -> tuple[dict[str, Array]
                 jax.vmap(row_model(problem.family, problem.rows).constrain)(points)
             )
     return {k: np.array(v[0]) for k, v in values.items()}, {k: v[1:] for k, v in values.items()}
-
-
-def _doubts(
-    outcome: Outcome, layout: Layout, theta: Array, noise: list[Array]
-) -> list[MixbayesWarning]:
-    doubts, factors = list(outcome.notes), outcome.likelihood.problem.design.factors
-    if not outcome.converged and not any(isinstance(note, ConvergenceWarning) for note in doubts):
-        doubts.append(
-            ConvergenceWarning(
-                "The fit did not converge, so these are not the estimates that were asked for. "
-                "Try a simpler random part or, for Monte Carlo EM, a higher max_iter or max_draws."
-            )
-        )
-    if failed := sum(not step.converged and not step.chosen for step in outcome.path):
-        doubts.append(
-            EstimateWarning(
-                f"{failed} of the {len(outcome.path)} models tried did not converge, so a better "
-                "one may have been missed; see path."
-            )
-        )
-    for factor, lower, sd in zip(factors, layout.split(theta)[1], noise):
-        if len(lower) and np.linalg.svd(lower / sd[:, None], compute_uv=False)[-1] < _ZERO:
-            doubts.append(
-                EstimateWarning(
-                    f"The covariance of {factor.name!r} is singular: a variance is 0, or some "
-                    "effects are perfectly correlated."
-                )
-            )
-    error = outcome.diagnostics.get("integration_error", 0)
-    if error > 0.05 and error > 5e-5 * factors[0].n_groups:
-        doubts.append(
-            EstimateWarning(
-                f"The integral over the random effects is accurate only to about {error:.2g} in "
-                "the log-likelihood."
-            )
-        )
-    return doubts
-
-
-def _separation(problem: Problem, layout: Layout, beta: Array, cov: Array) -> list[MixbayesWarning]:
-    """Notice terms that separate the outcomes only together."""
-    loose = layout.fixed[cov.diagonal() > 50**2]
-    if problem.family.link in (None, "identity") or not len(loose):
-        return []
-    if np.ptp(problem.X(columns=layout.fixed) @ beta) < 10:
-        return []
-    return [
-        ConvergenceWarning(
-            f"The estimates of {listing(problem.design.fixed.names[j] for j in loose)} are "
-            "unbounded: together the terms separate the outcomes, so the likelihood has no maximum."
-        )
-    ]

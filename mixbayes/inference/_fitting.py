@@ -58,8 +58,7 @@ def laplace_doubts(likelihood: Likelihood, fit: Fit) -> list[MixbayesWarning]:
     if likelihood.has_run_off(fit.params):
         notes.append(
             EstimateWarning(
-                "The random effects are so large that they separate the outcomes. The Laplace "
-                f"approximation has false maxima there, so do not trust these estimates.{cure}"
+                f"The Laplace approximation has false maxima at such large random effects.{cure}"
             )
         )
     for factor, kept in zip(problem.design.factors, fit.structure.random):

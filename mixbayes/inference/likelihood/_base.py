@@ -1,7 +1,7 @@
 """The interface that fitting, searching and reporting use, whatever the family and the factors."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,12 +10,16 @@ from mixbayes._arrays import Array, sandwich, times
 from mixbayes.inference._layout import Layout
 from mixbayes.inference._newton import Objective
 from mixbayes.inference._problem import Params, Problem
+from mixbayes.inference.likelihood._local import Local
+from mixbayes.inference.likelihood._local import Projection as Projection
+from mixbayes.inference.likelihood._trends import Trends, orphans
 from mixbayes.models._design import Structure
 
 # The least standard deviation that an effect starts from, relative to the noise of a row.
 _NEW_EFFECT = 0.15
 # Effects with this standard deviation all but decide a binary outcome.
 _DECISIVE = 10.0
+_ROUGH = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,23 +34,8 @@ class Fit:
     diagnostics: dict[str, Any] = field(default_factory=dict)
 
 
-class Projection(NamedTuple):
-    """One factor's columns Z against the (linearised) marginal covariance V, group by group."""
-
-    random: Array
-    """Z'V^-1 Z."""
-    fixed: Array
-    """Z'V^-1 X."""
-    residual: Array
-    """Z'V^-1 (y - X beta)."""
-
-
-class Local(NamedTuple):
-    """The model linearised at a point: scores and information for the columns of a layout."""
-
-    score: Array
-    information: Array
-    projections: list[Projection]
+def _height(fit: Fit) -> float:
+    return fit.loglik
 
 
 class Conditional(NamedTuple):
@@ -83,17 +72,67 @@ class Likelihood(ABC):
     def fit(
         self, structure: Structure, start: Params | None = None, tolerance: float = 1e-10
     ) -> Fit:
-        """Maximise the likelihood of `structure`, from a nearby model's estimates if given."""
+        """Maximise the likelihood of `structure`, from a nearby model's estimates if given.
+
+        From those, it ends at the nearest maximum: `highest` looks for others.
+        """
         layout = Layout(self.problem, structure)
         if start is None:
-            return self.maximise(layout, layout.pack(self.first_guess(structure)), tolerance)
-        floors = [_NEW_EFFECT * sd for sd in self.noise(start)]
-        return self.maximise(layout, layout.pack(start, floors), tolerance)
+            theta = layout.pack(self.first_guess(structure))
+            return self.highest(self.maximise(layout, theta, tolerance), tolerance, layout)
+        return self.maximise(layout, self._lift(layout, start), tolerance)
 
-    def has_run_off(self, params: Params) -> bool:
-        """Tell whether random effects separate binary outcomes, where Laplace has false maxima."""
-        return self.problem.family.is_binary and any(
-            (np.linalg.norm(root, axis=1) > _DECISIVE).any() for root in params.roots
+    def _lift(self, layout: Layout, start: Params) -> Array:
+        return layout.pack(start, [_NEW_EFFECT * sd for sd in self.noise(start)])
+
+    def explore(self, layout: Layout, theta: Array) -> Fit:
+        """Find the nearest maximum roughly, and as cheaply as this likelihood can."""
+        return self.maximise(layout, theta, _ROUGH)
+
+    def highest(self, fit: Fit, tolerance: float = 1e-10, layout: Layout | None = None) -> Fit:
+        """Return `fit`, or a higher maximum. ``n_maxima`` counts them, if there are several."""
+        layout = layout or Layout(self.problem, fit.structure)
+        places = orphans(self.problem, layout)
+        if not any(map(len, places)) or not np.isfinite(fit.loglik):
+            return fit
+        plain, found = Layout(self.problem, fit.structure, whiten=False), []
+
+        def trends(params: Params, k: int) -> Trends:
+            coef, roots = plain.split(plain.pack(params))
+            with np.errstate(all="ignore"):
+                return Trends(self.local(plain, coef, roots), k)
+
+        for k, own in enumerate(places):
+            if not len(own) or not trends(fit.params, k).is_clear(own):
+                continue
+            found = found or [self.explore(layout, layout.pack(fit.params))]
+            near, columns = max(found, key=_height).params, plain.blocks[k].columns[own]
+            random = list(fit.structure.random)
+            random[k] -= set(self.problem.design.factors[k].effects.owner[columns].tolist())
+            without = Layout(self.problem, replace(fit.structure, random=tuple(random)))
+            base = self.explore(without, self._lift(without, near)).params
+            for start in (base, *trends(base, k).starts(plain, base, k, own)):
+                other = self.explore(layout, self._lift(layout, start))
+                if np.isfinite(other.loglik) and not self.has_run_off(other.params):
+                    found.append(other)
+        heights = sorted(each.loglik for each in found if each.converged)
+        if found and _height(best := max(found, key=_height)) > found[0].loglik + _ROUGH:
+            fit = max(fit, self.maximise(layout, layout.pack(best.params), tolerance), key=_height)
+        n_maxima = 1 + int((np.diff(heights) > 0.1).sum())
+        return (
+            replace(fit, diagnostics=fit.diagnostics | {"n_maxima": n_maxima})
+            if n_maxima > 1
+            else fit
+        )
+
+    def has_run_off(self, params: Params, margin: float = 1.0) -> bool:
+        """Tell whether random effects all but decide the outcomes, where maxima are false."""
+        family = self.problem.family
+        if not family.is_discrete or family.is_count or family.link is None:
+            return False
+        pairs = zip(self.problem.z_grams, params.roots)
+        return bool(
+            sum(np.vdot(root, gram @ root) for gram, root in pairs) > (margin * _DECISIVE) ** 2
         )
 
     def start_from(self, rough: Fit) -> Params:
@@ -105,9 +144,9 @@ class Likelihood(ABC):
         return Params(guess.coef, tuple(root / len(root) ** 0.5 for root in guess.roots))
 
     def polish(self, fit: Fit) -> Fit:
-        """Take a rough fit to full precision."""
+        """Take a rough fit to full precision, at the highest maximum."""
         layout = Layout(self.problem, fit.structure)
-        return self.maximise(layout, layout.pack(fit.params), 1e-10)
+        return self.highest(self.maximise(layout, layout.pack(fit.params), 1e-10), layout=layout)
 
     @abstractmethod
     def local(self, layout: Layout, coef: Array, roots: list[Array]) -> Local:

@@ -41,10 +41,18 @@ class IntegratedLikelihood(Likelihood):
         """Maximise the Laplace approximation."""
         return self.optimise(layout, self.laplace(layout), theta, tolerance)
 
+    def explore(self, layout: Layout, theta: Array) -> Fit:
+        """Maximise the Laplace approximation roughly."""
+        return self.optimise(layout, self.laplace(layout), theta, 1e-3)
+
     def optimise(self, layout: Layout, objective: Objective, theta: Array, tolerance: float) -> Fit:
         """Run the optimiser on one approximation of the likelihood."""
         solution = minimize(
-            self.regularise(layout, objective), theta, exact=False, tolerance=tolerance
+            self.regularise(layout, objective),
+            theta,
+            exact=False,
+            tolerance=tolerance,
+            interrupt=lambda now: self.has_run_off(layout.unpack(now), margin=3),
         )
         params = layout.unpack(solution.theta)
         loglik = self.problem.log_jacobian - solution.value + self._prior_cost(params.coef)
