@@ -20,7 +20,7 @@ if _typing.TYPE_CHECKING:
     from mixbayes import datasets, plots, simulation
     from mixbayes._api import fit, select
     from mixbayes._cache import enable_compilation_cache
-    from mixbayes._result import Result, compare, load
+    from mixbayes._result import Result, anova, compare, load
     from mixbayes._stability import Stability, stability
     from mixbayes.models._model import Model
     from mixbayes.reading._formats import read_table
@@ -36,6 +36,7 @@ __all__ = [
     "Result",
     "Stability",
     "__version__",
+    "anova",
     "compare",
     "datasets",
     "enable_compilation_cache",
@@ -53,7 +54,7 @@ _HOMES = {
     "reading._formats": ("read_table",),
     "_cache": ("enable_compilation_cache",),
     "_stability": ("Stability", "stability"),
-    "_result": ("Result", "compare", "load"),
+    "_result": ("Result", "anova", "compare", "load"),
 }
 
 

@@ -7,8 +7,7 @@ from mixbayes._errors import issue
 from mixbayes._result import Result, from_record
 from mixbayes.models._design import Structure
 from mixbayes.models._model import Model, unwrap
-from mixbayes.results._record import make_record
-from mixbayes.results._run import run_fit, run_selector
+from mixbayes.results._run import record_selection, run_fit, run_selector
 
 
 def fit(
@@ -57,6 +56,7 @@ def select(
     criterion: str | None = None,
     variant: str | None = None,
     keep: str | Iterable[str] = (),
+    test: str | Iterable[str] | None = None,
     seed: int = 0,
     progress: bool | None = None,
     **options: Any,
@@ -83,6 +83,9 @@ def select(
     keep : list of str
         Terms that must stay, like ``["age", "1|subject", "period|subject"]``. The fixed intercept
         always stays.
+    test : list of str
+        Fixed terms to be tested. They stay, and the rest is selected so that their p-values and
+        intervals hold; a Gaussian model is then estimated by REML. For ``"auto"`` only.
     seed : int
         Fixes the Monte Carlo sample, and the folds of cross-validation.
     progress : bool, optional
@@ -114,9 +117,9 @@ def select(
     fixed_criterion : {"bic", "gcv", "cv"}
         For ``"moment"``: how the penalty on the fixed effects is tuned.
     """
-    options |= {"penalty": penalty, "criterion": criterion, "variant": variant}
-    record = make_record(
-        run_selector(unwrap(model), method, keep, options, seed, progress), method, True
+    options |= {"penalty": penalty, "criterion": criterion, "variant": variant, "test": test}
+    record = record_selection(
+        run_selector(unwrap(model), method, keep, options, seed, progress), method
     )
     issue(record.notes)
     return from_record(record)

@@ -72,6 +72,12 @@ def check_positive(option: str, value: Any) -> None:
         raise InputError(f"{option} must be a positive number; got {value!r}.")
 
 
+def check_level(value: Any, option: str = "level") -> None:
+    """Refuse a value that is not strictly between 0 and 1."""
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise InputError(f"{option} must be between 0 and 1; got {value!r}.")
+
+
 def check_flag(option: str, value: Any) -> None:
     """Refuse a value that is not a boolean: the text "False" would count as true."""
     if value not in (True, False):

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from mixbayes._errors import (
     InputError,
     check_choice,
     check_count,
-    check_positive,
+    check_level,
     issue,
 )
 from mixbayes._parallel import check_jobs, run_each
@@ -21,8 +22,8 @@ from mixbayes.analysis._resampling import repeat_selection, resampling_doubts
 from mixbayes.inference._methods import read_keep
 from mixbayes.models._model import Model, unwrap
 from mixbayes.models._resample import outermost
-from mixbayes.results._record import make_record, sd_names, selection
-from mixbayes.results._run import run_selector
+from mixbayes.results._record import sd_names, selection
+from mixbayes.results._run import record_selection, run_selector
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -174,9 +175,7 @@ def stability(
     """
     spec = unwrap(model)
     check_count("n_resamples", n_resamples, 2)
-    check_positive("level", level)
-    if level >= 1:
-        raise InputError(f"level must be between 0 and 1; got {level!r}.")
+    check_level(level)
     check_jobs(n_jobs)
     names = [factor.name for factor in spec.design.factors]
     if group is not None:
@@ -184,8 +183,8 @@ def stability(
     k = outermost(spec.design) if group is None else names.index(group)
     marks = selection(spec.design, read_keep(spec.design, keep))
     protected = [term for term, kept in marks.items() if kept]
-    record = make_record(
-        run_selector(spec, method, protected, options, seed, progress), method, True
+    record = record_selection(
+        run_selector(spec, method, protected, options, seed, progress), method
     )
 
     seeds = np.random.SeedSequence(seed).generate_state(n_resamples).tolist()
@@ -197,7 +196,10 @@ def stability(
         raise InputError(f"The resamples could not be fitted: {failures[0]}")
 
     kept, fixed, sds, converged = zip(*repeats)
-    terms = list(marks)
+    # A selection can end with strata that the formula only implied.
+    terms = list(dict.fromkeys(chain(selection(record.spec.design, record.structure), *kept)))
+    columns = sd_names(record.spec)
+    implied = dict.fromkeys(columns[len(sd_names(spec)) :], 0.0)
     fixed_table = pd.DataFrame(list(fixed), columns=spec.design.fixed.names, dtype=float)
     notes = resampling_doubts(failures, converged.count(False), fixed_table)
     issue([*record.notes, *notes])
@@ -207,7 +209,7 @@ def stability(
             [[each.get(term, False) for term in terms] for each in kept], columns=terms
         ),
         fixed=fixed_table,
-        random_sd=pd.DataFrame(list(sds), columns=sd_names(spec), dtype=float),
+        random_sd=pd.DataFrame(list(sds), columns=columns, dtype=float).fillna(implied),
         level=float(level),
         group=names[k],
         warnings=tuple(map(str, notes)),

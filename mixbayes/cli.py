@@ -4,6 +4,7 @@ import argparse
 import json
 import math
 import os
+import pkgutil
 import sys
 import warnings
 from collections.abc import Sequence
@@ -18,18 +19,14 @@ _MEMBERS = (
     "method", "formula", "selected_fixed", "selected_random", "fixed", "fixed_se", "random_cov",
     "random_effects", "sigma", "family_params", "loglik", "n_obs", "converged", "diagnostics",
     "warnings", "evidence", "path", "dispersion", "zero_inflation", "model_options",
+    "aic", "bic",
 )  # fmt: skip
 
 
-class _Help(argparse.HelpFormatter):
-    """Lists the families only when help is shown, since that imports pandas."""
-
-    def _get_help_string(self, action: argparse.Action) -> str | None:
-        if action.dest != "family":
-            return action.help
-        from mixbayes.models.families import FAMILIES
-
-        return ", ".join(sorted(FAMILIES))
+def _family_names() -> list[str]:
+    """List the families by their files, as the registry does, without importing them."""
+    modules = pkgutil.iter_modules([str(Path(__file__).parent / "models" / "families")])
+    return [module.name for module in modules if not module.name.startswith("_")]
 
 
 def _times(text: str) -> list[float]:
@@ -49,13 +46,11 @@ def _parser() -> argparse.ArgumentParser:
         ("select", "select among the formula's terms", "mcem, moment, profile or cholesky_em"),
         ("fit", "fit the formula as it is written", "laplace or mcem"),
     ):
-        command = commands.add_parser(
-            name, help=purpose, description=purpose, allow_abbrev=False, formatter_class=_Help
-        )
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         add = command.add_argument
         add("file", metavar="FILE", help="a CSV, TSV, Excel, Parquet, Stata, SPSS or SAS file")
         add("formula", metavar="FORMULA", help="an lme4-style formula; its calls run as Python")
-        add("--family", help="a family")
+        add("--family", help=", ".join(_family_names()))
         add("--link", help="logit, probit or cloglog, for a binary or ordinal response")
         add("--weights", metavar="COLUMN", help="the column that holds weights")
         add("--dispersion", metavar="FORMULA", help="a model for the log of the spread: '~ x'")
@@ -75,6 +70,14 @@ def _parser() -> argparse.ArgumentParser:
                 help="a term that must stay, like age or '1|subject'; repeat it, or use commas",
             )
             add(
+                "--test",
+                metavar="TERM",
+                action="append",
+                default=[],
+                help="a fixed term whose p-value must hold; repeat it, or use commas",
+            )
+            add("--repair", action="store_true", help="try the cures for broken assumptions")
+            add(
                 "--hierarchy",
                 action="store_true",
                 default=None,
@@ -91,6 +94,7 @@ def _parser() -> argparse.ArgumentParser:
         add = command.add_argument_group("output").add_argument
         add("--save", metavar="PATH", help="save the result, for mixbayes.load")
         add("--report", metavar="PATH", help="write an HTML report")
+        add("--table", metavar="PATH", help="write the coefficients with their tests as CSV")
         add("--json", action="store_true", help="print one JSON object in place of the summary")
         add = command.add_argument_group("reading the file (all guessed by default)").add_argument
         add("--sep", help=r"the character between cells; \t is a tab")
@@ -137,12 +141,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _analyse(arguments: argparse.Namespace) -> "mb.Result":
     from mixbayes._result import with_notes
+    from mixbayes.export._csv import write_table
     from mixbayes.models._from_formula import OPTIONS
     from mixbayes.models.formula._parser import split_list
 
-    _check_outputs(
-        arguments.file, [path for path in (arguments.save, arguments.report) if path is not None]
-    )
+    outputs = (arguments.save, arguments.report, arguments.table)
+    _check_outputs(arguments.file, [path for path in outputs if path is not None])
     reading = {
         name: getattr(arguments, name) for name in ("sep", "decimal", "encoding", "sheet", "skip")
     }
@@ -163,17 +167,23 @@ def _analyse(arguments: argparse.Namespace) -> "mb.Result":
             name: getattr(arguments, name)
             for name in ("penalty", "criterion", "variant", "hierarchy")
         }
-        keep = [
-            term
-            for entry in arguments.keep
-            for term in ([entry] if entry in data else split_list(entry))
-        ]
-        result = mb.select(model, arguments.method, keep=keep, **common, **options)
+        keep, test = (
+            [
+                term
+                for entry in entries
+                for term in ([entry] if entry in data else split_list(entry))
+            ]
+            for entries in (arguments.keep, arguments.test)
+        )
+        options |= {"keep": keep, "test": test or None, "repair": arguments.repair or None}
+        result = mb.select(model, arguments.method, **common, **options)
     result = with_notes(result, notes)
     if arguments.save is not None:
         result.save(arguments.save)
     if arguments.report is not None:
         result.report(arguments.report)
+    if arguments.table is not None:
+        write_table(result.table(), arguments.table)
     return result
 
 

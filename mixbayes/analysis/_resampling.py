@@ -36,9 +36,9 @@ def repeat_selection(
     coef = dict(zip(fixed.names, problem.user_coef(outcome.params.coef)))
     # A term that lost a column here has other contrasts, which mean something else.
     lost = [c.name for term in fixed.terms if not term.whole for c in term.columns]
-    sds = dict(zip(sd_names(spec), user_sds(problem, outcome.params)))
+    sds = dict(zip(sd_names(problem.spec), user_sds(problem, outcome.params)))
     return (
-        selection(spec.design, outcome.structure),
+        selection(problem.design, outcome.structure),
         coef | dict.fromkeys(lost, np.nan),
         sds,
         bool(outcome.converged),

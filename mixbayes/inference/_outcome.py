@@ -56,6 +56,8 @@ class Outcome:
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     chains: dict[str, Array] = field(default_factory=dict)
     """The last E-step, each array by (chain, draw, group)."""
+    tested: tuple[str, ...] = ()
+    """The fixed terms whose tests the selection has kept valid."""
 
 
 def require_estimable(problem: Problem, structure: Structure) -> None:

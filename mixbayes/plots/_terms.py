@@ -79,7 +79,7 @@ def stability(stability: Any, ax: "Axes | None" = None) -> "Axes":
         )
     record, frequency = record_of(stability.result), stability.frequency.nlargest(MAX_ROWS)
     kept, ax = selection(record.spec.design, record.structure), prepare(ax, len(frequency))
-    _bars(ax, frequency.to_numpy(), np.array([kept[term] for term in frequency.index]))
+    _bars(ax, frequency.to_numpy(), np.array([kept.get(term, False) for term in frequency.index]))
     label_rows(ax, list(frequency.index))
     ax.set(xlim=(0, 1), xlabel="Share of resamples that kept the term")
     return ax

@@ -16,7 +16,7 @@ from mixbayes.models._from_arrays import as_matrix
 from mixbayes.models._labels import locate
 from mixbayes.models._specification import Specification
 from mixbayes.models.families._base import Family
-from mixbayes.models.families._survival import Survival, read_times
+from mixbayes.models.families.survival import Survival, read_times
 from mixbayes.results._rows import make_point, predictors
 
 

@@ -142,4 +142,5 @@ def make_record(outcome: Outcome, method: str, selected: bool) -> Record:
         fitted,
         reml=outcome.likelihood.name == "REML",
         shrunken=selected and method != "auto",
+        tested=outcome.tested,
     )

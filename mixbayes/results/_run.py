@@ -1,6 +1,7 @@
 """Run a method on a model and record the outcome. Warnings are recorded here, not issued."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,10 @@ import numpy as np
 from mixbayes._errors import EstimateWarning, InputError, check_count, check_flag
 from mixbayes._progress import progress_bar
 from mixbayes.inference._methods import FITTERS, SELECTORS, Method, find_method, read_keep
+from mixbayes.inference._omissions import omissions
 from mixbayes.inference._outcome import Outcome, Task
 from mixbayes.inference._problem import Problem
+from mixbayes.inference.tested._select import for_tests
 from mixbayes.models._design import Structure
 from mixbayes.models._specification import Specification
 from mixbayes.results._record import Record, make_record
@@ -47,8 +50,16 @@ def run_selector(
 ) -> Outcome:
     """Select among the model's terms. An option of None stands for the method's default."""
     options = {name: value for name, value in options.items() if value is not None}
-    selector = find_method(SELECTORS, method, spec, options)
+    test = options.pop("test", None)
+    selector = for_tests(find_method(SELECTORS, method, spec, options), method, spec.design, test)
     return _run(selector, spec, read_keep(spec.design, keep), options, seed, progress, "Selecting")
+
+
+def record_selection(outcome: Outcome, method: str) -> Record:
+    """Record a selection. After a published method, test what it left out."""
+    if method != "auto":
+        outcome = replace(outcome, notes=[*outcome.notes, *omissions(outcome)])
+    return make_record(outcome, method, True)
 
 
 def _run(

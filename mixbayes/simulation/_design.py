@@ -13,7 +13,7 @@ from mixbayes._result import Result
 from mixbayes.models._model import Model
 from mixbayes.models._serial import Serial
 from mixbayes.models.families import FAMILIES
-from mixbayes.models.families._survival import Survival
+from mixbayes.models.families.survival import Survival
 from mixbayes.models.formula._parser import quote
 from mixbayes.results._record import record_of
 from mixbayes.results._rows import custom_rows, draw_rows, predictors

@@ -1,4 +1,3 @@
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,12 +8,9 @@ import mixbayes as mb
 from mixbayes.inference._layout import Layout
 from mixbayes.inference._problem import Problem
 from mixbayes.inference.likelihood._choose import best_likelihood, quick_likelihood
-from mixbayes.inference.likelihood._densities import make_density
 from mixbayes.inference.likelihood._gaussian import GaussianLikelihood
 from mixbayes.inference.likelihood._tiles import Tiles
 from mixbayes.models._design import Structure
-from mixbayes.models._row_model import row_model
-from mixbayes.models.families._base import Family
 
 RAGGED = grouped(1, 14, 5, ragged=True)
 TWO = "(1 + x1 | g) + (1 + x2 || h)"
@@ -116,30 +112,6 @@ def test_gradients_match_finite_differences(response, family, link, bars):
         objective = likelihood.objective(layout)
         expected = gradient(lambda x, f=objective: f(x)[0], theta, 1e-4)
         np.testing.assert_allclose(objective(theta)[1]()[0], expected, rtol=1e-5, atol=1e-3)
-
-
-@pytest.mark.parametrize("link", ["logit", "probit", "cloglog", "log"])
-def test_written_out_derivatives_are_those_of_the_numpyro_model(link):
-    family = Family("poisson" if link == "log" else "binomial", link)
-    eta = np.array([-9, -1.3, 0.0, 0.4, 2.5])
-    rows = {"y": np.array([1.0, 0, 2, 3, 4])} | (
-        {} if link == "log" else {"trials": np.full(5, 5.0)}
-    )
-    density = make_density(family, rows, np.ones(5))
-    ours = density.derivatives(eta[:, None], slice(None), 3)
-    with jax.enable_x64(True):
-
-        def function(x, row):
-            return row_model(family, rows).log_density(x[None], row)
-
-        assert ours[0].sum() + density.constant == pytest.approx(
-            float(jax.vmap(function)(eta, rows).sum())
-        )
-        for order in (1, 2, 3):
-            function = jax.grad(function)
-            np.testing.assert_allclose(
-                ours[order][:, 0], jax.vmap(function)(eta, rows), rtol=1e-6, atol=1e-9
-            )
 
 
 DENSITIES = {

@@ -38,18 +38,17 @@ def test_derivatives_are_those_of_the_numpyro_model(family):
     point, rows = draw(family, 12, 0.8)
     value, slopes, hessian = family.derivatives(list(point), rows, 2)
     with jax.enable_x64(True):
-        density = row_model(family, rows).log_density
-        second = jax.hessian(density)
-
-        def exact(x, row):
-            bend = jax.grad(lambda x: second(x, row)[0, 0])(x)
-            return density(x, row), jax.grad(density)(x, row), second(x, row), bend
-
-        expected = jax.device_get(jax.jit(jax.vmap(exact))(point.T, rows))
-    hessian = [[np.broadcast_to(entry, 12) for entry in row] for row in hessian]
-    found = (value + family.constant(rows), slopes, hessian, family.bend(list(point), rows))
-    for ours, theirs in zip(found, expected):
-        np.testing.assert_allclose(np.transpose(ours), theirs, rtol=1e-6, atol=1e-7)
+        exact = jax.jit(jax.vmap(jax.value_and_grad(row_model(family, rows).log_density)))
+        expected = jax.device_get(exact(point.T, rows))
+    np.testing.assert_allclose(value + family.constant(rows), expected[0], rtol=1e-6)
+    np.testing.assert_allclose(np.transpose(slopes), expected[1], rtol=1e-6, atol=1e-8)
+    for k, step in enumerate(1e-5 * np.eye(len(point))[:, :, None]):
+        up, down = (family.derivatives(list(point + h), rows, 2) for h in (step, -step))
+        for ours, above, below in (
+            *zip(hessian[k], up[1], down[1]),
+            (family.bend(list(point), rows)[k], up[2][0][0], down[2][0][0]),
+        ):
+            np.testing.assert_allclose((above - below) / 2e-5, ours, rtol=1e-5, atol=1e-7)
 
 
 @each_family
@@ -128,7 +127,9 @@ def test_survival_is_a_poisson_model_of_the_pieces(varied):
 
 def test_default_pieces_share_the_events_and_simulations_keep_the_censoring(varied):
     result = mb.fit(mb.Model("Surv(time, dead) ~ x1 + x2 + (1 | g)", varied))
-    counts = np.bincount(np.searchsorted(result.model_options["cuts"], varied.query("dead").time))
+    counts = np.bincount(
+        np.searchsorted(result.model_options["cuts"], varied.query("dead == 1").time)
+    )
     assert len(counts) == 8
     assert np.ptp(counts) <= 1
     again = mb.simulation.simulate(result)

@@ -1,6 +1,6 @@
 """The families, one to a file. Private.
 
-Every subclass of `Family` in this folder that declares `links` is found by its `name`.
+A file here with no leading underscore holds the family of its name, and is found by that.
 """
 
 import importlib
@@ -15,9 +15,11 @@ from mixbayes.models.families._response import Given
 FAMILIES: dict[str, type[Family]] = {
     kind.name: kind
     for module in pkgutil.iter_modules(__path__)
-    if module.name != "_distributions"  # It would import JAX.
+    if not module.name.startswith("_")
     for kind in vars(importlib.import_module(f"{__name__}.{module.name}")).values()
-    if isinstance(kind, type) and issubclass(kind, Family) and hasattr(kind, "links")
+    if isinstance(kind, type)
+    and getattr(kind, "name", None) == module.name
+    and issubclass(kind, Family)
 }
 
 

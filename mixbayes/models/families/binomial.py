@@ -1,4 +1,4 @@
-"""Successes out of trials, and binary outcomes."""
+"""Successes out of trials."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -80,18 +80,6 @@ class Binomial(Family):
 
     def sample(self, point: Point, rows: Rows, random: np.random.Generator) -> Array:
         return random.binomial(rows["trials"].astype(int), self.mean(point, rows))
-
-
-class Bernoulli(Binomial):
-    """One trial in each row."""
-
-    name = "bernoulli"
-
-    def read(self, given: Given) -> Response:
-        response = super().read(given)
-        trials = response.rows["trials"]
-        given.require(self.name, trials == 1, trials, "one trial a row (or use family='binomial')")
-        return response
 
 
 def _successes(given: Given, shares: Array, trials: Array, notes: list[DataWarning]) -> Array:
