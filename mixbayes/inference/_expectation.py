@@ -17,12 +17,12 @@ def expected_products(
     """
     coef, (root,) = layout.split(theta)
     (projection,) = likelihood.local(layout, coef, [root]).projections
-    mean, q = projection.residual @ root, len(root)
-    second = np.eye(q) - sandwich(projection.random, root) + outer(mean, mean)
+    mean = projection.residual @ root
+    second = np.eye(root.shape[1]) - sandwich(projection.random, root) + outer(mean, mean)
 
     sums = likelihood.group_sums(layout)
     p, both = len(layout.fixed), summed_kronecker(sums.zz, second)
     mixed = summed_kronecker(sums.zw, mean[:, :, None])
     products = np.block([[sums.ww, mixed.T], [mixed, both]])
-    order = np.r_[:p, p + 1 : p + 1 + q * q, p]
+    order = np.r_[:p, p + 1 : p + 1 + root.size, p]
     return products[np.ix_(order, order)], second.sum(axis=0)

@@ -27,7 +27,6 @@ FITTERS = {
     "mcem": "mcem._select:fit_mcem",
 }
 _GAUSSIAN_ONLY = ("moment", "profile", "cholesky_em")
-_HONOURS = {"mcem": {"rr(...)"}} | {name: set[str]() for name in _GAUSSIAN_ONLY}
 
 
 def find_method(
@@ -40,12 +39,16 @@ def find_method(
             f"method={name!r} is for Gaussian models only. For the {spec.family.name} family, use "
             "method='auto' or method='mcem'."
         )
-    if name not in ("auto", "laplace") and (n_factors := len(spec.design.factors)) != 1:
+    n_factors = len(spec.design.factors)
+    if name == "mcem" and not n_factors:
+        raise InputError("method='mcem' needs a grouping factor. Use method='auto'.")
+    if name in _GAUSSIAN_ONLY and n_factors != 1:
         raise InputError(
             f"method={name!r} needs independent groups, so exactly one grouping factor; this "
             f"model has {n_factors}. Use method='auto'."
         )
-    _check_structures(name, spec.design)
+    if name in _GAUSSIAN_ONLY:
+        _refuse_structures(name, spec.design)
     module, _, attribute = methods[name].partition(":")
     method = getattr(importlib.import_module(f"mixbayes.inference.{module}"), attribute)
     _, *parameters = inspect.signature(method).parameters.values()
@@ -61,12 +64,14 @@ def find_method(
     return method
 
 
-def _check_structures(name: str, design: Design) -> None:
+def _refuse_structures(name: str, design: Design) -> None:
     """Refuse an error structure, or a reduced rank, that a method cannot honour."""
     used = {term.part for term in design.errors.terms}
     used |= {"rr(...)" for factor in design.factors if factor.rank}
-    if refused := sorted(used - _HONOURS.get(name, used)):
-        raise InputError(f"method={name!r} cannot honour {listing(refused)}. Use method='auto'.")
+    if used:
+        raise InputError(
+            f"method={name!r} cannot honour {listing(sorted(used))}. Use method='auto'."
+        )
 
 
 def read_keep(design: Design, keep: str | Iterable[str] | None) -> Structure:

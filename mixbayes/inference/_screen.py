@@ -19,6 +19,8 @@ from mixbayes.models._design import Effects, Structure
 
 # Columns tested at once. Each batch pays for a linearisation, and for the square of its width.
 _FIXED_BATCH, _RANDOM_BATCH = 128, 48
+# The variances that are tried, relative to the noise in a typical group's own estimate.
+_RATIOS = 2.0 ** np.arange(-3, 12)
 
 
 class FixedScores(NamedTuple):
@@ -53,7 +55,7 @@ def screen_fixed(likelihood: Likelihood, structure: Structure, params: Params) -
     scores = np.zeros((3, len(fixed.terms)))
     for batch in _batches(fixed, structure.fixed, _FIXED_BATCH):
         wider = replace(structure, fixed=structure.fixed | batch)
-        layout, (score, information, _) = _linearise(likelihood, wider, params)
+        layout, (score, information, _) = linearise(likelihood, wider, params)
         new = np.isin(layout.coef, fixed.columns(batch))
         owner, between = fixed.owner[layout.coef[new]], information[~new][:, new]
         regression = solve_newton(information[~new][:, ~new], between)
@@ -75,14 +77,16 @@ def screen_random(
     factor, kept = likelihood.problem.design.factors[k], structure.random[k]
     effects, present = factor.effects, factor.effects.columns(kept)
     root = _trimmed(params.roots[k][present])
+    twins = likelihood.problem.design.fixed_twins[k]
+    has_mean = np.isin(effects.owner, [j for j, twin in twins.items() if twin in structure.fixed])
     scores = np.zeros((5, len(effects.terms)))
     for batch in _batches(effects, kept, _RANDOM_BATCH):
         random = (*structure.random[:k], kept | batch, *structure.random[k + 1 :])
-        layout, local = _linearise(likelihood, replace(structure, random=random), params)
+        layout, local = linearise(likelihood, replace(structure, random=random), params)
         columns = layout.blocks[k].columns
         new = ~np.isin(columns, present)
         allowed = factor.may_correlate[np.ix_(columns[new], present)] @ (root != 0)
-        by_column = _random_scores(local.projections[k], new, root, allowed)
+        by_column = _random_scores(local.projections[k], new, root, allowed, has_mean[columns[new]])
         scores += _by_term(effects.owner[columns[new]], by_column, len(effects.terms))
     return RandomScores(*scores[:3], *np.sqrt(scores[3:]))
 
@@ -100,9 +104,8 @@ def _trimmed(root: Array) -> Array:
     return root[:, root.any(axis=0)]
 
 
-def _linearise(
-    likelihood: Likelihood, structure: Structure, params: Params
-) -> tuple[Layout, Local]:
+def linearise(likelihood: Likelihood, structure: Structure, params: Params) -> tuple[Layout, Local]:
+    """Linearise at `params`, for the columns of a structure that has at least their terms."""
     layout = Layout(likelihood.problem, structure, whiten=False)
     roots = [_trimmed(root[block.columns]) for root, block in zip(params.roots, layout.blocks)]
     return layout, likelihood.local(layout, params.coef[layout.coef], roots)
@@ -112,7 +115,9 @@ def _by_term(owner: Array, by_column: list[Array], n_terms: int) -> Array:
     return np.array([np.bincount(owner, values, n_terms) for values in by_column])
 
 
-def _random_scores(projection: Projection, new: Array, root: Array, allowed: Array) -> list[Array]:
+def _random_scores(
+    projection: Projection, new: Array, root: Array, allowed: Array, has_mean: Array
+) -> list[Array]:
     """Return `RandomScores` for each `new` column, with the norms squared.
 
     The present effects are `root` times a standard normal u. A new one is c'u, over the entries
@@ -121,7 +126,7 @@ def _random_scores(projection: Projection, new: Array, root: Array, allowed: Arr
     P, _, r = projection
     among, between = P[:, ~new][:, :, ~new], P[:, new][:, :, ~new]
     own, present, residual = np.einsum("mii->mi", P)[:, new], r[:, ~new], r[:, new]
-    u, alone = present @ root, _variance_test(own, residual)[0]
+    u, alone = present @ root, _variance_test(own, residual, has_mean)[0]
     pull = (residual.T @ u - between.sum(axis=0) @ root) * allowed
 
     # A correlated effect brings only what the present ones do not span.
@@ -135,14 +140,27 @@ def _random_scores(projection: Projection, new: Array, root: Array, allowed: Arr
     information *= outer(allowed, allowed)
     loadings = apply(np.linalg.pinv(information, 1e-10, hermitian=True), score)
     loaded = np.einsum("jd,jd->j", score, loadings)
-    beyond, variance = _variance_test(own, residual - own * (u @ loadings.T))
-    squares = (pull**2).sum(axis=1), (loadings**2).sum(axis=1) + variance
-    return [alone, loaded, np.maximum(loaded + beyond, alone), *squares]
+    beyond, variance = _variance_test(own, residual - own * (u @ loadings.T), has_mean)
+    # A step along a dimension that hardly varies overshoots what the groups themselves show.
+    seen = (residual**2).sum(axis=0) / np.maximum((own**2).sum(axis=0), 1e-300)
+    size = np.minimum((loadings**2).sum(axis=1) + variance, seen)
+    return [alone, loaded, loaded + beyond, (pull**2).sum(axis=1), size]
 
 
-def _variance_test(precision: Array, residual: Array) -> tuple[Array, Array]:
-    """Return a new variance's likelihood ratio and estimate, as if the groups were alike."""
-    total = np.maximum(precision.sum(axis=0), 1e-150)
-    excess = ((residual**2).sum(axis=0) / total - 1).clip(0, 1e100)
-    each = np.maximum((precision**2).sum(axis=0), 1e-300) / total
-    return total / each * (excess - np.log1p(excess)), excess / each
+def _variance_test(precision: Array, residual: Array, has_mean: Array) -> tuple[Array, Array]:
+    """Return a new variance's likelihood ratio and estimate in the linearised model.
+
+    The score alone would miss a variance that a dominant group hides. Where the effect `has_mean`
+    in the model, that moves too, since the variance evens out the groups' weights.
+    """
+    precision = precision.clip(1e-150)
+    total, squares = precision.sum(axis=0), residual**2
+    moment = (squares.sum(axis=0) - total).clip(0) / (precision**2).sum(axis=0)
+    variances = np.vstack([0 * moment, moment, np.outer(_RATIOS, len(precision) / total)])
+    gains = np.empty(variances.shape)
+    for gain, variance in zip(gains, variances):
+        left = 1 / (1 + variance * precision)
+        gain[:] = (variance * squares * left + np.log(left)).sum(axis=0)
+        gain += has_mean * (residual * left).sum(axis=0) ** 2 / (precision * left).sum(axis=0)
+    best = gains.argmax(axis=0), np.arange(len(total))
+    return gains[best] - gains[0], variances[best]

@@ -1,63 +1,106 @@
 """Terms as groups of a parameter vector, and the path of a lasso over them."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from mixbayes._arrays import Array
-from mixbayes._errors import InputError
+from mixbayes._errors import InputError, listing
 from mixbayes.inference._layout import Layout
 from mixbayes.inference._outcome import Task
 from mixbayes.inference._penalties import Penalty, adaptive_weights, ridge_estimate
 from mixbayes.inference._problem import Params
 from mixbayes.inference._quadratic import solve_group_lasso
+from mixbayes.inference._screen import linearise
 from mixbayes.inference.likelihood._base import Likelihood
+from mixbayes.models._design import Design, Structure
 
 
 class TermGroups:
-    """Numbers a one-factor problem's terms: the fixed, the random, and one for all else."""
+    """Numbers a problem's terms: the fixed, each factor's random ones, and one for all else."""
 
     def __init__(self, task: Task) -> None:
-        self.problem = task.problem
-        self.fixed, self.random = self.problem.design.fixed, self.problem.design.factors[0].effects
-        self.first_random = len(self.fixed.terms)
-        self.rest = self.first_random + len(self.random.terms)
+        self.problem, design = task.problem, task.problem.design
+        self.sides = [design.fixed, *(factor.effects for factor in design.factors)]
+        self.fixed, self.random = self.sides[:2]
+        self.starts = np.cumsum([0, *(len(side.terms) for side in self.sides)]).tolist()
+        self.first_random, self.rest = self.starts[1], self.starts[-1]
         index = np.arange(self.rest + 1)
         self.is_fixed = index < self.first_random
         self.is_random = ~self.is_fixed & (index < self.rest)
-        kept = [*task.keep.fixed, *(self.first_random + k for k in task.keep.random[0]), self.rest]
-        self.penalised = ~np.isin(index, kept)
+        self.penalised = ~self.marks(task.keep) & (index < self.rest)
+        self.widths = np.array([*(len(t.columns) for side in self.sides for t in side.terms), 0])
+        self.n_groups = max(factor.n_groups for factor in design.factors)
+
+    def marks(self, structure: Structure) -> Array:
+        """Mark the groups of a structure's terms."""
+        marks = np.zeros(self.rest + 1, bool)
+        for start, terms in zip(self.starts, [structure.fixed, *structure.random]):
+            marks[[start + k for k in terms]] = True
+        return marks
+
+    def marked(self, marks: Array, like: Structure) -> Structure:
+        """Return `like`, with the terms in `marks` in place of its own."""
+        parts = np.split(marks, self.starts[1:])[:-1]
+        fixed, *random = (frozenset(np.flatnonzero(part).tolist()) for part in parts)
+        return replace(like, fixed=fixed, random=tuple(random))
+
+    @cached_property
+    def twins(self) -> tuple[Array, Array]:
+        """The groups of the random slopes that have a fixed candidate, and of those candidates."""
+        pairs = [
+            (start + k, twin)
+            for start, twins in zip(self.starts[1:], self.problem.design.fixed_twins)
+            for k, twin in twins.items()
+        ]
+        slopes, fixed = np.array(pairs, int).reshape(-1, 2).T
+        return slopes, fixed
+
+    def means_of(self, marks: Array) -> Array:
+        """Mark the fixed terms of the random slopes in `marks`."""
+        slopes, fixed = self.twins
+        return np.isin(np.arange(len(marks)), fixed[marks[slopes]])
 
     def owner(self, layout: Layout) -> Array:
         """Return the group of each parameter: a Cholesky entry belongs to its row's term."""
-        (block,) = layout.blocks
         rest = np.full(layout.n_coef - len(layout.fixed), self.rest)
-        rows = self.first_random + self.random.owner[block.columns[block.free[0]]]
-        return np.concatenate([self.fixed.owner[layout.fixed], rest, rows])
+        rows = (
+            start + side.owner[block.columns[block.free[0]]]
+            for start, side, block in zip(self.starts[1:], self.sides[1:], layout.blocks)
+        )
+        return np.concatenate([self.fixed.owner[layout.fixed], rest, *rows])
 
     def norms(self, params: Params) -> Array:
         """Return the norm of each fixed term's coefficients and each random term's rows."""
-        fixed = np.bincount(
-            self.fixed.owner, params.coef[: self.problem.n_fixed] ** 2, self.first_random
-        )
-        random = np.bincount(self.random.owner, (params.roots[0] ** 2).sum(axis=1))
-        return np.sqrt(np.concatenate([fixed, random, [0.0]]))
+        squares = [params.coef[: self.problem.n_fixed] ** 2]
+        squares += [(root**2).sum(axis=1) for root in params.roots]
+        totals = (np.bincount(s.owner, each, len(s.terms)) for s, each in zip(self.sides, squares))
+        return np.sqrt(np.concatenate([*totals, [0.0]]))
 
     def group_information(self, likelihood: Likelihood, params: Params) -> Array:
         """Return what an average group would tell of each term, if its effects were known."""
         noise, information = likelihood.row_noise(params), np.ones(self.rest + 1)
-        information[self.fixed.owner] = noise[self.fixed.slots] ** -2
-        information[self.first_random + self.random.owner] = noise[self.random.slots] ** -2
-        return information * self.problem.n_obs / self.problem.design.factors[0].n_groups
+        for start, side in zip(self.starts, self.sides):
+            information[start + side.owner] = noise[side.slots] ** -2
+        return information * self.problem.n_obs / self.n_groups
 
-    def pilot(self, likelihood: Likelihood, params: Params, kind: str) -> Params:
-        """Return the estimates behind adaptive weights: `params`, or their ridge version."""
+    def pilot(
+        self, likelihood: Likelihood, params: Params, kind: str, structure: Structure | None = None
+    ) -> Params:
+        """Return the estimates behind adaptive weights: `params`, or their ridge version.
+
+        They are a fit of `structure`, or of the full model.
+        """
         if kind != "ridge":
             return params
-        information = likelihood.candidates(params).information
-        shrunk = np.zeros(len(params.coef), bool)
-        shrunk[: self.problem.n_fixed] = self.penalised[self.fixed.owner]
-        coef = ridge_estimate(params.coef, information, shrunk, self.problem.n_obs)
+        structure = structure or Structure.full(self.problem.design)
+        layout, (_, information, _) = linearise(likelihood, structure, params)
+        shrunk, coef = self.penalised[self.owner(layout)[: layout.n_coef]], params.coef.copy()
+        coef[layout.coef] = ridge_estimate(
+            coef[layout.coef], information, shrunk, self.problem.n_obs
+        )
         return Params(coef, params.roots)
 
     def fixed_weights(self, beta: Array | None) -> Array:
@@ -67,6 +110,21 @@ class TermGroups:
             norms = np.sqrt(np.bincount(self.fixed.owner, beta**2, self.first_random))
             weights = weights * adaptive_weights(norms)
         return weights * self.penalised[: self.first_random]
+
+
+def require_twins(design: Design) -> None:
+    """Refuse `hierarchy=True` where a random slope has no fixed candidate to keep."""
+    alone = [
+        term.name
+        for factor, twins in zip(design.factors, design.fixed_twins)
+        for k, term in enumerate(factor.effects.terms)
+        if not term.is_intercept and k not in twins
+    ]
+    if alone:
+        raise InputError(
+            f"hierarchy=True needs a fixed candidate for the random slope {listing(alone)}. "
+            "Add it to the fixed terms."
+        )
 
 
 def lasso_levels(gram: Array, owner: Array, weights: Array, n_levels: int = 80) -> Array:

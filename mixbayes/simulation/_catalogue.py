@@ -86,6 +86,20 @@ def _factor_logit(count: int) -> Design:
     )
 
 
+def _factor_survival(count: int) -> Design:
+    loadings = 0.5 * np.array([[1] * 6, [-1, -1, -1, 1, 1, 1], [-1, 0, 1] * 2])
+    return Design(
+        fixed=_fixed(count, [1] * 5),
+        random=["Intercept", *_names("x", count)],
+        random_cov=loadings.T @ loadings,
+        group_sizes=[100] * 10,
+        family="survival",
+        cuts=(0.5, 1, 1.5, 2),
+        log_hazard=(-1.5, 1, 2.7, 3.7, 6.8),
+        censoring=5,
+    )
+
+
 _DESIGNS: dict[str, Callable[[], Design]] = {
     **{f"bondell{k}": partial(_bondell, k) for k in (1, 2, 3)},
     **{
@@ -109,6 +123,7 @@ _DESIGNS: dict[str, Callable[[], Design]] = {
     ),
     **{f"glmmpen{count}": partial(_glmmpen, count) for count in (10, 50)},
     **{f"factor_logit{count}": partial(_factor_logit, count) for count in (100, 500)},
+    "factor_survival100": partial(_factor_survival, 100),
 }
 
 
@@ -130,8 +145,8 @@ def design(name: str) -> Design:
     name : str
         ``"bondell1"`` to ``"bondell3"``; ``"ahn<setting>c<case>m<groups>"``, like
         ``"ahn1c1m50"``; ``"ibrahim<groups>s<sigma>"``, like ``"ibrahim50s3"``; ``"logit"``,
-        ``"poisson"``, ``"glmmpen10"``, ``"glmmpen50"``, ``"factor_logit100"`` or
-        ``"factor_logit500"``.
+        ``"poisson"``, ``"glmmpen10"``, ``"glmmpen50"``, ``"factor_logit100"``,
+        ``"factor_logit500"`` or ``"factor_survival100"``.
 
     Returns
     -------

@@ -85,16 +85,14 @@ def test_draws_have_the_true_conditional_moments():
     data = grouped(0, 20, 3)
     problem = task_of(mb.Model("binary ~ 1 + (1 | g)", data, "bernoulli")).problem
     likelihood, layout = GroupedLaplace(problem), Layout(problem, Structure.full(problem.design))
-    draws = _sampler.Sampler(likelihood, 0).draw(
-        likelihood.integrand(layout), np.array([0.5, 3.0]), 8000
-    )
+    draws = _sampler.GroupSampler(likelihood, 0).draw(layout, np.array([0.5, 3.0]), 8000)
     u, successes = np.linspace(-7, 7, 2001), data.groupby("g").binary.sum().to_numpy()[:, None]
     weights = special.softmax(
         stats.binom.logpmf(successes, 3, special.expit(0.5 + 3 * u)) - u**2 / 2, axis=1
     )
     for power in (1, 2, 3):
         np.testing.assert_allclose(
-            (draws.effects()[:, 0] ** power).mean(axis=1), weights @ u**power, rtol=0.15, atol=0.03
+            (draws.effects()[0][:, 0] ** power).mean(axis=1), weights @ u**power, rtol=0.15, atol=0.03
         )
 
 
@@ -210,7 +208,7 @@ def test_penalty_estimator_maximises_its_marginal_likelihood(penalty):
         return sum(integrals) - (m * (n - 1) * np.log(variance) + within / variance) / 2
 
     result = mb.select(model, "mcem", criterion="re", penalty=penalty)
-    ours = np.log([result.diagnostics["lambda_fixed"], result.diagnostics["lambda_random"]])
+    ours = np.log([result.diagnostics[f"estimated_lambda_{side}"] for side in ("fixed", "random")])
     direct = optimize.minimize(lambda logs: -log_marginal(logs), [-2, -2, -1], method="Nelder-Mead")
     at_ours = optimize.minimize_scalar(lambda s: -log_marginal([*ours, s]), bounds=(-4, 1))
     assert result.converged

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mixbayes._arrays import Array, apply, outer, sandwich
+from mixbayes._arrays import Array, apply, outer, sandwich, times
 from mixbayes._limits import check_memory
 from mixbayes.inference._layout import Layout
 from mixbayes.inference._newton import Objective
@@ -35,14 +35,15 @@ class GroupedLaplace(IntegratedLikelihood):
     def integrand(self, layout: Layout) -> Integrand:
         """Lay out the rows of a structure."""
         problem, rows, K = self.problem, self.tiles.rows.ravel(), self.n_predictors
-        slots, (block,) = self.factor.effects.slots, layout.blocks
+        (block,) = layout.blocks
+        slots = self.factor.effects.slots[block.columns]
         check_memory(
             4 * len(rows) * K * (layout.n_coef + len(slots) + K),
             f"{problem.n_obs:,} rows with {layout.n_coef:,} coefficients",
             "Use fewer candidates.",
         )
         Z, offset = np.zeros((len(rows), K, len(slots))), np.zeros((len(rows), K))
-        Z[:, slots, np.arange(len(slots))] = problem.Z(0, rows)
+        Z[:, slots, np.arange(len(slots))] = problem.Z(0, columns=block.columns)[rows]
         offset[:, 0] = 0.0 if problem.offset is None else problem.offset[rows]
         shape = (len(self.tiles.rows), K * self.tiles.rows.shape[1])
         return Integrand(
@@ -50,7 +51,7 @@ class GroupedLaplace(IntegratedLikelihood):
             self.tiles,
             self._density,
             self.fixed_design(layout.coef, rows).reshape(*shape, layout.n_coef),
-            (Z.reshape(-1, len(slots)) @ block.basis).reshape(*shape, block.size),
+            times(Z, block.basis[block.columns]).reshape(*shape, block.size),
             offset.reshape(shape),
         )
 
@@ -79,7 +80,7 @@ class GroupedQuadrature(GroupedLaplace):
 
     def rule(self, layout: Layout, finer: int = 0) -> Rule | None:
         """Return the present rule for a layout, or a `finer` one; None if there is none."""
-        dimension = layout.blocks[0].size
+        dimension = layout.blocks[0].rank
         sizes, rung = ladder(dimension), self._rungs.get(dimension, 0) + finer
         if rung >= len(sizes):
             return None
@@ -88,7 +89,7 @@ class GroupedQuadrature(GroupedLaplace):
 
     def refine(self, layout: Layout, theta: Array) -> tuple[float, bool]:
         """Climb until two rules agree at `theta`. Return their gap, and if the rule changed."""
-        dimension, integrand = layout.blocks[0].size, self.integrand(layout)
+        dimension, integrand = layout.blocks[0].rank, self.integrand(layout)
         gap, changed = 0.0, False
         with np.errstate(all="ignore"):
             value = integrand.objective(self.rule(layout))(theta)[0]
@@ -106,9 +107,9 @@ class GroupedQuadrature(GroupedLaplace):
 
     def loglik(self, layout: Layout, theta: Array) -> float:
         """Return the log-likelihood by the present rule, in the user's units."""
-        if layout.blocks[0].size not in self._rungs:
+        if layout.blocks[0].rank not in self._rungs:
             self.refine(layout, theta)
-            self._rungs.setdefault(layout.blocks[0].size, 0)
+            self._rungs.setdefault(layout.blocks[0].rank, 0)
         objective = self.integrand(layout).objective(self.rule(layout))
         with np.errstate(all="ignore"):
             return self.problem.log_jacobian - objective(theta)[0]

@@ -16,7 +16,6 @@ from mixbayes._arrays import (
     chunks,
     inverse_root,
     log_diagonal,
-    sandwich,
     summed_products,
     times,
 )
@@ -34,12 +33,13 @@ class Mode(NamedTuple):
     """The integrand at each group's most likely random effects."""
 
     root: Array
+    loadings: Array
+    """Z times `root`."""
     u: Array
     eta: Array
     log_joint: Array
     slope: Array
     weights: Array
-    zz: Array
     whitener: Array
 
 
@@ -95,10 +95,10 @@ class Integrand:
     def mode(self, coef: Array, root: Array) -> Mode:
         """Find every group's mode by Newton's method, starting from the last ones found."""
         tiles, q = self.tiles, root.shape[1]
-        base, loadings = times(self.X, coef) + self.offset, times(self.Z, root)
+        base, loadings = (times(self.X, coef) + self.offset)[:, :, None], times(self.Z, root)
 
         def at(u: Array) -> tuple[Array, Array, Array, Array]:
-            eta = (base + apply(loadings, tiles.spread(u))).reshape(-1, self.n_predictors)
+            eta = (base + loadings @ tiles.spread(u)[:, :, None]).reshape(-1, self.n_predictors)
             value, slope, weights = self.density.curvature(eta)
             by_group = tiles.group_sum(value.reshape(tiles.rows.shape).sum(axis=1))
             return eta, by_group - 0.5 * np.einsum("mq,mq->m", u, u), slope, weights
@@ -110,16 +110,16 @@ class Integrand:
             return self.mode(coef, root)
         largest = np.inf
         for _ in range(100):
-            zz = tiles.group_sum(self.Z.mT @ self._weigh(weights, self.Z))
-            whitener = _safe_inverse_root(sandwich(zz, root) + np.eye(q))
-            whitened = apply(whitener, self._project(slope) @ root - u)
+            curvature = tiles.group_sum(loadings.mT @ self._weigh(weights, loadings))
+            whitener = _safe_inverse_root(curvature + np.eye(q))
+            whitened = apply(whitener, self._project(slope, loadings) - u)
             gain = np.einsum("mq,mq->m", whitened, whitened)
             if not np.isfinite(gain.sum() + log_joint.sum()):
                 break
             previous, largest = largest, gain.max()
             if is_mode(largest, previous):
                 self._last = u
-                return Mode(root, u, eta, log_joint, slope, weights, zz, whitener)
+                return Mode(root, loadings, u, eta, log_joint, slope, weights, whitener)
             step = apply(whitener.mT, whitened)
             for _ in range(40):
                 eta, new, slope, weights = at(u + step)
@@ -135,7 +135,7 @@ class Integrand:
         """Apply a rule to every group, a cache-sized piece at a time."""
         K, (n_groups, q) = self.n_predictors, mode.u.shape
         eta = mode.eta.reshape(len(self.Z), -1, 1)
-        directions = self.Z @ self.tiles.spread(times(mode.whitener, mode.root.T).mT)
+        directions = mode.loadings @ self.tiles.spread(mode.whitener.mT)
         slope, squares = np.zeros(eta.shape), np.zeros(n_groups)
         scores, nodes = (
             np.zeros((n_groups, self.Z.shape[2], q + 1)),
@@ -174,7 +174,7 @@ class Integrand:
         For a sample, that makes the gradient far less noisy than the plain complete-data score.
         """
         root, W, K = mode.root, mode.whitener, self.n_predictors
-        score = self._project(mode.slope)
+        score = self._project(mode.slope, self.Z)
         if moments:
             lift = np.concatenate([mode.u[:, :, None], W.mT], axis=2)  # u = lift (1, v)
             pull = times(moments.scores.mT, root).mT - lift @ moments.nodes
@@ -186,17 +186,16 @@ class Integrand:
             spread, slope, drift, by_root = W.mT @ W, mode.slope, 0 * mode.u, score.T @ mode.u
 
         # The curvature depends on the predictors, and the mode on all parameters.
-        left = self.Z @ self.tiles.spread(sandwich(spread, root.T))
-        shape = (len(mode.eta), K, self.Z.shape[2])
-        leverage = np.einsum("nkq,nlq->nkl", left.reshape(shape), self.Z.reshape(shape))
+        left, shape = mode.loadings @ self.tiles.spread(spread), (len(mode.eta), K, root.shape[1])
+        leverage = np.einsum("nkq,nlq->nkl", left.reshape(shape), mode.loadings.reshape(shape))
         bend = 0.5 * self.density.third(mode.eta, leverage)
-        shift = apply(W.mT, apply(W, drift + self._project(bend) @ root))
-        moved = apply(self.Z, self.tiles.spread(shift @ root.T)).reshape(-1, K)
+        shift = apply(W.mT, apply(W, drift + self._project(bend, mode.loadings)))
+        moved = (mode.loadings @ self.tiles.spread(shift)[:, :, None]).reshape(-1, K)
         bend -= apply(mode.weights, moved)
 
         by_coef = self.X.reshape(bend.size, self.X.shape[2]).T @ (slope + bend).ravel()
-        by_root += self._project(bend).T @ mode.u + score.T @ shift
-        by_root -= summed_products(times(mode.zz, root).mT, spread)
+        by_root += self._project(bend, self.Z).T @ mode.u + score.T @ shift
+        by_root -= summed_products(self.Z, self._weigh(mode.weights, left))
         return -np.concatenate([by_coef, by_root[self.layout.blocks[0].free]])
 
     def hessian(self, mode: Mode) -> Array:
@@ -210,15 +209,16 @@ class Integrand:
         """Linearise the model at the mode."""
         weighted = self._weigh(mode.weights, self.X)
         zx = self.tiles.group_sum(self.Z.mT @ weighted)
-        sums = GroupSums(mode.zz, zx, summed_products(self.X, weighted))
+        zz = self.tiles.group_sum(self.Z.mT @ self._weigh(mode.weights, self.Z))
+        sums = GroupSums(zz, zx, summed_products(self.X, weighted))
         system = GroupSystem(sums, mode.root, mode.whitener)
         ((zz, zx),) = system.projections()
         score = self.X.reshape(mode.slope.size, self.X.shape[2]).T @ mode.slope.ravel()
-        return Local(score, system.gram, [Projection(zz, zx, self._project(mode.slope))])
+        return Local(score, system.gram, [Projection(zz, zx, self._project(mode.slope, self.Z))])
 
-    def _project(self, by_row: Array) -> Array:
-        """Return Z' `by_row` for each group."""
-        return self.tiles.group_sum((by_row.reshape(len(self.Z), 1, -1) @ self.Z)[:, 0])
+    def _project(self, by_row: Array, design: Array) -> Array:
+        """Return `design`' `by_row` for each group."""
+        return self.tiles.group_sum((by_row.reshape(len(design), 1, -1) @ design)[:, 0])
 
     def _weigh(self, weights: Array, design: Array) -> Array:
         if self.n_predictors == 1:

@@ -1,10 +1,9 @@
 """Maximise a penalised likelihood by EM, with an exact or a sampled E-step.
 
-Both engines take the M-step as a proximal Newton step with Louis's information, which has EM's
+Every engine takes the M-step as a proximal Newton step with Louis's information, which has EM's
 fixed point and gets there in a few iterations.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
@@ -16,25 +15,26 @@ from mixbayes.inference._layout import Layout
 from mixbayes.inference._newton import Solution, minimize
 from mixbayes.inference._penalties import Penalty
 from mixbayes.inference._terms import residual_squares
+from mixbayes.inference.likelihood._base import Likelihood
+from mixbayes.inference.likelihood._choose import best_likelihood
 from mixbayes.inference.likelihood._gaussian import GaussianLikelihood
 
 Interrupt = Callable[[Array], bool]
 QFunction = Callable[[Array, Array], float]
-"""Q(coefficients, square covariance root), on the standard scale."""
+"""Q(coefficients, covariance root), on the standard scale."""
 
 
-class Engine(ABC):
-    """An E-step with its M-step."""
+class Engine:
+    """An E-step with its M-step. Here the E-step is the likelihood's own: exact, or Laplace's."""
 
-    name: str
+    name = "EM (Laplace E-step)"
 
-    def __init__(self, max_iter: int) -> None:
-        self.max_iter, self.iterations = max_iter, 0
+    def __init__(self, likelihood: Likelihood, max_iter: int) -> None:
+        self.likelihood, self.max_iter, self.iterations = likelihood, max_iter, 0
         self.trace: list[dict[str, float]] = []
         self.chains: dict[str, Array] = {}
         self.diagnostics: dict[str, Any] = {}
 
-    @abstractmethod
     def solve(
         self,
         layout: Layout,
@@ -44,45 +44,42 @@ class Engine(ABC):
         final: bool,
     ) -> Solution:
         """Iterate from `theta` until convergence or `interrupt`; to full precision if `final`."""
-
-    @abstractmethod
-    def q_function(self, layout: Layout, theta: Array) -> QFunction:
-        """Return the expected complete-data log-likelihood, given the data at `theta`."""
-
-
-class ExactEngine(Engine):
-    """The closed-form E-step of a Gaussian model."""
-
-    name = "EM (exact E-step)"
-
-    def __init__(self, likelihood: GaussianLikelihood, max_iter: int) -> None:
-        super().__init__(max_iter)
-        self._likelihood = likelihood
-
-    def solve(
-        self,
-        layout: Layout,
-        theta: Array,
-        penalty: Penalty | None,
-        interrupt: Interrupt,
-        final: bool,
-    ) -> Solution:
-        """Iterate until the optimality conditions hold."""
+        exact = self.likelihood.exact_hessian
         solution = minimize(
-            self._likelihood.objective(layout),
+            self.likelihood.objective(layout),
             theta,
             penalty,
-            tolerance=1e-11 if final else 1e-5,
+            exact=exact,
+            tolerance=1e-11 if final else 1e-5 if exact else 1e-3,
             max_iter=self.max_iter,
             interrupt=interrupt,
         )
         self.iterations += solution.iterations
         return solution
 
+    def reporter(self, layout: Layout, theta: Array) -> Likelihood:
+        """Return the likelihood by which to report the final estimate."""
+        return best_likelihood(self.likelihood.problem)
+
+    def q_function(self, layout: Layout, theta: Array) -> QFunction:
+        """Return the expected complete-data log-likelihood, given the data at `theta`."""
+        raise NotImplementedError
+
+
+class ExactEngine(Engine):
+    """The closed-form E-step of a Gaussian model."""
+
+    name = "EM (exact E-step)"
+    likelihood: GaussianLikelihood
+
+    def reporter(self, layout: Layout, theta: Array) -> Likelihood:
+        """Return the closed form."""
+        return self.likelihood
+
     def q_function(self, layout: Layout, theta: Array) -> QFunction:
         """Return Q in closed form."""
-        problem = self._likelihood.problem
-        products, second = expected_products(self._likelihood, layout, theta)
+        problem = self.likelihood.problem
+        products, second = expected_products(self.likelihood, layout, theta)
         n_normals = problem.n_obs + len(second) * problem.design.factors[0].n_groups
         constant = np.log(problem.rows.get("precision", 1.0)).sum() - np.trace(second)
         constant -= n_normals * np.log(2 * np.pi)

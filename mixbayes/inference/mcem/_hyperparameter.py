@@ -50,8 +50,8 @@ class _Joint(NamedTuple):
 
 
 def _loglik(model: RowModel, joint: _Joint, theta: jax.Array, u: jax.Array) -> jax.Array:
-    split, q = joint.X.shape[-1], joint.Z.shape[-1]
-    root = jnp.zeros((q, q)).at[joint.entries].set(theta[split:])
+    split, shape = joint.X.shape[-1], (joint.Z.shape[-1], u.shape[1])
+    root = jnp.zeros(shape).at[joint.entries].set(theta[split:])
     points = joint.X @ theta[:split] + joint.offset
     points += (joint.Z * (u @ root.T)[joint.owner, None, :]).sum(axis=2)
     points = points.reshape(*joint.weights.shape, -1)
@@ -142,6 +142,7 @@ def estimate_lambdas(
     owner, theta = terms.owner(layout), layout.pack(penalised.mle)
     # An infinite adaptive weight pins its term at zero.
     pinned = (penalised.kind == "alasso") & terms.penalised & (terms.norms(penalised.mle) < 1e-6)
+    pinned |= terms.penalised & ~penalised.inside
     priors = [
         _Prior(penalised, members & terms.penalised & ~pinned, grid)
         for members, grid in zip((terms.is_fixed, terms.is_random), grids)
@@ -155,7 +156,7 @@ def estimate_lambdas(
 
     log_lambdas, rows, calm = np.log([grid[0] for grid in grids]), [], 0
     for iteration in range(min(max_iter, _MAX_ROUNDS)):
-        levels = penalised.penalty(layout, tuple(np.exp(log_lambdas))).levels * ~pinned
+        levels = penalised.levels(tuple(np.exp(log_lambdas))) * ~pinned
         slope = (penalised.scale * levels)[owner] * (not penalised.shape.concave)
         scale, fixed = sampled / (1 / spread + slope), np.zeros(len(theta))
         fixed[family] = family_values

@@ -1,4 +1,4 @@
-"""One penalised fit, for given penalty parameters, and the grid of those parameters."""
+"""One penalised fit of the working set, for given penalty parameters."""
 
 from dataclasses import dataclass, replace
 from functools import cache
@@ -7,14 +7,12 @@ import numpy as np
 
 from mixbayes._arrays import Array
 from mixbayes.inference._layout import Layout
-from mixbayes.inference._newton import solve_newton
-from mixbayes.inference._outcome import Task
 from mixbayes.inference._penalties import SHAPES, Penalty, adaptive_weights
 from mixbayes.inference._problem import Params
-from mixbayes.inference._terms import TermGroups
-from mixbayes.inference.likelihood._base import Likelihood
+from mixbayes.inference._screen import linearise
 from mixbayes.inference.likelihood._variance import covariance_gradient
 from mixbayes.inference.mcem._engines import Engine
+from mixbayes.inference.mcem._working_set import WorkingSet
 from mixbayes.models._design import Structure
 
 
@@ -23,114 +21,125 @@ class Point:
     """A penalised estimate, with its (fixed, random) penalty parameters."""
 
     lambdas: tuple[float, float]
+    structure: Structure
     params: Params
     converged: bool
+    misfit: float
+    """The negative log-likelihood, up to a constant."""
 
 
 class PenalisedProblem:
-    """Maximises loglik - n sum(phi(norm of each term)), for n groups (Ibrahim et al., eq. 2)."""
+    """Maximises loglik - n sum(phi(norm of each term)), for n groups (Ibrahim et al., eq. 2).
+
+    `mle` is the unpenalised fit of the working set `structure`. With `hierarchy`, a fixed term
+    is not penalised while its random slope is in the model.
+    """
 
     def __init__(
-        self, task: Task, engine: Engine, quick: Likelihood, kind: str, mle: Params, pilot: str
+        self,
+        working: WorkingSet,
+        structure: Structure,
+        mle: Params,
+        kind: str,
+        pilot: str,
+        hierarchy: bool,
     ) -> None:
-        self.task, self.engine, self.quick, self.kind, self.mle = task, engine, quick, kind, mle
-        self.terms, full = TermGroups(task), Structure.full(task.problem.design)
-        self.layout = cache(
-            lambda random: Layout(task.problem, replace(full, random=(random,)), False)
+        self.task, self.quick, self.terms = task, quick, terms = (
+            working.task,
+            working.quick,
+            working.terms,
         )
-        self.full = self.layout(full.random[0])
-        sizes = np.bincount(self.terms.owner(self.full), minlength=self.terms.rest + 1)
-        self.weights = np.sqrt(sizes) * self.terms.penalised
+        self.kind, self.mle, self.hierarchy = kind, mle, hierarchy
+        self.layout = cache(lambda structure: Layout(task.problem, structure, False))
+        self.full, self.inside = self.layout(structure), terms.marks(structure)
+        self.outside = working.outside(structure, mle)
+        sizes = np.bincount(terms.owner(self.full), minlength=terms.rest + 1)
+        self.weights = np.sqrt(np.where(self.inside, sizes, self.outside.n_parameters))
+        self.weights *= terms.penalised
         if kind == "alasso":
-            self.weights *= adaptive_weights(self.terms.norms(self.terms.pilot(quick, mle, pilot)))
-        self.n_groups = task.problem.design.factors[0].n_groups
-        self.shape, self.scale = SHAPES[kind], np.full(len(sizes), float(self.n_groups))
+            norms = terms.norms(terms.pilot(quick, mle, pilot, structure))
+            self.weights *= adaptive_weights(norms + self.outside.size)
+        self.shape, self.scale = SHAPES[kind], np.full(len(sizes), float(terms.n_groups))
         if self.shape.concave:
             # Its bends are placed for unit information. With more, it would act as a lasso.
-            information = self.terms.group_information(quick, mle)
+            information = terms.group_information(quick, mle)
             self.weights, self.scale = self.weights / information, self.scale * information
+
+    def levels(self, lambdas: tuple[float, float]) -> Array:
+        """Return each term's own penalty parameter."""
+        return self.weights * np.where(self.terms.is_fixed, *lambdas)
+
+    def spared(self, structure: Structure) -> Array:
+        """Mark the fixed terms that a structure's random slopes free of their penalty."""
+        return self.terms.means_of(self.terms.marks(structure)) & self.hierarchy
 
     def penalty(self, layout: Layout, lambdas: tuple[float, float]) -> Penalty:
         """Return the penalty on a layout's vector."""
-        levels = self.weights * np.where(self.terms.is_fixed, *lambdas)
-        owner = self.terms.owner(layout)
+        levels, owner = self.levels(lambdas), self.terms.owner(layout)
+        levels[self.spared(layout.structure)] = 0
         return Penalty(owner, levels, self.shape, self.scale, self.terms.is_random)
 
-    def solve(self, lambdas: tuple[float, float], start: Params, final: bool = False) -> Point:
-        """Fit from `start`. A row that reaches zero leaves, so that the rest stays identified."""
-        params, tried = start, set[int]()
-        while True:
-            random = self._random_terms(params)
-            layout = self.layout(random)
-            penalty = self.penalty(layout, lambdas)
-            watched = [self.terms.first_random + k for k in random - self.task.keep.random[0]]
+    def holding_levels(self, pull: Array) -> Array:
+        """Return the least lambda that holds each term at zero against the likelihood's `pull`."""
+        resistance = self.scale * self.weights
+        return np.divide(pull, resistance, out=np.zeros(len(pull)), where=resistance > 0)
 
-            def dropped(
-                theta: Array, penalty: Penalty = penalty, watched: list[int] = watched
-            ) -> bool:
+    def solve(
+        self, engine: Engine, lambdas: tuple[float, float], start: Point, final: bool = False
+    ) -> Point:
+        """Fit from `start`. A row that reaches zero leaves, so that the rest stays identified."""
+        params, untried = start.params, self.inside.copy()
+        while True:
+            support = self._support(params, start.structure)
+            layout = self.layout(replace(support, fixed=self.full.structure.fixed))
+            penalty = self.penalty(layout, lambdas)
+            watched = self.terms.marks(support) & self.terms.is_random & self.terms.penalised
+
+            def dropped(theta: Array, penalty: Penalty = penalty, watched: Array = watched) -> bool:
                 return not penalty.norms(theta)[watched].all()
 
-            solution = self.engine.solve(layout, layout.pack(params), penalty, dropped, final)
+            solution = engine.solve(layout, layout.pack(params), penalty, dropped, final)
             params = layout.unpack(solution.theta)
             if dropped(solution.theta):
                 continue
             readmitted = (
-                self._readmit(layout, params, penalty, tried) if solution.converged else None
+                self._readmit(layout, params, lambdas, untried) if solution.converged else None
             )
             if readmitted is None:
-                return Point(lambdas, params, solution.converged)
+                support = self._support(params, support)
+                return Point(lambdas, support, params, solution.converged, solution.value)
             params = readmitted
 
-    def _random_terms(self, params: Params) -> frozenset[int]:
-        return self.task.problem.support(params, self.task.keep).random[0]
+    def _support(self, params: Params, like: Structure) -> Structure:
+        marks = (self.terms.norms(params) > 0) | ~self.terms.penalised
+        return self.terms.marked(marks | (self.terms.means_of(marks) & self.hierarchy), like)
 
     def _readmit(
-        self, layout: Layout, params: Params, penalty: Penalty, tried: set[int]
+        self, layout: Layout, params: Params, lambdas: tuple[float, float], untried: Array
     ) -> Params | None:
-        """Nudge off zero any dropped row whose correlations outweigh its penalty."""
-        terms, (root,), (block,) = self.terms, params.roots, layout.blocks
-        out = set(range(len(terms.random.terms))) - layout.structure.random[0] - tried
-        if not out or not block.size:
+        """Nudge off zero any `untried` dropped row whose correlations outweigh its penalty."""
+        terms, factors = self.terms, self.task.problem.design.factors
+        out = untried & terms.is_random & ~terms.marks(layout.structure)
+        if not out.any() or not layout.n_covariance:
             return None
-        (projection,) = self.quick.candidates(params).projections
-        allowed = terms.problem.design.factors[0].may_correlate[:, block.columns]
-        pull = -(covariance_gradient(projection) @ root) * allowed
-        norms = terms.norms(Params(params.coef, (pull,)))
-        excess = norms > 1.000001 * penalty.slopes(np.zeros(len(norms)))
-        entering = [k for k in out if excess[terms.first_random + k]]
-        if not entering:
+        wider, local = linearise(self.quick, self.full.structure, params)
+        pulls, steps = [], []
+        for factor, block, projection, root in zip(
+            factors, wider.blocks, local.projections, params.roots
+        ):
+            pull, step, rows = np.zeros(root.shape), np.zeros(root.shape), block.columns
+            allowed = factor.may_correlate[np.ix_(rows, rows)] @ (root[rows] != 0)
+            pull[rows] = -(covariance_gradient(projection) @ root[rows]) * allowed
+            step[rows] = 0.1 * pull[rows] / projection.random.sum(axis=0).diagonal()[:, None]
+            pulls.append(pull)
+            steps.append(step)
+        needed = self.holding_levels(terms.norms(Params(params.coef, tuple(pulls))))
+        entering = out & (needed > 1.000001 * lambdas[1])
+        if not entering.any():
             return None
-        tried.update(entering)
-        rows, root = terms.random.columns(entering), root.copy()
-        root[rows] = 0.1 * pull[rows] / projection.random.sum(axis=0).diagonal()[rows, None]
-        return Params(params.coef, (root,))
-
-    def grids(self, n_lambdas: int) -> list[Array]:
-        """Return fixed and random grids, from barely any shrinkage to where every term has left.
-
-        Both ends come from the quadratic approximation at the unpenalised fit.
-        """
-        theta, owner = self.full.pack(self.mle), self.terms.owner(self.full)
-        hessian = self.quick.objective(self.full)(theta)[1]()[1]
-        cov, norms = solve_newton(hessian, np.eye(len(theta))), self.terms.norms(self.mle)
-        direction = (owner[:, None] == np.arange(len(norms))) * theta[:, None]
-        direction /= np.maximum(norms, 1e-100)
-        se = np.sqrt(np.einsum("ig,ig->g", direction, cov @ direction))
-        grids = []
-        for members in (self.terms.is_fixed, self.terms.is_random):
-            chosen = members & (self.weights > 0) & (norms > 1e-6)
-            if not chosen.any():
-                grids.append(np.array([float(self.weights[members].any())]) / self.n_groups)
-                continue
-            size, error, weight = norms[chosen], se[chosen], self.weights[chosen]
-            precision = error**-2 / self.scale[chosen]
-            # At the low end, a term of 0.7 standard errors would just leave.
-            weak = weight * (size / (0.7 * error) if self.kind == "alasso" else 1)
-            highest = 1.1 * self._leaving_level(size, precision, weight).max()
-            lowest = np.quantile(self._leaving_level(0.7 * error, precision, weak), 0.25)
-            grids.append(np.geomspace(min(lowest, highest / 10), highest, n_lambdas))
-        return grids
-
-    def _leaving_level(self, size: Array, precision: Array, weight: Array) -> Array:
-        # A concave penalty leaves an estimate alone until the level reaches a third of it.
-        return size * precision.clip(min=1 / 3 if self.shape.concave else 0) / weight
+        untried[entering] = False
+        roots = (
+            root + step * entering[start + factor.effects.owner, None]
+            for root, step, start, factor in zip(params.roots, steps, terms.starts[1:], factors)
+        )
+        return Params(params.coef, tuple(roots))

@@ -1,30 +1,31 @@
-"""Draw every group's random effects with NumPyro's Hamiltonian Monte Carlo.
+"""One grouping factor: each group's random effects have chains of their own.
 
-Each group has chains of its own, in coordinates whitened by its Laplace approximation. There,
-three leapfrog steps give a nearly independent draw. All that changes along a path is an argument
-of the compiled function, so it is compiled once.
+All that changes along a path is an argument of the compiled function, so it is compiled once.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.infer.hmc import hmc
 
-from mixbayes._arrays import Array, times
+from mixbayes._arrays import Array, chunks
+from mixbayes.inference._layout import Layout
+from mixbayes.inference._newton import Objective
 from mixbayes.inference.likelihood._grouped import GroupedLaplace
 from mixbayes.inference.likelihood._integrand import Integrand, Mode
 from mixbayes.inference.likelihood._rules import Rule
+from mixbayes.inference.mcem._chains import N_BATCHES, Sample, Sampler, run_chain
 from mixbayes.models._row_model import RowModel, row_model
 
-N_CHAINS = 4
 N_LEAPFROG = 3
-_BLOCK = 16
 _STEP = 0.52
+_MIN_EFFICIENCY = 0.8
+# Fewer dimensions than this cost hardly less, and each new number costs a compilation.
+_MIN_WIDTH = 4
 
 
 class _Target(NamedTuple):
@@ -70,117 +71,87 @@ def _potential(model: RowModel, target: _Target) -> Callable[[jax.Array], jax.Ar
 
 
 @partial(jax.jit, static_argnums=0)
-def _advance(
-    model: RowModel, target: _Target, start: Array, steps: Array, momenta: Array, seeds: Array
-) -> dict[str, jax.Array]:
-    """Run one block of every chain. Arguments are by (chain, group), then by iteration."""
-    initialise, transition = hmc(potential_fn_gen=partial(_potential, model), algo="HMC")
-
-    def chain(v: Any, steps: Any, momenta: Any, seed: Any) -> Any:
-        state = initialise(
-            v,
-            num_warmup=0,
-            adapt_step_size=False,
-            adapt_mass_matrix=False,
-            num_steps=N_LEAPFROG,
-            trajectory_length=None,
-            model_args=(target,),
-            rng_key=jax.random.wrap_key_data(seed, impl="threefry2x32"),
-        )
-
-        def iterate(state: Any, inputs: tuple[jax.Array, jax.Array]) -> tuple[Any, Any]:
-            adapt = state.adapt_state._replace(step_size=inputs[0])
-            state = transition(state._replace(adapt_state=adapt, r=inputs[1]), model_args=(target,))
-            return state._replace(r=None), {
-                "v": state.z,
-                "potential_energy": state.potential_energy,
-                "energy": state.energy,
-                "acceptance_rate": state.accept_prob,
-                "diverging": state.diverging,
-            }
-
-        return jax.lax.scan(iterate, state, (steps, momenta))[1]
-
-    return jax.vmap(jax.vmap(chain, axis_name="group"))(start, steps, momenta, seeds)
+def _advance(model: RowModel, target: _Target, *inputs: Array) -> dict[str, jax.Array]:
+    """Run one block of every chain. Inputs are by (chain, group)."""
+    chain = partial(run_chain, partial(_potential, model), N_LEAPFROG, target)
+    return jax.vmap(jax.vmap(chain, axis_name="group"))(*inputs)
 
 
-@dataclass(frozen=True, eq=False)
-class Sample:
-    """Draws by (group, chain, draw), with their weights as a rule for the likelihood."""
+@dataclass(eq=False)
+class GroupSample(Sample):
+    """Draws as a rule for each group's integral. Reweighted, they serve nearby estimates too."""
 
+    layout: Layout
+    statistics: dict[str, Array]
+    integrand: Integrand
     mode: Mode
     rule: Rule
-    statistics: dict[str, Array]
 
-    def effects(self) -> Array:
-        """Return the standard normal effects u, by (group, column, draw of any chain)."""
-        return self.mode.u[:, :, None] + self.mode.whitener.mT @ self.rule.nodes
+    def objective(self) -> Objective:
+        """Return the negative log-likelihood by the rule."""
+        return self.integrand.objective(self.rule)
+
+    def is_spent(self, theta: Array) -> bool:
+        """Tell whether the weights have degraded."""
+        return self.integrand.efficiency < _MIN_EFFICIENCY
+
+    def batch_gradients(self, theta: Array) -> Array:
+        """Return the gradient by each run of draws."""
+        integrand, (nodes, log_weights, _) = self.integrand, self.rule
+        coef, (root,) = self.layout.split(theta)
+        batches = chunks(self.size, 1, self.size // N_BATCHES)
+        with np.errstate(all="ignore"):
+            mode = integrand.mode(coef, root)
+            rules = (Rule(nodes[..., batch], log_weights[:, batch]) for batch in batches)
+            return np.array([integrand.gradient(mode, integrand.moments(mode, r)) for r in rules])
+
+    def effects(self) -> list[Array]:
+        """Return the standard normal effects."""
+        return [self.mode.u[:, :, None] + self.mode.whitener.mT @ self.rule.nodes]
 
 
-class Sampler:
-    """The chains of one problem, which continue from one E-step to the next."""
+class GroupSampler(Sampler):
+    """Samples the groups of one factor, which are independent."""
 
     def __init__(self, likelihood: GroupedLaplace, seed: int) -> None:
         problem = likelihood.problem
-        self._model = row_model(problem.family, problem.rows)
-        self._rank, self._random = problem.group_rank, np.random.default_rng(seed)
-        self._width = len(likelihood.factor.effects.names)
-        self._rows, self._weights = likelihood.rows, likelihood.weights
-        self._position = np.zeros((N_CHAINS, len(self._rank), self._width))
-        self._steps = np.full(len(self._rank), _STEP)
-        self.n_drawn = 0
+        super().__init__(seed, problem.group_rank)
+        self._likelihood, self._model = likelihood, row_model(problem.family, problem.rows)
+        self._width = min(len(likelihood.factor.effects.names), _MIN_WIDTH)
 
-    def draw(self, integrand: Integrand, theta: Array, n_draws: int, keep: bool = False) -> Sample:
-        """Draw at least `n_draws` per group at `theta`; `keep` asks for sampler statistics too."""
-        coef, (root,) = integrand.layout.split(theta)
+    def draw(self, layout: Layout, theta: Array, n_draws: int, keep: bool = False) -> GroupSample:
+        """Draw at least `n_draws` for each group."""
+        integrand, (coef, (root,)) = self._likelihood.integrand(layout), layout.split(theta)
         with np.errstate(all="ignore"):
             mode = integrand.mode(coef, root)
-        q, blocks = len(root), []
+        q = root.shape[1]
+        self._width = max(self._width, q)
         with jax.enable_x64(True):
-            target = jax.device_put(self._target(integrand, mode))
-            for _ in range(6):
-                # Warm up, and shorten the steps of any group whose chains stick.
-                acceptance = self._block(target)["acceptance_rate"].mean(axis=(1, 2))
-                self._steps = np.minimum(self._steps * np.clip(acceptance / 0.85, 0.5, 1.2), _STEP)
-                if acceptance.min() > 0.5:
-                    break
-            for _ in range(-(-n_draws // (N_CHAINS * _BLOCK))):
-                block = self._block(target)
-                # Dropped effects are padding, and exactly normal: take their energy out.
-                block["potential_energy"] -= 0.5 * (block["v"][..., q:] ** 2).sum(axis=-1)
-                block["v"] = block["v"][..., :q].copy()
-                blocks.append(block if keep else {k: block[k] for k in ("v", "potential_energy")})
-        draws = {
-            key: np.concatenate([b.pop(key) for b in blocks], axis=2) for key in list(blocks[0])
-        }
+            advance = partial(_advance, self._model, jax.device_put(self._target(integrand, mode)))
+            draws = self._run(advance, q, self._width, _STEP, n_draws, keep)
         energy = draws["potential_energy"].reshape(len(mode.u), -1)
         nodes = draws.pop("v").reshape(*energy.shape, q).mT
-        self.n_drawn += energy.shape[1]
         # Dividing by the density that they were drawn from lets the draws serve at any theta.
         log_weights = (
             energy - energy.mean(axis=1, keepdims=True) + 0.5 * q - np.log(energy.shape[1])
         )
-        return Sample(mode, Rule(nodes, log_weights), draws)
+        return GroupSample(layout, draws, integrand, mode, Rule(nodes, log_weights))
 
     def _target(self, integrand: Integrand, mode: Mode) -> _Target:
         (n_groups, q), tiles = mode.u.shape, integrand.tiles
         shape = (*tiles.rows.shape, integrand.n_predictors)
         directions, centre = np.zeros((*shape, self._width)), np.zeros((n_groups, self._width))
-        loadings = integrand.Z @ tiles.spread(times(mode.whitener, mode.root.T).mT)
+        loadings = mode.loadings @ tiles.spread(mode.whitener.mT)
         directions[..., :q], centre[:, :q] = loadings.reshape(*shape, q), mode.u
         spread = np.tile(np.eye(self._width), (n_groups, 1, 1))
         spread[:, :q, :q] = mode.whitener.mT
         eta = mode.eta.reshape(shape)
-        return _Target(eta, directions, centre, spread, self._rows, self._weights, tiles.owner)
-
-    def _block(self, target: _Target) -> dict[str, Array]:
-        """Advance all chains, and return arrays by (group, chain, draw)."""
-        shape, rank = (*self._position.shape[:2], _BLOCK), self._rank
-        steps = self._random.uniform(0.7, 1.3, shape)[:, rank] * self._steps[:, None]
-        momenta = self._random.standard_normal((*shape, self._width))[:, rank]
-        seeds = self._random.integers(2**32, size=(*shape[:2], 2), dtype=np.uint32)[:, rank]
-        block = _advance(self._model, target, self._position, steps, momenta, seeds)
-        self._position = np.asarray(block["v"])[:, :, -1]
-        return {key: np.array(values).swapaxes(0, 1) for key, values in block.items()} | {
-            "step_size": steps.swapaxes(0, 1)
-        }
+        return _Target(
+            eta,
+            directions,
+            centre,
+            spread,
+            self._likelihood.rows,
+            self._likelihood.weights,
+            tiles.owner,
+        )

@@ -1,42 +1,43 @@
 """Fitting and selection by Monte Carlo EM."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from mixbayes._arrays import Array, lower_root
+from mixbayes._arrays import Array
 from mixbayes._errors import (
     ConvergenceWarning,
     InputError,
-    MixbayesWarning,
     check_count,
+    check_flag,
     check_positive,
 )
 from mixbayes.inference._fitting import single_step
 from mixbayes.inference._layout import Layout
-from mixbayes.inference._outcome import Outcome, Step, Task, choose, require_estimable
+from mixbayes.inference._outcome import Outcome, Task, require_estimable
 from mixbayes.inference._problem import Params
-from mixbayes.inference._terms import read_levels
+from mixbayes.inference._terms import read_levels, require_twins
 from mixbayes.inference.likelihood._base import Fit, Likelihood
-from mixbayes.inference.likelihood._choose import best_likelihood, quick_likelihood
+from mixbayes.inference.likelihood._choose import quick_likelihood
 from mixbayes.inference.likelihood._gaussian import GaussianLikelihood
-from mixbayes.inference.likelihood._grouped import GroupedQuadrature
 from mixbayes.inference.mcem._engines import Engine, ExactEngine
 from mixbayes.inference.mcem._penalised import PenalisedProblem, Point
-from mixbayes.models._design import Structure
+from mixbayes.inference.mcem._tuning import tune
+from mixbayes.inference.mcem._working_set import WorkingSet
 
 EStep = Literal["auto", "exact", "sample"]
 
 _PENALTY_NAMES = {"alasso": "adaptive lasso", "scad": "SCAD", "lasso": "lasso", "mcp": "MCP"}
 _TUNING_NAMES = {
+    "ebic": "extended BIC",
     "bic": "BIC",
     "icq": "IC_Q (BIC type)",
     "icq_aic": "IC_Q (AIC type)",
     "re": "the random-effects estimator",
 }
+_MAX_ROUNDS = 8
 
 
 def fit_mcem(
@@ -50,9 +51,11 @@ def fit_mcem(
     """Fit the terms that `task` keeps, without a penalty."""
     problem, quick = task.problem, quick_likelihood(task.problem)
     engine = _make_engine(task, quick, e_step, mc_tolerance, max_draws, max_iter)
-    params, converged = _unpenalised(task, engine, quick, task.keep, final=True)
-    likelihood, layout = best_likelihood(problem, quick), Layout(problem, task.keep)
-    fit = Fit(task.keep, params, likelihood.loglik(layout, layout.pack(params)), converged, 0)
+    require_estimable(problem, task.keep)
+    params, converged = _unpenalised(task, engine, quick.fit(task.keep, tolerance=1e-8), True)
+    layout = Layout(problem, task.keep)
+    likelihood = engine.reporter(layout, theta := layout.pack(params))
+    fit = Fit(task.keep, params, likelihood.loglik(layout, theta), converged, 0)
     outcome = Outcome(
         f"Fit by {engine.name}", task.keep, params, likelihood, converged, single_step(problem, fit)
     )
@@ -63,7 +66,8 @@ def select_mcem(
     task: Task,
     *,
     penalty: Literal["alasso", "scad", "lasso", "mcp"] = "alasso",
-    criterion: Literal["bic", "icq", "icq_aic", "re"] = "bic",
+    criterion: Literal["ebic", "bic", "icq", "icq_aic", "re"] = "ebic",
+    hierarchy: bool = False,
     lambda_fixed: Any = None,
     lambda_random: Any = None,
     n_lambdas: int = 8,
@@ -86,50 +90,83 @@ def select_mcem(
         )
     if adaptive_weights == "ridge" and penalty != "alasso":
         raise InputError("adaptive_weights applies only to penalty='alasso'.")
-    problem, quick = task.problem, quick_likelihood(task.problem)
+    problem, design = task.problem, task.problem.design
+    if criterion not in ("ebic", "bic") and (len(design.factors) > 1 or design.errors.terms):
+        raise InputError(
+            f"criterion={criterion!r} is for one grouping factor, with no dispersion, "
+            "correlation or zero_inflation. Use the default criterion."
+        )
+    check_flag("hierarchy", hierarchy)
+    if hierarchy:
+        require_twins(design)
+    quick = quick_likelihood(problem)
     engine = _make_engine(task, quick, e_step, mc_tolerance, max_draws, max_iter)
-    mle, mle_converged = _unpenalised(task, engine, quick, Structure.full(problem.design), False)
-    penalised = PenalisedProblem(task, engine, quick, penalty, mle, adaptive_weights)
-    grids = [own if user is None else user for own, user in zip(penalised.grids(n_lambdas), given)]
+    rough = engine if problem.family.is_gaussian and e_step != "sample" else Engine(quick, max_iter)
+    working = WorkingSet(task, quick)
 
-    notes: list[MixbayesWarning] = []
-    tables = {}
-    if criterion == "re":
-        from mixbayes.inference.mcem._hyperparameter import estimate_lambdas
+    fit, n_missing = working.grow()
+    for rounds_left in range(_MAX_ROUNDS)[::-1]:
+        mle, mle_converged = _unpenalised(task, engine, fit, False)
+        penalised = PenalisedProblem(
+            working, fit.structure, mle, penalty, adaptive_weights, hierarchy
+        )
+        search = tune(penalised, rough, engine, criterion, given, n_lambdas)
+        final = _finish(working, penalised, engine, search.best)
+        excess = _violations(working, penalised, final)
+        if not rounds_left or not (wider := working.admit(fit, -excess)):
+            break
+        fit = wider
 
-        lambdas, tables["penalty_trace"], settled = estimate_lambdas(penalised, grids, max_iter)
-        grids = [np.array([value]) for value in lambdas]
-        if not settled:
-            notes.append(
-                ConvergenceWarning("The estimates of the penalty parameters did not settle.")
-            )
-    score = _scorer(penalised, "bic" if criterion == "re" else criterion)
-    points = list(
-        _walk(penalised, grids, extend=[user is None and criterion != "re" for user in given])
-    )
-    path = [score(point) for point in points]
-    best = path.index(choose(path)[1])
-    final = penalised.solve(points[best].lambdas, points[best].params, final=True)
-    step = score(final)
-    # The path keeps the score that won, which a more precise estimate may move a little.
-    path[best] = replace(step, criterion=path[best].criterion, chosen=True)
-
+    notes = list(search.notes)
     if not mle_converged:
         notes.append(ConvergenceWarning("The unpenalised fit behind the path did not converge."))
-    diagnostics = dict(zip(("lambda_fixed", "lambda_random"), final.lambdas))
+    if n_missing := max(n_missing, np.isfinite(excess).sum()):
+        notes.append(
+            ConvergenceWarning(
+                f"{n_missing:,} more term(s) would enter, but the working set can grow no further "
+                "with so few rows. Use fewer candidates, or higher penalties."
+            )
+        )
+    layout = Layout(problem, final.structure)
+    ranks = {
+        factor.name: block.rank
+        for factor, block in zip(design.factors, layout.blocks)
+        if block.rank < block.size and factor.rank is None
+    }
     outcome = Outcome(
         f"Selection by {engine.name}: {_PENALTY_NAMES[penalty]}, "
-        f"tuned by {_TUNING_NAMES[criterion]}",
-        step.structure,
+        f"tuned by {_TUNING_NAMES[criterion]}"
+        + "".join(f"; rank {rank} chosen for {name}" for name, rank in ranks.items()),
+        final.structure,
         final.params,
-        best_likelihood(problem, quick),
+        engine.reporter(layout, layout.pack(final.params)),
         final.converged and not notes,
-        path,
-        diagnostics,
+        search.path_to(final),
+        dict(zip(("lambda_fixed", "lambda_random"), final.lambdas))
+        | {"n_working_terms": int(penalised.inside.sum())}
+        | ({"ranks": ranks} if ranks else {})
+        | search.diagnostics,
         notes,
-        tables=tables,
+        tables=search.tables,
     )
     return _with_diagnostics(outcome, engine, mc_tolerance)
+
+
+def _finish(working: WorkingSet, penalised: PenalisedProblem, engine: Engine, best: Point) -> Point:
+    """Take the chosen point to full precision, at the ranks that suit the terms it kept."""
+    if fit := working.reranked(best.structure, best.params):
+        best = replace(best, structure=fit.structure, params=fit.params)
+    return penalised.solve(engine, best.lambdas, best, final=True)
+
+
+def _violations(working: WorkingSet, penalised: PenalisedProblem, point: Point) -> Array:
+    """Return each outside term's pull over its penalty, where that breaks optimality; else NaN."""
+    if not (working.terms.penalised & ~penalised.inside).any():
+        return np.full(len(penalised.inside), np.nan)
+    pull = working.outside(point.structure, point.params).pull
+    needed = penalised.holding_levels(pull * ~penalised.inside)
+    given = np.where(working.terms.is_fixed, *point.lambdas)
+    return np.where(needed > given, needed / np.maximum(given, 1e-100), np.nan)
 
 
 def _make_engine(
@@ -142,81 +179,22 @@ def _make_engine(
         return ExactEngine(quick, max_iter)
     if e_step == "exact":
         raise InputError("Only a Gaussian model has an exact E-step: use e_step='sample'.")
+    if task.problem.design.serial:
+        raise InputError("Serially correlated rows have only the exact E-step: use e_step='auto'.")
     from mixbayes.inference.mcem._sampled import SampledEngine
 
     return SampledEngine(task.problem, task.seed, tolerance, max_draws, max_iter)
 
 
-def _unpenalised(
-    task: Task, engine: Engine, quick: Likelihood, structure: Structure, final: bool
-) -> tuple[Params, bool]:
+def _unpenalised(task: Task, engine: Engine, rough: Fit, final: bool) -> tuple[Params, bool]:
     """Run EM from the Laplace fit."""
-    require_estimable(task.problem, structure)
-    layout = Layout(task.problem, structure)
-    theta = layout.pack(quick.start_from(quick.fit(structure, tolerance=1e-8)))
+    layout = Layout(task.problem, rough.structure)
+    theta = layout.pack(engine.likelihood.start_from(rough))
     for precise in (False, True)[: 1 + final]:
         solution = engine.solve(layout, theta, None, lambda _: False, precise)
         theta = solution.theta
         task.tick()
     return layout.unpack(theta), solution.converged
-
-
-def _walk(penalised: PenalisedProblem, grids: list[Array], extend: list[bool]) -> Iterator[Point]:
-    """Fit the grid from dense to sparse, the only direction in which zero is no trap."""
-    terms = penalised.terms
-
-    def sweep(axis: int, point: Point) -> Iterator[Point]:
-        """Raise one parameter along its grid and, if allowed, on until all its terms have left."""
-        grid, members = grids[axis], terms.penalised & (terms.is_fixed, terms.is_random)[axis]
-        for k, level in enumerate([*grid, *grid[-1] * 3.0 ** np.arange(1, 5)]):
-            if k >= len(grid) and not (extend[axis] and terms.norms(point.params)[members].any()):
-                return
-            lambdas = (point.lambdas[0], float(level)) if axis else (float(level), point.lambdas[1])
-            if lambdas != point.lambdas:
-                point = penalised.solve(lambdas, point.params)
-                penalised.task.tick()
-            yield point
-
-    for first in sweep(1, Point((float(grids[0][0]), np.nan), penalised.mle, True)):
-        yield from sweep(0, first)
-
-
-def _scorer(penalised: PenalisedProblem, criterion: str) -> Callable[[Point], Step]:
-    """Return the function that turns a penalised fit into a scored step of the path."""
-    task, n_groups = penalised.task, penalised.n_groups
-    problem, likelihood = task.problem, penalised.quick
-    if not problem.family.is_gaussian:
-        likelihood = GroupedQuadrature(problem, accuracy=0.1)
-    reference = lower_root(penalised.mle.roots[0])
-    if criterion != "bic":
-        q = penalised.engine.q_function(penalised.full, penalised.full.pack(penalised.mle))
-
-    def score(point: Point) -> Step:
-        structure = problem.support(point.params, task.keep)
-        layout = Layout(problem, structure, whiten=False)
-        values = dict(zip(("lambda_fixed", "lambda_random"), point.lambdas))
-        if criterion == "bic":
-            values["loglik"] = likelihood.loglik(layout, layout.pack(point.params))
-            value = np.log(problem.n_obs) * layout.n_coef + np.log(n_groups) * layout.n_covariance
-            value -= 2 * values["loglik"]
-        else:
-            root = _aligned(point.params.roots[0], layout.blocks[0].columns, reference)
-            value = layout.size * (2 if criterion == "icq_aic" else np.log(n_groups))
-            value -= 2 * (q(point.params.coef, root) + problem.log_jacobian)
-        return Step(structure, point.params, float(value), point.converged, values)
-
-    return score
-
-
-def _aligned(root: Array, columns: Array, reference: Array) -> Array:
-    """Write a covariance root in the draws' coordinates, on which Q, unlike the fit, depends."""
-    square = np.zeros(reference.shape)
-    square[np.ix_(columns, columns)] = lower_root(root[columns])
-    if len(columns) and columns[-1] >= len(columns):
-        # A zero row frees its column for the later rows; take the rotation nearest the draws'.
-        left, _, right = np.linalg.svd(square.T @ reference)
-        return square @ left @ right
-    return square * np.where((square * reference).sum(axis=0) < 0, -1, 1)
 
 
 def _with_diagnostics(outcome: Outcome, engine: Engine, tolerance: float) -> Outcome:
