@@ -10,8 +10,9 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from designs import OWN, crossed, design
+from designs import OWN, crossed, design, treatments
 from joblib import Parallel, delayed
+from scipy import stats
 
 import mixbayes as mb
 
@@ -184,6 +185,25 @@ def crossed_selection(seed):
 
 def several_factors():
     print((100 * repeat(crossed_selection, 100).mean()).round(1).to_dict())
+
+
+def treated(seed):
+    data, real = treatments(seed)
+    kept = mb.select(mb.Model("y ~ between + within + x + (x | g)", data)).selected_fixed
+    whole, found = mb.fit(mb.Model("y ~ between + within + x + (1 | g)", data)), {}
+    for name, other in (("between", "within"), ("within", "between")):
+        gain = 2 * (whole.loglik - mb.fit(mb.Model(f"y ~ {other} + x + (1 | g)", data)).loglik)
+        strong = stats.chi2.sf(gain, data[name].nunique() - 1) < 0.001
+        found |= {name: name in kept, f"{name} strong": strong, f"{name} null": not real[name]}
+    return found
+
+
+def several_levels():
+    runs = repeat(treated, 600)
+    header("Treatment", "With p < 0.001", "Kept %", "With no effect", "Kept %")
+    for name in ("between", "within"):
+        parts = (runs[name][runs[f"{name} {kind}"]] for kind in ("strong", "null"))
+        row(name, *(cell for kept in parts for cell in (len(kept), f"{100 * kept.mean():.1f}")))
 
 
 STUDIES = {f.__name__: f for f in (auto, weak, papers, icq, mcem, re, coverage, several_factors)}

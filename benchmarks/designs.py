@@ -67,3 +67,29 @@ def crossed(seed):
         {"y": y, "subject": subject, "item": item, "x1": x[0], "x2": x[1], "x3": x[2]}
     )
     return "y ~ x1 + x2 + x3 + (x1 + x2 + x3 | subject) + (x1 + x2 + x3 | item)", data
+
+
+def treatments(seed):
+    """One treatment between groups and one within, of 3 to 8 levels. Return also which are real.
+
+    There are 3 to 10 groups for each level between, and each group has every level within once or
+    twice. Half the treatments have no effect, and the others have p-values near 0.001.
+    """
+    random = np.random.default_rng(seed)
+    n_between, n_within = random.integers(3, 9, 2)
+    per_level, repeats = random.integers(3, 11), random.integers(1, 3)
+    n_groups, size = n_between * per_level, n_within * repeats
+    g, row = np.indices((n_groups, size)).reshape(2, -1)
+    x, noise = random.normal(size=(2, len(g)))
+    y = 0.5 * x + random.normal(0, 0.8, n_groups)[g] + noise
+    real = dict(zip(("between", "within"), random.random(2) < 0.5))
+    levels = {"between": g % n_between, "within": row % n_within}
+    variances = {"between": (0.64 + 1 / size) / per_level, "within": 1 / (n_groups * repeats)}
+    for name, level in levels.items():
+        effects = random.normal(size=level.max() + 1)
+        effects = (effects - effects.mean()) / (effects.std() * len(effects) ** 0.5)
+        y += real[name] * np.sqrt(random.uniform(10, 30) * variances[name]) * effects[level]
+    data = pd.DataFrame(
+        {name: np.char.add("level", level.astype(str)) for name, level in levels.items()}
+    )
+    return data.assign(y=y, x=x, g=g), real

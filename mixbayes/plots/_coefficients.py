@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mixbayes._errors import InputError, check_positive
+from mixbayes._errors import InputError, check_level
+from mixbayes.analysis import _tables
+from mixbayes.analysis._shown import is_quick
 from mixbayes.plots._axes import (
     DROPPED,
     MAX_ROWS,
@@ -36,15 +38,14 @@ def coefficients(
     ax : matplotlib.axes.Axes, optional
         Where to draw.
     level : float
-        The coverage of the intervals. They are normal ones, and ignore any selection.
+        The coverage of the intervals. They are those of `Result.table`, or normal ones where
+        the model is very large or its estimates are shrunken.
 
     Returns
     -------
     matplotlib.axes.Axes
     """
-    check_positive("level", level)
-    if level >= 1:
-        raise InputError(f"level must be between 0 and 1; got {level!r}.")
+    check_level(level)
     named = result if isinstance(result, Mapping) else {"kept": result}
     if not 1 <= len(named) <= len(PALETTE):
         raise InputError(f"Give between 1 and {len(PALETTE)} results; got {len(named)}.")
@@ -69,6 +70,7 @@ def coefficients(
     label_rows(ax, list(rows))
     caveat = " that ignores the selection" * any(record.selected for record in records.values())
     caveat += " and shrinkage" * any(record.shrunken for record in records.values())
+    caveat += " (but for tested terms)" * any(record.tested for record in records.values())
     hidden = f" ({len(rows)} of {len(strength):,} columns)" * (len(rows) < len(strength))
     ax.set_xlabel(f"Estimate, with a {100 * level:g}% interval{caveat}{hidden}")
     legend_above(ax)
@@ -79,8 +81,12 @@ def _intervals(record: Record, level: float) -> pd.DataFrame:
     """Tabulate each column's estimate and the half-width of its interval, NaN if it is dropped."""
     estimates = record.estimates
     reach = np.full(len(estimates.fixed), np.nan)
-    errors = np.sqrt(estimates.fixed_cov.diagonal())
-    reach[record.fixed_columns] = special.ndtri((1 + level) / 2) * errors
+    if is_quick(record) and not record.shrunken:
+        table = _tables.coefficients(record, "satterthwaite", level)[0]
+        reach[record.fixed_columns] = table["upper"] - table["estimate"]
+    else:
+        errors = np.sqrt(estimates.fixed_cov.diagonal())
+        reach[record.fixed_columns] = special.ndtri((1 + level) / 2) * errors
     columns = {"estimate": estimates.fixed, "reach": reach}
     return pd.DataFrame(columns, record.spec.design.fixed.names)
 

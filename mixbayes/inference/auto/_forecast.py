@@ -7,15 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from mixbayes._arrays import Array
-from mixbayes.inference import _screen
 from mixbayes.inference._newton import solve_newton
-from mixbayes.inference._screen import screen_fixed, screen_random
+from mixbayes.inference._screen import linearise, screen_fixed, screen_random
 from mixbayes.inference.likelihood._base import Fit, Likelihood
 from mixbayes.models._design import Structure
 
 # Up to this many fixed columns, any set of terms is tested jointly; beyond, one term at a time.
 MAX_JOINT = 150
-linearise = getattr(_screen, "linearise", None) or vars(_screen)["_linearise"]
 
 
 class Forecast:

@@ -98,7 +98,7 @@ class Moves:
         return self.build(written, Structure.full(self.design))
 
     def named(self, terms: Collection[str]) -> Structure:
-        """Return the smallest allowed model with the candidates that `terms` name, as keep would."""
+        """Return the smallest allowed model with the candidates among `terms`, by name."""
         keys = (key for key in self.candidates if terms and name_of(self.design, key) in terms)
         return self.build(keys, Structure.full(self.design))
 

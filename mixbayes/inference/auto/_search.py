@@ -3,7 +3,7 @@
 import functools
 import heapq
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -51,6 +51,7 @@ class Search:
         self.tried: dict[Structure, Trial] = {}
         self.charge = functools.cache(functools.partial(complexity, criterion, moves.design))
         self.forecast = functools.lru_cache(2)(lambda trial: Forecast(trial.likelihood, trial.fit))
+        self._thorough = False
         self._wide = task.problem.n_fixed >= task.problem.n_obs - 1
 
     @functools.cached_property
@@ -83,8 +84,18 @@ class Search:
     def trial(self, structure: Structure, near: Trial | None) -> Trial:
         """Fit a model, starting from a `near` one."""
         if structure not in self.tried:
-            self.tried[structure] = self.attempt(structure, near, _TOLERANCE)
+            trial = self.attempt(structure, near, _TOLERANCE)
+            self.tried[structure] = self._highest(trial) if self._thorough else trial
         return self.tried[structure]
+
+    def be_thorough(self) -> None:
+        """Look for higher maxima than the nearest, in the models tried so far and from now on."""
+        self._thorough = True
+        self.tried = {structure: self._highest(trial) for structure, trial in self.tried.items()}
+
+    def _highest(self, trial: Trial) -> Trial:
+        fit = trial.likelihood.highest(trial.fit, _TOLERANCE)
+        return replace(trial, fit=fit, score=self.charge(trial.structure) - 2 * fit.loglik)
 
     def climb(self, best: Trial) -> Trial:
         """Improve on `best` until no addition, drop, swap or change of covariance does."""

@@ -66,7 +66,9 @@ class Selection:
             )
         self.best = self._settle(quick.climb(first))
         if start is None and (full := self._full_model()):
-            self.best = lowest([self.best, self._settle(quick.climb(full))])
+            quick.be_thorough()
+            ends = (quick.climb(quick.tried[each.structure]) for each in (self.best, full))
+            self.best = lowest(map(self._settle, ends))
         if near_zero.anchored != moves.anchored:
             quick.moves, quick.held = near_zero, self.best.structure.fixed
             self.best = self._settle(quick.climb(quick.tried[self.best.structure]))
@@ -81,20 +83,22 @@ class Selection:
         """Fit the model as written. Return it if it has found something that the best has not."""
         quick, design = self._quick, self._quick.moves.design
         full, rough = quick.moves.largest, quick.tried[self.best.structure]
-        if full == rough.structure or not _is_affordable(design):
+        if not _is_affordable(design):
             return None
         try:
-            probe = quick.attempt(full, None, 0.05)
+            probe = rough if full == rough.structure else quick.attempt(full, None, 0.05)
         except InputError:
             return None
-        if not np.isfinite(probe.score) or probe.likelihood.has_run_off(probe.fit.params):
+        if _is_degenerate(probe, rough):
             return None
         extra = max(1, n_parameters(design, full) - n_parameters(design, rough.structure))
         by_chance = 2 * (probe.fit.loglik - rough.fit.loglik) < special.chdtri(extra, 0.05)
         if by_chance and probe.score > rough.score + _MARGIN:
             return None
         # An earlier fit of it, from a smaller model, may have stopped at a lower maximum.
-        quick.tried[full] = lowest([quick.attempt(full, probe, 1e-3), quick.tried.get(full, probe)])
+        if probe is not rough:
+            refined = quick.attempt(full, probe, 1e-3)
+            quick.tried[full] = lowest([refined, quick.tried.get(full, refined)])
         return quick.tried[full]
 
     def _settle(self, rough: Trial) -> Trial:
@@ -163,3 +167,14 @@ def _is_affordable(design: Design) -> bool:
         and full.n_covariance(design, k) <= np.clip(factor.n_groups * 5, *_MAX_COVARIANCES)
         for k, factor in enumerate(design.factors)
     )
+
+
+def _is_degenerate(full: Trial, other: Trial) -> bool:
+    """Tell whether a fit sits on a false maximum, where its effects leave no noise in the rows."""
+    likelihood, params = full.likelihood, full.fit.params
+    if not np.isfinite(full.score) or likelihood.has_run_off(params):
+        return True
+    design = likelihood.problem.design
+    saturated = any(len(factor.effects.names) >= factor.sizes.max() for factor in design.factors)
+    noise, usual = (likelihood.row_noise(fit.params)[0] for fit in (full.fit, other.fit))
+    return saturated and bool(noise < 0.01 * usual)

@@ -12,7 +12,7 @@ import numpy as np
 from mixbayes._arrays import Array
 from mixbayes._errors import EstimateWarning, InputError, MixbayesWarning
 from mixbayes.inference._newton import solve_newton
-from mixbayes.inference.auto._forecast import linearise
+from mixbayes.inference._screen import linearise
 from mixbayes.inference.auto._moves import Key, keys_of, name_of
 from mixbayes.inference.auto._search import Search, Trial, lowest
 from mixbayes.inference.likelihood._base import Fit, Likelihood
