@@ -48,13 +48,19 @@ class Band:
             return sparse.diags_array(self.diagonal, format="csr")
         return self.chain.matrix(self.diagonal, self.lag)
 
+    @cached_property
+    def _is_identity(self) -> bool:
+        return bool((self.diagonal == 1).all())
+
     @property
     def entries(self) -> list[Array]:
         """By row: the diagonal, and any entries below and above it."""
         return [self.diagonal] if self.lag is None else [self.diagonal, self.lag, self.lag]
 
     def __matmul__(self, values: Array) -> Array:
-        return (self.diagonal * values.T).T if self.lag is None else self.matrix @ values
+        if self.lag is not None:
+            return self.matrix @ values
+        return values if self._is_identity else (self.diagonal * values.T).T
 
     def solve(self, values: Array) -> Array:
         """Return the inverse times `values`, for a positive definite band."""

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mixbayes._arrays import Array, summed_products
+from mixbayes._arrays import Array, product, summed_products
 from mixbayes.inference._layout import Layout
 from mixbayes.inference._problem import Problem
 from mixbayes.inference.likelihood._band import Band, Chain
@@ -22,15 +22,16 @@ class CrossedSums:
     weights: Band
 
     @cached_property
-    def _products(self) -> tuple[list[Array], Array]:
+    def products(self) -> tuple[list[Array], Array]:
+        """Z'QW and W'QW."""
         weighted = self.weights @ self.others
         return self.random.project(weighted), self.others.T @ weighted
 
     def system(self, roots: list[Array]) -> "CrossedSystem":
         """Factorise V for one covariance root per factor."""
-        loadings = [z @ root for z, root in zip(self.random.compact, roots)]
+        loadings = [product(z, root) for z, root in zip(self.random.compact, roots)]
         precision = Precision(self.random.grouping, loadings, self.weights)
-        return CrossedSystem(self.random, roots, precision, *self._products)
+        return CrossedSystem(self.random, roots, precision, *self.products)
 
 
 class CrossedSystem:
@@ -45,8 +46,10 @@ class CrossedSystem:
 
     def _predict(self, projected: list[Array]) -> list[Array]:
         """Return the random effects that columns would predict, from Z'Q times them."""
-        solved = self.precision.solve([_mix(r.T, each) for r, each in zip(self._roots, projected)])
-        return [_mix(root, each) for root, each in zip(self._roots, solved)]
+        solved = self.precision.solve(
+            [product(r.T, each) for r, each in zip(self._roots, projected)]
+        )
+        return [product(root, each) for root, each in zip(self._roots, solved)]
 
     @cached_property
     def smoothed(self) -> Array:
@@ -77,9 +80,10 @@ class CrossedSystem:
         return np.sum([*map(summed_products, projected, left)], axis=0)
 
 
-def _mix(matrix: Array, effects: Array) -> Array:
-    """Multiply each group's effects by `matrix`."""
-    return matrix * effects if matrix.shape == (1, 1) else matrix @ effects
+def layout_key(layout: Layout) -> list[bytes]:
+    """Return what tells one layout's columns from another's."""
+    arrays = layout.fixed, layout.errors, *(block.basis for block in layout.blocks)
+    return [array.tobytes() for array in arrays]
 
 
 class CrossedRows:

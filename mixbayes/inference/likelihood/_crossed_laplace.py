@@ -1,21 +1,30 @@
 """Several grouping factors, or none, and any family: the Laplace approximation."""
 
+import contextlib
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from mixbayes._arrays import Array, summed_products
+from mixbayes._arrays import Array, product, summed_products, times
 from mixbayes.inference._layout import Layout
 from mixbayes.inference._newton import Derivatives, Objective
-from mixbayes.inference._problem import Problem
+from mixbayes.inference._problem import Params, Problem
+from mixbayes.inference.likelihood._band import Band
 from mixbayes.inference.likelihood._base import Fit, Local, Projection
-from mixbayes.inference.likelihood._crossed import CrossedRows, CrossedSystem
+from mixbayes.inference.likelihood._crossed import (
+    CrossedRows,
+    CrossedSums,
+    CrossedSystem,
+    layout_key,
+)
 from mixbayes.inference.likelihood._densities import SURE_STEP, Density, is_mode
 from mixbayes.inference.likelihood._integrated import IntegratedLikelihood
 from mixbayes.inference.likelihood._iterative import TOLERANCE
 from mixbayes.inference.likelihood._precision import Columns, Precision
+from mixbayes.inference.likelihood._starts import diagonal_roots
 from mixbayes.inference.likelihood._variance import joint_hessian, variance_derivatives
+from mixbayes.models._design import Structure
 
 
 class _Mode(NamedTuple):
@@ -32,41 +41,58 @@ class _Joint:
     """The joint density of the rows and all random effects, which load on the first predictor."""
 
     def __init__(self, density: Density, X: Array, Z: Columns, offset: Array | float) -> None:
-        self.grouping, self.density, self.X, self.Z, self.offset = Z.grouping, density, X, Z, offset
-        self.project = Z.project
-        self._last: list[Array] = []
+        self.density, self.X, self.Z, self.offset = density, X, Z, offset
+        self._flat = X.reshape(X.shape[0] * X.shape[1], X.shape[2])
+        self.last: _Mode | None = None
 
-    def mode(self, coef: Array, roots: list[Array]) -> _Mode:
-        """Find the most likely random effects by Newton's method, from the last ones found."""
-        factors = self.grouping.factors
-        loadings = [z @ root for z, root in zip(self.Z.compact, roots)]
-        base = self.X @ coef
-        base[:, 0] += self.offset
+    def predictors(self, coef: Array) -> Array:
+        """Return each row's predictors, without the random effects."""
+        eta = times(self.X, coef)
+        eta[:, 0] += self.offset
+        return eta
+
+    def mode(self, coef: Array, roots: list[Array], enough: float = 0.0) -> _Mode:
+        """Find the most likely random effects by Newton's method, from the last ones found.
+
+        It stops at rounding, or when a step would gain no more than `enough`.
+        """
+        loadings = [product(z, root) for z, root in zip(self.Z.compact, roots)]
+        base = self.predictors(coef)
 
         def at(u: list[Array]) -> tuple[Array, float, Array, Array]:
             eta = base.copy()
             eta[:, 0] += self.Z.combine([each @ root.T for each, root in zip(u, roots)])
             value, slope, weights = self.density.curvature(eta)
-            return eta, value.sum() - 0.5 * sum((each**2).sum() for each in u), slope, weights
+            return eta, value.sum() - 0.5 * sum(np.vdot(each, each) for each in u), slope, weights
 
-        u = self._last or [np.zeros((f.n_groups, r.shape[1])) for f, r in zip(factors, roots)]
-        self._last = []
-        eta, log_joint, slope, weights = at(u)
+        def pull(u: list[Array], slope: Array) -> list[Array]:
+            return [z @ root - now for z, root, now in zip(self.Z.project(slope[:, 0]), roots, u)]
+
+        last, self.last = self.last, None
+        u = [np.zeros((f.n_groups, r.shape[1])) for f, r in zip(self.Z.grouping.factors, roots)]
+        fits = last and [each.shape for each in last.u] == [each.shape for each in u]
+        if last and fits and np.isfinite((found := at(last.u))[1]):
+            # The last factorisation serves for a first step.
+            step = last.precision.solve(pull(last.u, found[2]))
+            further = at(trial := [now + change for now, change in zip(last.u, step)])
+            u, found = (trial, further) if further[1] >= found[1] else (last.u, found)
+        else:
+            found = at(u)
+        eta, log_joint, slope, weights = found
         gain = np.inf
         for _ in range(100):
             if not np.isfinite(log_joint):
                 break
             try:
-                precision = Precision(self.grouping, loadings, weights[:, 0, 0])
+                precision = Precision(self.Z.grouping, loadings, weights[:, 0, 0])
             except np.linalg.LinAlgError:
                 # Away from the mode, a density that is not log-concave may curve the wrong way.
-                precision = Precision(self.grouping, loadings, np.abs(weights[:, 0, 0]))
-            pull = [z @ root - now for z, root, now in zip(self.project(slope[:, 0]), roots, u)]
-            step = precision.solve(pull)
-            previous, gain = gain, sum(float(np.vdot(a, b)) for a, b in zip(pull, step))
-            if is_mode(gain, previous):
-                self._last = u
-                return _Mode(roots, u, eta, log_joint, slope, weights, precision)
+                precision = Precision(self.Z.grouping, loadings, np.abs(weights[:, 0, 0]))
+            step = precision.solve(pulls := pull(u, slope))
+            previous, gain = gain, sum(float(np.vdot(a, b)) for a, b in zip(pulls, step))
+            if is_mode(gain, previous) or gain < enough:
+                self.last = _Mode(roots, u, eta, log_joint, slope, weights, precision)
+                return self.last
             for length in 0.3 ** np.arange(40):
                 trial = [now + length * change for now, change in zip(u, step)]
                 eta, new, slope, weights = at(trial)
@@ -77,31 +103,34 @@ class _Joint:
 
     def local(self, mode: _Mode) -> tuple[Local, CrossedSystem]:
         """Linearise the model at the mode."""
-        weighted = mode.weights @ self.X
-        zx, xx = self.project(weighted[:, 0]), summed_products(self.X, weighted)
+        weighted = product(mode.weights, self.X)
+        zx, xx = self.Z.project(weighted[:, 0]), summed_products(self.X, weighted)
         system = CrossedSystem(self.Z, mode.roots, mode.precision, zx, xx)
-        residuals = self.project(mode.slope[:, 0])
+        residuals = self.Z.project(mode.slope[:, 0])
         projections = [Projection(*pair, r) for pair, r in zip(system.projections(), residuals)]
-        return Local(np.einsum("nkp,nk->p", self.X, mode.slope), system.gram, projections), system
+        return Local(mode.slope.ravel() @ self._flat, system.gram, projections), system
 
-    def derivatives(self, layout: Layout, mode: _Mode, roots: list[Array]) -> tuple[Array, Array]:
-        """Return the exact gradient, and the Hessian of the linearised model."""
-        local, system = self.local(mode)
+    def gradient(self, layout: Layout, mode: _Mode) -> Array:
+        """Return the exact gradient."""
         # The curvature depends on the predictors, and the mode on all parameters.
-        leverage = np.zeros(mode.weights.shape)
+        leverage, roots = np.zeros(mode.weights.shape), mode.roots
         leverage[:, 0, 0] = mode.precision.leverages()
         bend = 0.5 * self.density.third(mode.eta, leverage)
-        shifts = mode.precision.solve(
-            [z @ root for z, root in zip(self.project(bend[:, 0]), roots)]
-        )
-        bend -= mode.weights[:, :, 0] * mode.precision.smooth(bend[:, :1])
-        gradient = [local.score + np.einsum("nkp,nk->p", self.X, bend)]
-        bends = self.project(bend[:, 0])
-        for k, (block, (zz, _, residual)) in enumerate(zip(layout.blocks, local.projections)):
-            by_root = (residual + bends[k]).T @ mode.u[k] + residual.T @ shifts[k]
-            gradient.append((by_root - zz.sum(axis=0) @ roots[k])[block.free])
-        variance = variance_derivatives(layout, roots, local.projections, system.products)
-        return -np.concatenate(gradient), joint_hessian(local.information, variance)
+        shifts = mode.precision.solve([z @ r for z, r in zip(self.Z.project(bend[:, 0]), roots)])
+        moved = self.Z.combine([shift @ root.T for shift, root in zip(shifts, roots)])
+        bend += mode.slope - mode.weights[:, :, 0] * moved[:, None]
+        gradient = [bend.ravel() @ self._flat]
+        residuals, totals = self.Z.project(mode.slope[:, 0]), self.Z.project(bend[:, 0])
+        for k, (block, z) in enumerate(zip(layout.blocks, self.Z.compact)):
+            by_root = totals[k].T @ mode.u[k] + residuals[k].T @ shifts[k]
+            gradient.append((by_root - mode.precision.root_gradient(k, z))[block.free])
+        return -np.concatenate(gradient)
+
+    def hessian(self, layout: Layout, mode: _Mode) -> Array:
+        """Return the Hessian of the linearised model."""
+        local, system = self.local(mode)
+        variance = variance_derivatives(layout, mode.roots, local.projections, system.products)
+        return joint_hessian(local.information, variance)
 
 
 class CrossedLaplace(IntegratedLikelihood):
@@ -110,16 +139,38 @@ class CrossedLaplace(IntegratedLikelihood):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self._rows = CrossedRows(problem)
+        self._latest: tuple[object, _Joint] | None = None
         if not problem.design.factors:
             self.name = "maximum likelihood"
 
     def _joint(self, layout: Layout) -> _Joint:
-        problem = self.problem
-        X = self.fixed_design(layout.coef, np.arange(problem.n_obs))
-        offset = 0.0 if problem.offset is None else problem.offset
-        return _Joint(
-            self.density, X, Columns(self._rows.grouping, self._rows.random(layout)), offset
-        )
+        """Return the joint density of a layout. The latest is kept, with its mode."""
+        problem, key = self.problem, layout_key(layout)
+        if self._latest is None or self._latest[0] != key:
+            self._latest = None  # Free the old one first.
+            X = self.fixed_design(layout.coef, np.arange(problem.n_obs))
+            offset = 0.0 if problem.offset is None else problem.offset
+            Z = Columns(self._rows.grouping, self._rows.random(layout))
+            self._latest = key, _Joint(self.density, X, Z, offset)
+        return self._latest[1]
+
+    def first_guess(self, structure: Structure) -> Params:
+        """Return the fit of the fixed terms alone, with variances from its working residuals."""
+        guess, layout = super().first_guess(structure), Layout(self.problem, structure)
+        if not layout.n_covariance:
+            return guess
+        joint, coef = self._joint(layout), guess.coef[layout.coef]
+        with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+            _, slope, weights = self.density.curvature(joint.predictors(coef))
+            slope, weights = slope[:, 0], weights[:, 0, 0]
+            if weights.min() > 1e-3 * (mean := weights.mean()) > 0:
+                others = np.column_stack([joint.X[:, 0, : len(layout.fixed)], slope / weights])
+                roots = diagonal_roots(CrossedSums(joint.Z, others, Band(weights / mean)))
+                roots = [
+                    b.basis @ root.clip(0, 1) / mean**0.5 for b, root in zip(layout.blocks, roots)
+                ]
+                return Params(guess.coef, tuple(roots))
+        return guess
 
     def laplace(self, layout: Layout) -> Objective:
         """Return the Laplace approximation to the negative log-likelihood."""
@@ -129,7 +180,7 @@ class CrossedLaplace(IntegratedLikelihood):
             coef, roots = layout.split(theta)
             mode = joint.mode(coef, roots)
             value = 0.5 * mode.precision.log_determinant - mode.log_joint - self.density.constant
-            return value, lambda: joint.derivatives(layout, mode, roots)
+            return value, lambda: (joint.gradient(layout, mode), joint.hessian(layout, mode))
 
         return objective
 
@@ -145,9 +196,18 @@ class CrossedLaplace(IntegratedLikelihood):
 
     def information(self, layout: Layout, theta: Array) -> Array:
         """Return the observed information or, if that is stochastic, the linearised model's."""
-        if self._rows.is_exact(layout):
-            return super().information(layout, theta)
-        return self.objective(layout)(theta)[1]()[1]
+        joint = self._joint(layout)
+        mode = joint.mode(*layout.split(theta))
+        information = joint.hessian(layout, mode)
+        if mode.precision.is_exact:
+            steps = 1e-4 / np.sqrt(np.maximum(np.abs(information.diagonal()), 1 / (1 + theta**2)))
+            gradient = joint.gradient(layout, mode)
+            for j, step in enumerate(np.diag(steps)):
+                # One step from the mode leaves an error of the same order as the difference's own.
+                moved = joint.gradient(layout, joint.mode(*layout.split(theta + step), 1e-13))
+                information[j], joint.last = (moved - gradient) / steps[j], mode
+        prior = np.append(self._prior_precision[layout.coef], np.zeros(layout.n_covariance))
+        return (information + information.T) / 2 + np.diag(prior)
 
     def local(self, layout: Layout, coef: Array, roots: list[Array]) -> Local:
         """Linearise at the mode of the random effects."""

@@ -4,6 +4,8 @@ A front is the matrix [[A, B], [B', C]] over its own effects and its border. Eli
 C - B'A^-1 B to its parent. The inverse's entries within the fronts follow on the way back down.
 """
 
+import copy
+import math
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -21,22 +23,33 @@ _MOVE = 300
 
 
 class Stack:
-    """Fronts that can be eliminated at once, padded to one size."""
+    """Fronts that can be eliminated at once, padded to one size.
 
-    def __init__(self, start: int, own: Array, border: Array, is_leaf: bool) -> None:
-        self.own, self._border, self.is_leaf = own, border, is_leaf
-        (n_fronts, self.size), width = own.shape, own.shape[1] + border.shape[1]
-        # Nothing is added to a leaf, so it needs only [A, B].
-        self._shape = (n_fronts, self.size if is_leaf else width, width)
-        self._span = slice(start, start + int(np.prod(self._shape)))
-        self.is_shared = len(border) == 1
-        self.touched = border[0]
+    Effects are numbered by slots, in which a stack's `own` are consecutive. `border` gives those of
+    each front, or of all if they share one. `rows` and `columns` say where it lies in the parents.
+    """
+
+    def __init__(
+        self,
+        start: int,
+        shape: tuple[int, ...],
+        own: slice,
+        border: Array,
+        rows: Array,
+        columns: Array,
+    ) -> None:
+        self.own, self._shape, self._rows, self._columns = own, shape, rows, columns
+        self._span = slice(start, start + math.prod(shape))
+        self.size = shape[2] - border.shape[1]
+        # Nothing is added to a leaf, so it holds only [A, B].
+        self.has_corner, self.is_shared = shape[1] > self.size, len(border) == 1
+        self.touched, n_own = border[0], own.stop - own.start
         if not self.is_shared:
             self.touched, local = np.unique(border, return_inverse=True)
-            self._indices = local.reshape(border.shape).repeat(self.size, axis=0).ravel()
-            self._starts = border.shape[1] * np.arange(own.size + 1)
-        self.rows = self.columns = border
-        """The border's rows, as addresses, and its columns within the parents."""
+            indices = local.reshape(border.shape).repeat(self.size, axis=0).ravel()
+            parts = np.zeros(len(indices)), indices, border.shape[1] * np.arange(n_own + 1)
+            pattern = sparse.csr_array(parts, (n_own, len(self.touched)))
+            self._patterns = pattern, pattern.T
 
     def of(self, storage: Array) -> Array:
         """Return the fronts' part of the storage."""
@@ -44,14 +57,16 @@ class Stack:
 
     def in_parents(self) -> Array:
         """Return the address of each entry of C within the parents."""
-        return self.rows[:, :, None] + self.columns[:, None, :]
+        return self._rows[:, :, None] + self._columns[:, None, :]
 
-    def spread(self, values: Array) -> Any:
-        """Return a stack shaped like B as one matrix, with a column for each touched effect."""
-        shape = (self.own.size, len(self.touched))
+    def spread(self, values: Array) -> tuple[Any, Any]:
+        """Return a stack shaped like B as a matrix of own by touched slots, and its transpose."""
         if self.is_shared:
-            return values.reshape(shape)
-        return sparse.csr_array((values.ravel(), self._indices, self._starts), shape)
+            matrix = values.reshape(self.own.stop - self.own.start, len(self.touched))
+            return matrix, matrix.T
+        matrix, transposed = map(copy.copy, self._patterns)
+        matrix.data = transposed.data = values.ravel()
+        return matrix, transposed
 
 
 class Plan:
@@ -72,41 +87,46 @@ class Plan:
 
     @cached_property
     def stacks(self) -> list[Stack]:
-        """The fronts, children before parents."""
+        """The fronts, children before parents. Laying them out also numbers the slots."""
         tree, groups = self._tree, list(self._alike())
-        own, self._stride, self._base, listed = np.empty((4, len(tree.parent)), int)
-        self.n_stored = n_listed = 0
+        own, stride, height = np.empty((3, len(tree.parent)), int)
         for fronts in groups:
-            own[fronts] = size = self._own[fronts].max()
-            self._stride[fronts] = width = size + (self._total - self._own)[fronts].max()
-            each = width * (width if tree.height[fronts[0]] else size)
-            self._base[fronts] = self.n_stored + each * np.arange(len(fronts))
-            listed[fronts] = n_listed + width * np.arange(len(fronts))
-            self.n_stored += each * len(fronts)
-            n_listed += width * len(fronts)
-        before = self._widths.cumsum() - self._widths
-        self._position = before - (self._total.cumsum() - self._total)[tree.owner]
+            own[fronts] = self._own[fronts].max()
+            stride[fronts] = own[fronts[0]] + (self._total - self._own)[fronts].max()
+            height[fronts] = (stride if tree.height[fronts[0]] else own)[fronts[0]]
+        order = np.concatenate([np.zeros(0, int), *groups])
+        self._stride, self._base = stride, _starts(height * stride, order)
+        first_slot, first_cell = _starts(own, order), _starts(stride, order)
+        self.n_stored, self.n_slots = int(height @ stride), int(own.sum())
+        before = _starts(self._widths)
+        self._position = before - _starts(self._total)[tree.owner]
         self._position += ~self._is_own * (own - self._own)[tree.owner]
 
-        # Padding stands for one spare effect, and adds zeros to its parent's first entry.
-        effects, lifted = np.full(n_listed, self.size), np.zeros(n_listed, int)
+        # From here on, each member stands for its several effects.
         member = np.repeat(np.arange(len(before)), self._widths)
-        within = np.arange(len(member)) - before[member]
-        cells = (listed[tree.owner] + self._position)[member] + within
-        effects[cells] = self._firsts[member] + within
-        lifted[cells] = self._position.take(tree.in_parent, mode="clip")[member] + within
+        within, owner = np.arange(len(member)) - before[member], tree.owner[member]
+        effect, position = self._firsts[member] + within, self._position[member] + within
+        self.slots, is_own = np.empty(self.size, int), self._is_own[member]
+        self.slots[effect[is_own]] = (first_slot[owner] + position)[is_own]
+        # A slot of padding repeats the first effect, and is linked to nothing.
+        self.effects = np.zeros(self.n_slots, int)
+        self.effects[self.slots] = np.arange(self.size)
+        # Padding of a border adds zeros to the first slot, and to its parent's first entry.
+        slots, lifted = np.zeros((2, stride.sum()), int)
+        cells = first_cell[owner] + position
+        slots[cells], lifted[cells] = (
+            self.slots[effect],
+            self._position[tree.in_parent][member] + within,
+        )
         stacks = []
         for fronts in groups:
             first, size = fronts[0], own[fronts[0]]
-            cells = listed[fronts, None] + np.arange(self._stride[first])
-            some = slice(1 if tree.shared[first] else None)
-            border, parents = cells[some, size:], tree.parent[fronts[some], None]
-            stack = Stack(
-                self._base[first], effects[cells[:, :size]], effects[border], not tree.height[first]
-            )
-            stack.columns = lifted[border]
-            stack.rows = self._base[parents] + self._stride[parents] * stack.columns
-            stacks.append(stack)
+            some = fronts[: 1 if tree.shared[first] else None, None]
+            cells, parents = first_cell[some] + np.arange(size, stride[first]), tree.parent[some]
+            rows = self._base[parents] + stride[parents] * lifted[cells]
+            shape = (len(fronts), height[first], stride[first])
+            span = slice(first_slot[first], first_slot[first] + size * len(fronts))
+            stacks.append(Stack(self._base[first], shape, span, slots[cells], rows, lifted[cells]))
         return stacks
 
     def _alike(self) -> Iterator[Array]:
@@ -139,6 +159,13 @@ class Plan:
         return (self._base[front, None] + rows)[:, :, None] + columns[:, None, :]
 
 
+def _starts(sizes: Array, order: Array | slice = slice(None)) -> Array:
+    """Return where each item starts, if they follow each other in some `order`."""
+    starts = np.empty_like(sizes)
+    starts[order] = sizes[order].cumsum() - sizes[order]
+    return starts
+
+
 class Cholesky:
     """The factorisation of I + M, where M is given as blocks with their addresses."""
 
@@ -159,30 +186,34 @@ class Cholesky:
             half = product(whitener, fronts[:, :size, size:])
             self._steps.append((stack, whitener, product(whitener.mT, half)))
             if half.size:
-                half = stack.spread(half)[None] if stack.is_shared else half
+                half = stack.spread(half)[0][None] if stack.is_shared else half
                 update = product(half.mT, half)
-                if not stack.is_leaf:
+                if stack.has_corner:
                     update -= fronts[:, size:, size:]
                 np.subtract.at(storage, stack.in_parents().ravel(), update.ravel())
 
     @cached_property
     def _regressions(self) -> list[tuple[Any, Any]]:
         """A^-1 B of each stack as one matrix, and its transpose."""
-        spread = [stack.spread(regression) for stack, _, regression in self._steps]
-        return [(each, each.T) for each in spread]
+        return [stack.spread(regression) for stack, _, regression in self._steps]
 
     def solve(self, right: Array) -> Array:
         """Return the inverse times the columns of `right`."""
-        x = np.vstack([right, np.zeros(right.shape[1])])
-        owns = []
+        plan = self._plan
+        x = right.take(plan.effects, axis=0)
         for (stack, whitener, _), (_, transposed) in zip(self._steps, self._regressions):
-            own = x.take(stack.own, axis=0)
-            x[stack.touched] -= transposed @ own.reshape(stack.own.size, -1)
-            owns.append(product(whitener.mT, product(whitener, own)))
+            own = x[stack.own]
+            if len(stack.touched):
+                x[stack.touched] -= transposed @ own
+            own = own.reshape(len(whitener), stack.size, -1)
+            if stack.size == 1:
+                own *= whitener**2
+            else:
+                own[:] = whitener.mT @ (whitener @ own)
         for (stack, *_), (regression, _) in zip(self._steps[::-1], self._regressions[::-1]):
-            own = owns.pop()
-            x[stack.own] = own - (regression @ x.take(stack.touched, axis=0)).reshape(own.shape)
-        return x[:-1]
+            if len(stack.touched):
+                x[stack.own] -= regression @ x.take(stack.touched, axis=0)
+        return x.take(plan.slots, axis=0)
 
     def inverse(self) -> list[Array]:
         """Return the blocks of the inverse that lie where those of M do (Takahashi's equations)."""
@@ -193,28 +224,29 @@ class Cholesky:
             if regression.size:
                 border = storage.take(stack.in_parents())
                 if stack.is_shared:
-                    between = (stack.spread(regression) @ border[0]).reshape(regression.shape)
+                    between = (stack.spread(regression)[0] @ border[0]).reshape(regression.shape)
                 else:
                     between = product(regression, border)
                 own += between @ regression.mT
                 fronts[:, :size, size:] = -between
-                if not stack.is_leaf:
+                if stack.has_corner:
                     fronts[:, size:, :size], fronts[:, size:, size:] = -between.mT, border
             fronts[:, :size, :size] = own
         return [storage.take(where) for where in self._addresses]
 
     def root(self) -> list[sparse.csr_array]:
         """Return matrices whose product C has CC' as the inverse."""
-        size, factors = self._plan.size, []
+        size, slots, factors = self._plan.n_slots, self._plan.slots, []
         for (stack, whitener, _), (regression, _) in zip(self._steps, self._regressions):
-            rest, between = np.setdiff1d(np.arange(size), stack.own), sparse.coo_array(regression)
-            own = stack.own[:, :, None]
+            own = np.arange(size)[stack.own].reshape(len(whitener), -1, 1)
+            rest, between = np.delete(np.arange(size), stack.own), sparse.coo_array(regression)
             parts = (
                 np.broadcast_arrays(whitener.mT, own, own.mT),
-                (-between.data, own.ravel()[between.row], stack.touched[between.col]),
+                (-between.data, stack.own.start + between.row, stack.touched[between.col]),
                 (np.ones(len(rest)), rest, rest),
             )
             values, rows, columns = (np.concatenate(each, axis=None) for each in zip(*parts))
-            factor = sparse.csr_array((values, (rows, columns)), (size + 1, size + 1))
-            factors.append(factor[:size, :size])
+            factors.append(
+                sparse.csr_array((values, (rows, columns)), (size, size))[slots][:, slots]
+            )
         return factors

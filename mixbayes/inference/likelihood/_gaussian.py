@@ -16,10 +16,10 @@ from mixbayes.inference.likelihood._base import Fit, Likelihood, Local, Projecti
 from mixbayes.inference.likelihood._error_model import Errors
 from mixbayes.inference.likelihood._iterative import TOLERANCE
 from mixbayes.inference.likelihood._linear import LinearData, State, Sums
+from mixbayes.inference.likelihood._starts import diagonal_roots, one_factor_root
 from mixbayes.inference.likelihood._statistics import GroupSums
 from mixbayes.inference.likelihood._variance import (
     joint_hessian,
-    moment_root,
     variance_derivatives,
     with_errors,
 )
@@ -56,16 +56,18 @@ class GaussianLikelihood(Likelihood):
         return np.exp(params.coef[-1:])
 
     def first_guess(self, structure: Structure) -> Params:
-        """Return a one-step moment estimate for one factor, which saves half the iterations."""
+        """Return a moment estimate, which saves half the iterations."""
         layout = Layout(self.problem, structure)
         roots = [0.5 * np.eye(block.size) for block in layout.blocks]
-        if self.data.is_grouped and layout.n_covariance:
-            with contextlib.suppress(np.linalg.LinAlgError):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            if layout.n_covariance and not self.data.is_grouped:
+                roots = diagonal_roots(self.data.plain(layout))
+            elif layout.n_covariance:
                 system = self.group_sums(layout).system(roots)
                 (beta, variance, _), ((zz, zw),) = self.profile(system.gram), system.projections()
                 projection = Projection(zz, zw, times(zw, np.append(-beta, 1)))
                 squares, n_obs = variance * self._df(len(beta)), self.problem.n_obs
-                roots = [moment_root(layout.blocks[0], projection, roots[0], squares, n_obs)]
+                roots = [one_factor_root(layout.blocks[0], projection, roots[0], squares, n_obs)]
         return Params(
             np.zeros(self.problem.n_coef),
             tuple(block.basis @ root for block, root in zip(layout.blocks, roots)),

@@ -9,7 +9,12 @@ from mixbayes._arrays import Array
 from mixbayes.inference._layout import Layout
 from mixbayes.inference._problem import Problem
 from mixbayes.inference.likelihood._band import Chain
-from mixbayes.inference.likelihood._crossed import CrossedRows, CrossedSums, CrossedSystem
+from mixbayes.inference.likelihood._crossed import (
+    CrossedRows,
+    CrossedSums,
+    CrossedSystem,
+    layout_key,
+)
 from mixbayes.inference.likelihood._error_model import ErrorModel
 from mixbayes.inference.likelihood._error_systems import CrossedErrors, GroupErrors
 from mixbayes.inference.likelihood._statistics import GroupStatistics, GroupSums, GroupSystem
@@ -99,12 +104,16 @@ class LinearData:
             return rows.restrict(layout), None
         return rows.restrict(layout), ErrorModel(self._problem, layout.errors, rows.grouping.chain)
 
+    def plain(self, layout: Layout) -> CrossedSums:
+        """Return a layout's columns, without its error structure."""
+        sums = self.restrict(layout)
+        return sums if isinstance(sums, CrossedSums) else self._plain.restrict(layout)
+
     def restrict(self, layout: Layout) -> Sums:
         """Return what a layout needs of the rows."""
         if self.is_grouped and not len(layout.errors):
             return self.statistics.restrict(layout)
-        arrays = layout.fixed, layout.errors, *(block.basis for block in layout.blocks)
-        key = [array.tobytes() for array in arrays]
+        key = layout_key(layout)
         if self._sums is None or self._sums[0] != key:
             self._sums = self._state = None  # Free the old ones first.
             rows, model = self.rows(layout)

@@ -53,6 +53,7 @@ class Tree:
         self._keys = np.sort(owner * self.size + member)
         self.owner, self.member = np.divmod(self._keys, self.size)
         self.in_parent = self.find(self.parent[self.owner], self.member)
+        """For a member of a border, where it stands as a member of the parent."""
 
     def find(self, front: Array, place: Array) -> Array:
         """Return where some members of some fronts stand in the list of all members."""
@@ -62,9 +63,9 @@ class Tree:
         if n_leaves in (0, self.size):
             return np.zeros(len(self.parent), bool), owner, member
         sizes = np.bincount(owner)
-        largest = len(sizes) - 1 - sizes[::-1].argmax()
+        largest = n_leaves + sizes[n_leaves:].argmax()
         shared = (self.parent == largest) & (sizes > _DENSE * sizes[largest])
-        shared[n_leaves:] = shared[largest] = False
+        shared[n_leaves:] = False
         if (sizes[shared] ** 2).sum() < min(1e5, (sizes[:n_leaves] ** 2).sum() / 2):
             shared[:] = False
         kept = ~shared[owner] | (member < n_leaves)

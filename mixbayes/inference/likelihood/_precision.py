@@ -131,6 +131,12 @@ class Precision:
         )
         return sum(shares, np.zeros(self.grouping.n_rows))
 
+    def root_gradient(self, k: int, z: Array) -> Array:
+        """Differentiate log|H| / 2 in the root that turns `z` into factor `k`'s loadings."""
+        links = zip(self.grouping.links, self.weights.entries, self._reach.get(k, []))
+        terms = (z[rows].T @ (entries[:, None] * reach) for (rows, _), entries, reach in links)
+        return sum(terms, np.zeros((z.shape[1], self._loadings.widths[k])))
+
     def group_blocks(self, columns: list[Array], roots: list[Array]) -> list[Array]:
         """Return Z'V^-1 Z for each group of each factor, where U = Z `roots` and V = W^-1 + UU'.
 

@@ -134,25 +134,3 @@ def joint_hessian(information: Array, variance: VarianceDerivatives) -> Array:
     hessian[split:, : variance.cross.shape[1]] = variance.cross
     hessian[:split, split:] = hessian[split:, :split].T
     return hessian
-
-
-def moment_root(
-    block: Block, projection: Projection, root: Array, squares: float, n_obs: int
-) -> Array:
-    """Equate the quadratic forms of the score at `root` to their expectations (MIVQUE).
-
-    `squares` is r'V^-1 r. The result is a root of one factor's relative covariance.
-    """
-    P, _, r = projection
-    total, pairs = P.sum(axis=0).ravel(), summed_kronecker(P, P)
-    start, used = (root @ root.T).ravel(), np.append(block.pattern, True)
-    expectations = np.empty((len(used), len(used)))
-    expectations[:-1, :-1], expectations[:-1, -1] = pairs, total - pairs @ start
-    expectations[-1, :-1], expectations[-1, -1] = total, n_obs - total @ start
-    observed = np.append(r.T @ r, squares)
-    estimates = np.linalg.solve(expectations[used][:, used], observed[used])
-    cov = np.zeros(block.pattern.shape)
-    cov[block.pattern] = estimates[:-1] / max(estimates[-1], 0.05 * squares / n_obs)
-    # No direction starts nearer to zero than the data can tell it from zero.
-    values, vectors = np.linalg.eigh(cov)
-    return np.linalg.cholesky(vectors * values.clip(np.sqrt(len(P)) / n_obs, 1e6) @ vectors.T)

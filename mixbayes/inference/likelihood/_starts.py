@@ -1,0 +1,70 @@
+"""Moment estimates of relative covariances, from which Newton's method needs half the steps."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from mixbayes._arrays import Array, summed_kronecker, times
+from mixbayes.inference._layout import Block
+from mixbayes.inference.likelihood._base import Projection
+from mixbayes.inference.likelihood._crossed import CrossedSums
+
+
+def one_factor_root(
+    block: Block, projection: Projection, root: Array, squares: float, n_obs: int
+) -> Array:
+    """Equate the quadratic forms of the score at `root` to their expectations (MIVQUE).
+
+    `squares` is r'V^-1 r there.
+    """
+    P, _, r = projection
+    total, pairs = P.sum(axis=0).ravel(), summed_kronecker(P, P)
+    start, used = (root @ root.T).ravel(), np.append(block.pattern, True)
+    expected = np.empty((len(used), len(used)))
+    expected[:-1, :-1], expected[:-1, -1] = pairs, total - pairs @ start
+    expected[-1, :-1], expected[-1, -1] = total, n_obs - total @ start
+    estimates = np.linalg.solve(expected[used][:, used], np.append(r.T @ r, squares)[used])
+    cov = np.zeros(block.pattern.shape)
+    cov[block.pattern] = estimates[:-1] / max(estimates[-1], 0.05 * squares / n_obs)
+    # No direction starts nearer to zero than the data can tell it from zero.
+    values, vectors = np.linalg.eigh(cov)
+    return np.linalg.cholesky(vectors * values.clip(np.sqrt(len(P)) / n_obs, 1e6) @ vectors.T)
+
+
+def diagonal_roots(sums: CrossedSums) -> list[Array]:
+    """Estimate a variance for each column of each factor, by an analysis of variance.
+
+    The squares of the least squares residuals, in total and as each column explains them within
+    its groups, are set to their expectations. With balanced data that is the REML estimate.
+    """
+    grouping, columns, (zw, ww) = sums.random.grouping, sums.random.compact, sums.products
+    lower = np.linalg.cholesky(ww)
+    whitened = [times(each, np.linalg.inv(lower).T) for each in zw]
+    spans = [slice(*ends) for ends in pairwise(np.cumsum([0, *sums.random.widths]))]
+    expected, observed = np.zeros((spans[-1].stop + 1,) * 2), np.ones(spans[-1].stop + 1)
+    expected[-1, -1], inverses = grouping.n_rows - len(ww) + 1, []
+    fixed = [each[:, :, :-1] for each in whitened]
+    for k, (span, z) in enumerate(zip(spans, columns)):
+        own = grouping.group_sum(k, z * (sums.weights @ z))
+        left = own - np.einsum("map,map->ma", fixed[k], fixed[k])
+        inverses.append(1 / np.where(own > 0, own, np.inf))
+        observed[span] = (whitened[k][:, :, -1] ** 2 * inverses[k]).sum(axis=0)
+        expected[span, -1], expected[-1, span] = (left * inverses[k]).sum(axis=0), left.sum(axis=0)
+
+    # Each squared product of two groups' columns, less what the fixed columns take of it.
+    plain = [x.transpose(1, 2, 0) @ x.transpose(1, 0, 2) for x in fixed]
+    scaled = [
+        x.transpose(1, 2, 0) * w.T[:, None] @ x.transpose(1, 0, 2) for x, w in zip(fixed, inverses)
+    ]
+    for k, j in grouping.graph(sums.random.widths).pairs:
+        first, second, _ = grouping.edges(k, j)
+        squares = grouping.blocks(k, j, columns[k], columns[j], sums.weights)
+        taken = np.einsum("eap,ebp->eab", fixed[k].take(first, 0), fixed[j].take(second, 0))
+        squares *= squares - 2 * taken
+        for a, b, groups, each in ((k, j, first, squares), (j, k, second, squares.mT)):
+            expected[spans[a], spans[b]] = np.einsum("eab,ea->ab", each, inverses[a][groups])
+            expected[spans[a], spans[b]] += np.einsum("apq,bpq->ab", scaled[a], plain[b])
+    variances = np.linalg.lstsq(expected, observed, 1e-12)[0]
+    relative = variances[:-1] / max(variances[-1], 0.01 / grouping.n_rows)
+    floors = np.sqrt(expected[:-1, -1].clip(1)) / grouping.n_rows
+    return [np.diag(np.sqrt(np.maximum(relative, floors)[span])) for span in spans]
