@@ -52,8 +52,12 @@ def _invert_lower(lower: Array) -> Array:
 
 
 def product(left: Array, right: Array) -> Array:
-    """Multiply two stacks of matrices. NumPy's own product is slow for columns times rows."""
-    return left * right if left.shape[-1] == 1 else left @ right
+    """Multiply matrices or stacks of them. NumPy's own product is slow for stacks of vectors."""
+    if left.shape[-1] == 1:
+        return left * right
+    if right.shape[-1] == 1 and left.ndim == right.ndim == 3 and len(left) > 100:
+        return apply(left, right[:, :, 0])[:, :, None]
+    return left @ right
 
 
 def log_diagonal(matrices: Array) -> Array:

@@ -41,6 +41,14 @@ class Band:
     """Each row's entry in the column of the previous row."""
     chain: Chain | None = None
 
+    @classmethod
+    def of(cls, left: Array, right: Array, chain: Chain | None) -> "Band":
+        """Return the band of the symmetric matrix `left` `right`'."""
+        diagonal = np.einsum("ij,ij->i", left, right)
+        if chain is None:
+            return cls(diagonal)
+        return cls(diagonal, np.einsum("ij,ij->i", left, right.take(chain.previous, 0)), chain)
+
     @cached_property
     def matrix(self) -> sparse.csr_array:
         """The band as a sparse matrix."""
@@ -79,11 +87,3 @@ class Band:
         """Return the trace of the product of two bands."""
         lags = 0.0 if self.lag is None else self.lag @ other.lag
         return float(self.diagonal @ other.diagonal + 2 * lags)
-
-    def products(self, left: Array, right: Array) -> "Band":
-        """Return the entries of the symmetric matrix `left` `right`' that lie in this band."""
-        diagonal = np.einsum("ij,ij->i", left, right)
-        if self.chain is None:
-            return Band(diagonal)
-        before = right.take(self.chain.previous, axis=0)
-        return Band(diagonal, np.einsum("ij,ij->i", left, before), self.chain)

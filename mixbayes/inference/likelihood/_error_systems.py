@@ -9,57 +9,123 @@ from dataclasses import replace
 
 import numpy as np
 
-from mixbayes._arrays import Array, summed_products, times
+from mixbayes._arrays import Array, product, summed_products, times
 from mixbayes.inference.likelihood._band import Band
 from mixbayes.inference.likelihood._base import Projection
 from mixbayes.inference.likelihood._crossed import CrossedSums
-from mixbayes.inference.likelihood._error_model import ErrorModel, Errors
+from mixbayes.inference.likelihood._error_model import ErrorModel, Errors, Spread
 from mixbayes.inference.likelihood._statistics import GroupSums
 from mixbayes.inference.likelihood._variance import ErrorDerivatives
+
+
+# Past this many distinct gaps in time, sums for each are no quicker than going back to the rows.
+_MAX_GAPS = 8
+
+
+class RowSums:
+    """The sums of one factor's groups under any band that stays within them."""
+
+    spread: Spread | None = None
+
+    def __init__(self, rows: CrossedSums, model: ErrorModel) -> None:
+        self.model, self._random, (self._z,) = model, rows.random, rows.random.compact
+        self._others, self._both = rows.others, np.hstack([self._z, rows.others])
+
+    def sums(self, band: Band) -> GroupSums:
+        """Return the products of Z and W, with `band` between them."""
+        weighted, q = band @ self._both, self._z.shape[1]
+        (sums,) = self._random.project(weighted)
+        return GroupSums(
+            sums[:, :, :q].copy(), sums[:, :, q:].copy(), self._others.T @ weighted[:, q:]
+        )
+
+    def moments(self, cov: Array, effects: Array, columns: Array) -> Band:
+        """Return the band of Z `cov` Z' + FF', for F = W `columns` - Z `effects`."""
+        left = self._others @ columns - self._random.combine([effects], columns.shape[1:])
+        spread = self._random.combine([cov], cov.shape[2:])
+        return Band.of(spread, self._z, self.model.chain) + Band.of(left, left, self.model.chain)
+
+
+class GapSums:
+    """The same for AR(1) errors alone, with few distinct gaps. The rows are read only at first.
+
+    Every band is then a mixture of a few fixed ones, and a `Band` holds the mixture's weights.
+    """
+
+    def __init__(self, rows: RowSums, n_gaps: int) -> None:
+        self.model = model = rows.model
+        none, units = np.zeros(n_gaps + 1), np.eye(n_gaps, n_gaps + 1)
+        parts = [
+            (1.0, none, none),
+            *((0.0, x, none) for x in units),
+            *((0.0, none, x) for x in units),
+        ]
+        each = [rows.sums(model.band(model.weights, *part)) for part in parts]
+        self._shapes = [each[0].zz.shape, each[0].zw.shape, each[0].ww.shape]
+        self._stacks = [
+            np.array([getattr(s, name).ravel() for s in each]) for name in ("zz", "zw", "ww")
+        ]
+
+    def spread(self, base: float, excess: Array, lag: Array) -> Band:
+        """Return the mixture for values by gap."""
+        return Band(np.concatenate([[base], excess[:-1], lag[:-1]]))
+
+    def sums(self, band: Band) -> GroupSums:
+        """Mix the sums."""
+        return GroupSums(
+            *((band.diagonal @ x).reshape(s) for x, s in zip(self._stacks, self._shapes))
+        )
+
+    def moments(self, cov: Array, effects: Array, columns: Array) -> Band:
+        """Return the trace of the moments with each fixed band."""
+        parts = (
+            cov + product(effects, effects.mT),
+            times(effects, -2 * columns.T),
+            columns @ columns.T,
+        )
+        return Band(np.sum([x @ part.ravel() for x, part in zip(self._stacks, parts)], axis=0))
+
+
+def group_source(rows: CrossedSums, model: ErrorModel) -> RowSums | GapSums:
+    """Return the quicker way to a layout's sums."""
+    source, grouping = RowSums(rows, model), rows.random.grouping
+    if model.serial is None or model.design.shape[1]:
+        return source
+    n_gaps, size = len(model.serial.gap_counts) - 1, grouping.n_rows / grouping.factors[0].n_groups
+    return GapSums(source, n_gaps) if n_gaps <= min(size, _MAX_GAPS) else source
 
 
 class GroupErrors:
     """One factor, within whose groups every series stays. The Hessian is exact."""
 
-    def __init__(
-        self, rows: CrossedSums, model: ErrorModel, coef: Array, roots: list[Array]
-    ) -> None:
-        self._rows, self.errors = rows, Errors(model, coef)
-        (self._z,), precision = rows.random.compact, self.errors.precision
-        self._bins = rows.random.grouping.bins[0]
-        weighted = precision @ self._z
-        self._sums = GroupSums(
-            self._bins.products(weighted, self._z),
-            self._bins.products(weighted, rows.others),
-            rows.others.T @ (precision @ rows.others),
-        )
+    def __init__(self, source: RowSums | GapSums, coef: Array, roots: list[Array]) -> None:
+        self._source, self.errors = source, Errors(source.model, coef, source.spread)
+        self._sums = source.sums(self.errors.precision)
         self.system = self._sums.system(roots)
 
     def derivatives(self, projections: list[Projection], columns: Array) -> ErrorDerivatives:
         """Differentiate. W `columns` is the residuals and then, for REML, X (X'V^-1 X)^-1/2."""
-        z, others, random = self._z, self._rows.others, self._rows.random
-        half, q = self.system.half, z.shape[1]
-        cov = half.mT @ half
-        effects = half.mT @ self.system.whitened
-        left = others @ columns - random.combine([times(effects, columns)], columns.shape[1:])
-        moments = self.errors.precision.products(random.combine([cov], (q,)), z)
-        moments += self.errors.precision.products(left, left)
-
-        tilde, pulls = np.eye(q) - self._sums.zz @ cov, times(projections[0].fixed, columns)
-        whitened, inner, moves, cross = [], [], [], []
+        half, back = self.system.half, self.system.half.mT.copy()
+        cov, effects = product(back, half), product(back, self.system.whitened)
+        taken, pulls = times(effects, columns), times(projections[0].fixed, columns)
+        moments = self._source.moments(cov, taken, columns)
+        tilde = np.eye(cov.shape[1]) - product(cov, self._sums.zz)
+        traced, moves, cross = [], [], []
         for change in self.errors.changes:
-            moved = change @ left
-            zz, zl = self._bins.products(change @ z, z), self._bins.products(z, moved)
-            inner.append(left.T @ moved)
-            cross.append(summed_products(effects, zl[:, :, :1])[:, 0] - moved[:, 0] @ others)
-            # Products of the random effects count once, and those with other columns twice.
-            whitened.append(np.append(half @ zz @ half.mT, 2**0.5 * half @ zl))
-            shifts = -2 * tilde @ zl
-            shifts[:, :, 1:] += times(pulls[:, :, 1:], inner[-1][1:, 1:])
-            moves.append(
-                summed_products((tilde @ zz).mT, tilde.mT) + summed_products(shifts.mT, pulls.mT)
-            )
-        flat = np.array([np.append(w, each[1:, 1:]) for w, each in zip(whitened, inner)])
+            sums = self._source.sums(change)
+            # Z'Q_k, W'Q_k and its own product with what is left of W `columns`.
+            zl = times(sums.zw, columns) - product(sums.zz, taken)
+            wl = sums.ww @ columns - summed_products(sums.zw, taken)
+            inner = (columns.T @ wl - summed_products(taken, zl))[1:, 1:]
+            cross.append(summed_products(effects, zl[:, :, :1])[:, 0] - wl[:, 0])
+            # Products among the random effects count once, and those with other columns twice.
+            parts = product(product(half, sums.zz), back), 2**0.5 * product(half, zl), inner
+            traced.append(np.concatenate(parts, axis=None))
+            shifts = -2 * product(tilde.mT, zl)
+            shifts[:, :, 1:] += times(pulls[:, :, 1:], inner)
+            own = summed_products(tilde, product(sums.zz, tilde))
+            moves.append(own + summed_products(shifts.mT, pulls.mT))
+        flat = np.array(traced)
         return ErrorDerivatives(
             self.errors.gradient(moments) / 2,
             (self.errors.hessian(moments) - flat @ flat.T) / 2,
@@ -82,7 +148,7 @@ class CrossedErrors:
         system, precision = self.system, self.errors.precision
         left = (self._rows.others - system.smoothed) @ columns
         lag = None if precision.lag is None else system.precision.leverages(1)
-        moments = precision.products(left, left) + Band(system.precision.leverages(), lag)
+        moments = Band.of(left, left, precision.chain) + Band(system.precision.leverages(), lag)
 
         # The derivatives of V, times V^-1 and the residuals.
         variates = -precision.solve(np.column_stack([q @ left[:, 0] for q in self.errors.changes]))

@@ -15,7 +15,7 @@ from mixbayes.inference._problem import Params, Problem
 from mixbayes.inference.likelihood._base import Fit, Likelihood, Local, Projection
 from mixbayes.inference.likelihood._error_model import Errors
 from mixbayes.inference.likelihood._iterative import TOLERANCE
-from mixbayes.inference.likelihood._linear import LinearData, State, Sums
+from mixbayes.inference.likelihood._linear import LinearData, State, Sums, is_same
 from mixbayes.inference.likelihood._starts import diagonal_roots, one_factor_root
 from mixbayes.inference.likelihood._statistics import GroupSums
 from mixbayes.inference.likelihood._variance import (
@@ -63,8 +63,9 @@ class GaussianLikelihood(Likelihood):
             if layout.n_covariance and not self.data.is_grouped:
                 roots = diagonal_roots(self.data.plain(layout))
             elif layout.n_covariance:
-                system = self.group_sums(layout).system(roots)
-                (beta, variance, _), ((zz, zw),) = self.profile(system.gram), system.projections()
+                errors = self.problem.error_start[layout.errors]
+                state = self.data.state(self.data.restrict(layout), errors, roots)
+                (beta, variance, _), ((zz, zw),) = self.profile(state.gram), state.projections
                 projection = Projection(zz, zw, times(zw, np.append(-beta, 1)))
                 squares, n_obs = variance * self._df(len(beta)), self.problem.n_obs
                 roots = [one_factor_root(layout.blocks[0], projection, roots[0], squares, n_obs)]
@@ -242,6 +243,26 @@ class GaussianLikelihood(Likelihood):
         root: Array | None,
     ) -> tuple[Array, Array]:
         """Differentiate in the fixed coefficients, log sigma and the shape of V."""
+        # The standard errors ask again for what the last step found.
+        point = np.concatenate([beta, [variance], *lowers], axis=None)
+        key = self.reml, layout.structure
+        if not (state.memo and state.memo[0] == key and is_same(point, state.memo[1])):
+            state.memo = (
+                key,
+                point,
+                self._differentiate(layout, state, lowers, beta, variance, root),
+            )
+        return state.memo[2]
+
+    def _differentiate(
+        self,
+        layout: Layout,
+        state: State,
+        lowers: list[Array],
+        beta: Array,
+        variance: float,
+        root: Array | None,
+    ) -> tuple[Array, Array]:
         p, sigma, weights = len(beta), np.sqrt(variance), np.append(-beta, 1)
         projections = [
             Projection(zz, zw, times(zw, weights / sigma)) for zz, zw in state.projections

@@ -16,13 +16,18 @@ from mixbayes.inference.likelihood._crossed import (
     layout_key,
 )
 from mixbayes.inference.likelihood._error_model import ErrorModel
-from mixbayes.inference.likelihood._error_systems import CrossedErrors, GroupErrors
+from mixbayes.inference.likelihood._error_systems import CrossedErrors, GroupErrors, group_source
 from mixbayes.inference.likelihood._statistics import GroupStatistics, GroupSums, GroupSystem
 from mixbayes.models._design import CORRELATION
 
 Structured = GroupErrors | CrossedErrors
 Sums = GroupSums | CrossedSums | Callable[[Array, list[Array]], Structured]
 """What a layout needs of the rows. Under an error structure, that depends on its coefficients."""
+
+
+def is_same(point: Array, other: Array) -> bool:
+    """Tell whether two vectors differ only by rounding."""
+    return bool((np.abs(point - other) <= 1e-13 * np.abs(point) + 1e-18).all())
 
 
 class State:
@@ -39,6 +44,8 @@ class State:
             self.system = sums.system(roots)
         self.log_determinant += self.system.log_determinant
         self.gram = self.system.gram
+        self.memo: tuple[object, Array, tuple[Array, Array]] | None = None
+        """The latest derivatives, with what they are of and where they were taken."""
 
     @cached_property
     def projections(self) -> list[tuple[Array, Array]]:
@@ -117,8 +124,12 @@ class LinearData:
         if self._sums is None or self._sums[0] != key:
             self._sums = self._state = None  # Free the old ones first.
             rows, model = self.rows(layout)
-            kind = GroupErrors if self.has_independent_groups(layout) else CrossedErrors
-            self._sums = key, partial(kind, rows, model) if model else rows
+            if model is None:
+                self._sums = key, rows
+            elif self.has_independent_groups(layout):
+                self._sums = key, partial(GroupErrors, group_source(rows, model))
+            else:
+                self._sums = key, partial(CrossedErrors, rows, model)
         return self._sums[1]
 
     def state(self, sums: Sums, errors: Array, roots: list[Array]) -> State:
@@ -126,7 +137,7 @@ class LinearData:
         point = np.concatenate([errors, *(root @ root.T for root in roots)], axis=None)
         if self._state and self._state[0] is sums:
             _, latest, state = self._state
-            if (np.abs(point - latest) <= 1e-13 * np.abs(point) + 1e-18).all():
+            if is_same(point, latest):
                 return state
             del state
         self._state = None

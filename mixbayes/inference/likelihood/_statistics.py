@@ -5,7 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from mixbayes._arrays import Array, inverse_root, log_diagonal, sandwich, summed_products, times
+from mixbayes._arrays import (
+    Array,
+    inverse_root,
+    log_diagonal,
+    product,
+    sandwich,
+    summed_products,
+    times,
+)
 from mixbayes._limits import check_memory
 from mixbayes.inference._layout import Layout
 from mixbayes.inference._problem import Problem
@@ -51,16 +59,16 @@ class GroupSystem:
         self._sums = sums
         self.half = times(whitener, root.T)
         """F, with F'F the relative covariance of each group's effects given the data."""
-        self.whitened = self.half @ sums.zw
+        self.whitened = product(self.half, sums.zw)
         self.log_determinant = -2 * float(log_diagonal(whitener).sum())
         self.gram = sums.ww - summed_products(self.whitened, self.whitened)
         """W'V^-1 W."""
 
     def projections(self) -> list[tuple[Array, Array]]:
         """Return Z'V^-1 Z and Z'V^-1 W for each group."""
-        half = self.half @ self._sums.zz
+        half = product(self.half, self._sums.zz)
         left = -half.mT.copy()
-        zz, zw = left @ half, left @ self.whitened
+        zz, zw = product(left, half), product(left, self.whitened)
         zz += self._sums.zz
         zw += self._sums.zw
         return [(zz, zw)]
