@@ -17,7 +17,6 @@ from mixbayes.inference.likelihood._error_model import ErrorModel, Errors, Sprea
 from mixbayes.inference.likelihood._statistics import GroupSums
 from mixbayes.inference.likelihood._variance import ErrorDerivatives
 
-
 # Past this many distinct gaps in time, sums for each are no quicker than going back to the rows.
 _MAX_GAPS = 8
 
