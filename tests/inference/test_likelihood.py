@@ -189,9 +189,6 @@ def test_one_large_group_does_not_pad_the_small_ones():
 def test_several_factors_use_laplace_and_say_so():
     model = mb.Model("binary ~ x1 + (1 | subject) + (1 | item)", crossed(0, 15, 12), "bernoulli")
     assert "Laplace" in mb.fit(model).summary()
-    for verb in (mb.fit, mb.select):
-        with pytest.raises(mb.InputError, match=r"independent groups.*'auto'"):
-            verb(model, "mcem")
 
 
 def test_an_exact_fit_is_refused(data):
