@@ -22,9 +22,11 @@ LATER_SEEDS = {"weak_group_level": 20_000}
 BONDELL = ["bondell1", "bondell2", "bondell3"]
 AHN = ["ahn1c1m50", "ahn1c1m100", "ahn1c4m100", "ahn2c1m100", "ahn2c2m100"]
 IBRAHIM = ["ibrahim50s3", "ibrahim100s1"]
+# These have more data sets, since their rates lie near their goals.
+CLOSE = ["bondell2", "ahn2c1m100", "ibrahim50s3"]
 WEAK = [name for name in OWN if name.startswith("weak")]
-AS_GLMMPEN = {"keep": "1|group"}
-ICQ = {"method": "mcem", "criterion": "icq"}
+AS_GLMMPEN = {"keep": "1|group", "hierarchy": True}
+FACTOR = ["factor_logit100", "factor_logit500", "factor_survival100"]
 
 
 def repeat(function, count, *arguments):
@@ -38,16 +40,9 @@ def repeat(function, count, *arguments):
 
 
 def selection(seed, name, options):
-    truth = design(name.removesuffix(" ||"))
-    formula = truth.formula.replace("|", "||") if name.endswith("||") else truth.formula
-    model = mb.Model(formula, mb.simulation.simulate(truth, seed), truth.family)
-    start = time.perf_counter()
-    result = mb.select(model, **options)
-    seconds = time.perf_counter() - start
-    return mb.simulation.measures(result, truth) | {
-        "converged": result.converged,
-        "seconds": seconds,
-    }
+    truth = design(name)
+    result = mb.select(truth.model(seed), **options)
+    return mb.simulation.measures(result, truth) | {"converged": result.converged}
 
 
 def row(*cells):
@@ -60,43 +55,44 @@ def header(*cells):
 
 
 def rates(*studies):
-    header(
-        "Design",
-        "Options",
-        "Data sets",
-        "Exact %",
-        "Fixed %",
-        "Random %",
-        "Converged %",
-        "Median s",
-        "Max s",
-    )
+    header("Design", "Options", "Data sets", "Exact %", "Fixed %", "Random %", "Converged %")
     for names, count, options in studies:
         for name in names:
             runs = repeat(selection, count, name, options)
-            shares = (
-                f"{100 * runs[key].mean():.1f}"
-                for key in ("exact", "exact_fixed", "exact_random", "converged")
-            )
-            row(
-                name,
-                ", ".join(k if np.ndim(v) else f"{k}={v}" for k, v in options.items()),
-                count,
-                *shares,
-                f"{runs.seconds.median():.2f}",
-                f"{runs.seconds.max():.2f}",
-            )
+            keys = ("exact", "exact_fixed", "exact_random", "converged")
+            shares = (f"{100 * runs[key].mean():.1f}" for key in keys)
+            row(name, ", ".join(f"{k}={v}" for k, v in options.items()), count, *shares)
 
 
 def auto():
     rates(
-        (BONDELL + AHN + IBRAHIM, 400, {}),
-        (["logit", "poisson"], 100, {}),
-        (["glmmpen10"], 200, AS_GLMMPEN | {"hierarchy": True}),
-        (["glmmpen50"], 50, AS_GLMMPEN | {"hierarchy": True}),
+        (CLOSE, 400, {}),
+        ([name for name in BONDELL + AHN + IBRAHIM if name not in CLOSE], 200, {}),
+        (["logit", "poisson"], 60, {}),
+        (["glmmpen10"], 100, AS_GLMMPEN),
+        (["glmmpen50"], 50, AS_GLMMPEN),
         (["null", "null_logit"], 200, {}),
-        (["wide"], 20, {}),
     )
+
+
+def wide():
+    rates((FACTOR, 10, AS_GLMMPEN), (["wide"], 10, {}))
+
+
+def timing():
+    """Time selections one at a time, which takes about a minute."""
+    warnings.simplefilter("ignore", mb.MixbayesWarning)
+    mb.select(design("bondell1").model())
+    counts = dict.fromkeys(["bondell1", "ahn2c1m100", "ibrahim50s3"], 9)
+    counts |= dict.fromkeys(["logit", "glmmpen10"], 3) | dict.fromkeys([*FACTOR, "wide_random"], 1)
+    header("Design", "Data sets", "Median s")
+    for name, count in counts.items():
+        options, seconds = AS_GLMMPEN if name in (*FACTOR, "glmmpen10") else {}, []
+        for model in (design(name).model(FIRST_SEED + k) for k in range(count)):
+            start = time.perf_counter()
+            mb.select(model, **options)
+            seconds.append(time.perf_counter() - start)
+        row(name, count, f"{np.median(seconds):.2f}")
 
 
 def true_t(seed, name):
@@ -106,7 +102,7 @@ def true_t(seed, name):
 
 
 def weak():
-    rates((WEAK, 400, {}), (WEAK, 400, {"criterion": "bic"}))
+    rates((WEAK, 400, {}), (WEAK[:1], 400, {"criterion": "bic"}))
     print("Mean |t|:", {name: repeat(true_t, 100, name).mean().round(1).tolist() for name in WEAK})
 
 
@@ -116,39 +112,6 @@ def papers():
         (BONDELL[:2] + AHN[:3], 100, {"method": "profile"}),
         (BONDELL + AHN, 100, {"method": "cholesky_em"}),
         (BONDELL[:1], 100, {"method": "moment"}),
-    )
-
-
-def icq():
-    # A grid that starts high, chosen on the tuning seeds, shows how much IC_Q depends on it.
-    high = [
-        dict.fromkeys(["lambda_fixed", "lambda_random"], np.geomspace(6, 300, 6) / n_groups)
-        for n_groups in (50, 100)
-    ]
-    rates(
-        (IBRAHIM, 100, ICQ),
-        (IBRAHIM, 100, ICQ | {"penalty": "scad"}),
-        (IBRAHIM, 100, ICQ | {"n_lambdas": 20}),
-        *(([name], 100, ICQ | grid) for name, grid in zip(IBRAHIM, high)),
-    )
-
-
-def mcem():
-    penalties = [{"method": "mcem", "penalty": penalty} for penalty in ("alasso", "scad")]
-    rates(
-        *((IBRAHIM, 100, options) for options in penalties),
-        *((["poisson", "logit"], 50, options) for options in penalties),
-        *((["glmmpen10"], 50, AS_GLMMPEN | options) for options in penalties),
-        *((["glmmpen50 ||"], 10, AS_GLMMPEN | options) for options in penalties),
-    )
-
-
-def re():
-    rates(
-        *(
-            (IBRAHIM[:1], 40, {"method": "mcem", "criterion": "re", "penalty": p})
-            for p in ("alasso", "scad", "lasso")
-        )
     )
 
 
@@ -184,7 +147,7 @@ def crossed_selection(seed):
 
 
 def several_factors():
-    print((100 * repeat(crossed_selection, 100).mean()).round(1).to_dict())
+    print((100 * repeat(crossed_selection, 50).mean()).round(1).to_dict())
 
 
 def treated(seed):
@@ -199,14 +162,17 @@ def treated(seed):
 
 
 def several_levels():
-    runs = repeat(treated, 600)
+    runs = repeat(treated, 500)
     header("Treatment", "With p < 0.001", "Kept %", "With no effect", "Kept %")
     for name in ("between", "within"):
         parts = (runs[name][runs[f"{name} {kind}"]] for kind in ("strong", "null"))
         row(name, *(cell for kept in parts for cell in (len(kept), f"{100 * kept.mean():.1f}")))
 
 
-STUDIES = {f.__name__: f for f in (auto, weak, papers, icq, mcem, re, coverage, several_factors)}
+STUDIES = {
+    f.__name__: f
+    for f in (auto, wide, weak, several_levels, several_factors, coverage, papers, timing)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

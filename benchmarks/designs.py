@@ -39,6 +39,7 @@ OWN = {
     "null": _design(8, {}, 4, [], [8] * 50),
     "null_logit": _design(8, {}, 4, [], [10] * 50, family="bernoulli"),
     "wide": _design(2000, dict.fromkeys([1, 2, 100, 1000, 2000], 1.0), 29, np.eye(3), [5] * 200),
+    "wide_random": _design(1000, {1: 1, 2: 1, 500: 1}, 1000, np.eye(3), [20] * 100),
 }  # fmt: skip
 
 

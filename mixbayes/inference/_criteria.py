@@ -74,7 +74,7 @@ def _fixed_charge(design: Design, k: int) -> float:
 def _random_charge(design: Design, structure: Structure, side: int) -> float:
     """Charge each random term for the variances and covariances that it adds to those before it."""
     factor, twins = design.factors[side], design.fixed_twins[side]
-    terms, rank = factor.effects.terms, structure.rank(design, side) or math.inf
+    terms, rank = factor.effects.terms, structure.rank(design, side) or len(factor.effects.names)
 
     def is_plausible(k: int) -> bool:
         # Groups are far likelier to differ in an effect that is there on average.

@@ -113,7 +113,8 @@ def _draw(
     limits: tuple[float, float],
 ) -> None:
     kept, dropped = table.dropna(), table[table["reach"].isna()]
-    ax.hlines(kept["place"], *(kept["estimate"] + s * kept["reach"] for s in (-1, 1)), colour)
+    lower, upper = kept["estimate"] - kept["reach"], kept["estimate"] + kept["reach"]
+    ax.hlines(kept["place"], lower, upper, colour)
     ax.plot(kept["estimate"], kept["place"], "o", color=colour, markersize=4, label=label)
     ax.plot(dropped["estimate"], dropped["place"], "x", color=cross_colour, markersize=5)
     for estimate, reach, place in kept[~kept["estimate"].between(*limits)].to_numpy():

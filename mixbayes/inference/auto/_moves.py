@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 
-from mixbayes._errors import InputError
+from mixbayes.inference._terms import require_twins
 from mixbayes.inference.auto._hierarchy import anchors, baselines, centred, margins
 from mixbayes.models._design import Design, Effects, Structure
 from mixbayes.models._specification import Specification
@@ -191,16 +191,8 @@ def _closure(keys: set[Key], links: dict[Key, set[Key]]) -> set[Key]:
 
 def _fixed_twins(design: Design, strata: dict[int, Key]) -> Iterator[tuple[Key, Key]]:
     """Pair each random slope, and its stratum, with the fixed term that hierarchy keeps for it."""
-    for side, (factor, twins) in enumerate(zip(design.factors, design.fixed_twins)):
-        for k, term in enumerate(factor.effects.terms):
-            if term.is_intercept:
-                continue
-            twin = twins.get(k)
-            if twin is None:
-                raise InputError(
-                    f"hierarchy=True needs a fixed candidate for the random slope {term.name!r}. "
-                    "Add it to the fixed terms."
-                )
-            yield (side, k), (FIXED, twin)
+    require_twins(design)
+    for side, twins in enumerate(design.fixed_twins):
+        yield from (((side, k), (FIXED, twin)) for k, twin in twins.items())
     for stratum, (side, k) in strata.items():
         yield (stratum, 0), (FIXED, design.fixed_twins[side][k])

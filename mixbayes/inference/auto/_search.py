@@ -70,7 +70,8 @@ class Search:
         """Fit a model without remembering it."""
         likelihood = self._stratified if self.has_strata(structure) else self.likelihood
         count = len(likelihood.problem.design.factors)
-        own, start = first_factors(structure, count), near and resized(near.fit.params, count)
+        own = first_factors(structure, count)
+        start = resized(near.fit.params, count) if near else None
         try:
             fit = likelihood.fit(own, start, tolerance)
         except InputError:

@@ -24,6 +24,7 @@ _NAMES = {"ebic": "extended BIC", "bic": "BIC", "aic": "AIC"}
 # The model as written is fitted up to these numbers of columns. A factor's covariance may have
 # five parameters for each group, within these bounds.
 _MAX_FIXED, _MAX_RANDOM, _MAX_COVARIANCES = 500, 50, (36, 210)
+_MANY_ROWS, _FEW_CANDIDATES = 10_000, 12
 
 
 def select_auto(
@@ -58,14 +59,15 @@ class Selection:
         if (likelihood := best_likelihood(problem, quick.likelihood)) is not quick.likelihood:
             self._final = Search(task, likelihood, criterion, moves)
 
-        first = quick.trial(moves.named(start or ()), None)
+        backward = start is None and _is_long(moves)
+        first = quick.trial(moves.largest if backward else moves.named(start or ()), None)
         if not np.isfinite(first.score):
             raise InputError(
                 "The smallest model has no finite likelihood at its starting values. Change them, "
                 "or keep the effects that cannot be zero."
             )
         self.best = self._settle(quick.climb(first))
-        if start is None and (full := self._full_model()):
+        if start is None and not backward and (full := self._full_model()):
             quick.be_thorough()
             ends = (quick.climb(quick.tried[each.structure]) for each in (self.best, full))
             self.best = lowest(map(self._settle, ends))
@@ -157,6 +159,18 @@ class Selection:
             [*laplace_doubts(likelihood, fit), *understated_errors(quick, best)],
             tables={"evidence": evidence.by_term(), "runners_up": evidence.runners_up()},
         )
+
+
+def _is_long(moves: Moves) -> bool:
+    """Tell whether fits are slow and candidates few, so that walking back alone is best."""
+    design = moves.design
+    return (
+        len(design.factors) - len(moves.strata) > 1
+        and design.n_obs >= _MANY_ROWS
+        and len(moves.candidates) <= _FEW_CANDIDATES
+        and all(len(factor.effects.names) <= 2 for factor in design.factors)
+        and _is_affordable(design)
+    )
 
 
 def _is_affordable(design: Design) -> bool:

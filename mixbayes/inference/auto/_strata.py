@@ -45,7 +45,7 @@ def _stratum(factor: Factor, slope: Term, variables: dict[str, Variable]) -> Fac
     depths = np.minimum(range(len(factor.product)), factor.labels.nlevels - 1).tolist()
     labels = [factor.labels.get_level_values(depth)[factor.group_index] for depth in depths]
     for source in slope.product:
-        levels = pd.Index(variables[source].levels, dtype=object)
+        levels = pd.Index(np.array(variables[source].levels, object))
         labels.append(levels[level_codes(effects, main[source,], variables[source])])
     intercept = Term("Intercept", (), (Column("Intercept"),))
     ones = Effects(np.ones((len(factor.group_index), 1)), (intercept,))
