@@ -1,23 +1,30 @@
-# Time lme4 or lmerTest::step: Rscript peers.R TASK FILE FORMULA FAMILY
+# Time lme4 or lmerTest::step, as contestants.py times the others: Rscript peers.R WHO CLOCK CASES.csv
 args <- commandArgs(trailingOnly = TRUE)
 suppressMessages(library(if (args[1] == "step") "lmerTest" else "lme4", character.only = TRUE))
-data <- read.csv(args[2])
-formula <- as.formula(args[3])
+now <- function() if (args[2] == "process_time") sum(proc.time()[1:2]) else as.numeric(Sys.time())
 # Some designs have more random effects than rows, which lmer refuses by default.
 control <- lmerControl(check.nobs.vs.nRE = "ignore")
 
-run <- function() {
-  if (args[4] != "gaussian") return(glmer(formula, data, family = binomial))
+run <- function(formula, family) {
+  if (family == "negative_binomial") return(glmer.nb(formula, data))
+  if (family != "gaussian") return(glmer(formula, data, sub("bernoulli", "binomial", family)))
   fit <- do.call(lmer, list(formula, quote(data), REML = FALSE, control = quote(control)))
   if (args[1] == "step") get_model(step(fit)) else fit
 }
 
-seconds <- c()
-while (length(seconds) < 6 && sum(seconds) < 4) {
-  seconds <- c(seconds, system.time(fit <- suppressWarnings(suppressMessages(run())))[["elapsed"]])
+cases <- read.csv(args[3])
+for (case in split(cases, seq_len(nrow(cases)))) {
+  data <- read.csv(case$file, stringsAsFactors = TRUE)
+  formula <- as.formula(case$formula)
+  seconds <- c()
+  while (length(seconds) < case$repeats && sum(seconds) < case$seconds) {
+    start <- now()
+    fit <- suppressWarnings(suppressMessages(run(formula, case$family)))
+    seconds <- c(seconds, now() - start)
+  }
+  peak <- gsub("\\D", "", grep("^VmHWM", readLines("/proc/self/status"), value = TRUE))
+  cat(sprintf(
+    '{"seconds": [%s], "loglik": %.4f, "peak_kb": %s}\n',
+    paste(seconds, collapse = ", "), logLik(fit), peak
+  ))
 }
-peak <- gsub("\\D", "", grep("^VmHWM", readLines("/proc/self/status"), value = TRUE))
-cat(sprintf(
-  '{"seconds": [%s], "loglik": %.4f, "peak_kb": %s}\n',
-  paste(seconds, collapse = ", "), logLik(fit), peak
-))

@@ -1,233 +1,168 @@
-"""Time mixbayes beside its peers: python benchmarks/speed.py [fits selections scale sampler]
+"""Time mixbayes beside its peers: python benchmarks/speed.py [PART ...] [--only CASE ...]
 
-Each timing runs in a process of its own, on the same data, and includes building the model from
-its formula. "Cold" is the first call, with compilation but without imports; "warm" is the median
-of the later ones. Peers that are not installed are left out: Debian's r-cran-lme4 and
-r-cran-lmertest, and PyPI's glmm and statsmodels. It needs Linux. Run nothing else meanwhile.
+Each contestant runs in a process of its own, reads the same file, and is timed from the formula to
+the fit. "Cold" is the first call, without imports; "warm" is the median of the later ones. What is
+absent is left out: the shared data sets, Debian's r-cran-lme4 and r-cran-lmertest, and PyPI's glmm,
+mixedlm, mixedlm-rs and gpboost (with patsy). It needs Linux. Run nothing else meanwhile.
 """
 
 import argparse
 import functools
-import importlib
 import json
-import pkgutil
-import re
 import subprocess
 import sys
 import tempfile
-import time
-import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from accuracy import header, row
-from designs import crossed, design, timing_design
-
-import mixbayes as mb
+from speed_cases import CASES, REAL, SCALE, SHARED
 
 HERE = Path(__file__).parent
-INSTEVAL = HERE.parents[1] / "shared" / "data" / "insteval.csv"
-LIMITS = {"statsmodels": 60}
-RAGGED = [50_000, *[10] * 5000]
-SCALE = {
-    "select auto": {
-        "base": timing_design(2000, 20, 4),
-        "rows x 10": timing_design(2000, 200, 4),
-        "groups x 10": timing_design(20_000, 20, 4),
-        "fixed x 10": timing_design(2000, 20, 4, 100),
-        "random x 10": timing_design(2000, 20, 40, 40),
-        "10 million rows": timing_design(100_000, 100, 4),
-        "balanced": timing_design(5000, 20, 4),
-        "one huge group": timing_design(0, RAGGED, 4),
-    },
-    "fit mcem": {
-        "binary, balanced": timing_design(5000, 20, 3, family="bernoulli"),
-        "binary, one huge group": timing_design(0, RAGGED, 3, family="bernoulli"),
-    },
-    "select mcem": {"200,000 binary rows": timing_design(10_000, 20, 4, family="bernoulli")},
-}
-DESIGNS = {
-    "small": timing_design(60, 10, 4),
-    "wide": timing_design(300, 8, 10),
-    "big": timing_design(100_000, 10, 4),
-    "logit": design("logit"),
-    "ahn": design("ahn2c1m300"),
-    **{name: truth for designs in SCALE.values() for name, truth in designs.items()},
-}
+OURS = "fit laplace"
 
 
-def case(name):
-    """Return a formula, its data and its family."""
-    if name == "insteval":
-        return (
-            "y ~ service + (1 | s) + (1 | d) + (service | dept)",
-            pd.read_csv(INSTEVAL),
-            "gaussian",
-        )
-    if name == "crossed":
-        return *crossed(0), "gaussian"
-    truth = DESIGNS[name]
-    return truth.formula, mb.simulation.simulate(truth), truth.family
-
-
-def contestant(who, formula, data, family):
-    """Import what a contestant needs, and return a call that gives its log-likelihood."""
-    if who == "glmm":
-        import glmm
-
-        options = {"reml": False} if family == "gaussian" else {"family": "binomial"}
-        return lambda: glmm.fit(data, formula.replace("~ 1 +", "~"), **options).loglik
-    if who == "statsmodels":
-        from statsmodels.formula.api import mixedlm
-
-        fixed, random = formula.removesuffix(" | group)").split(" + (")
-        return lambda: mixedlm(fixed, data, random, groups=data["group"]).fit(reml=False).llf
-    verb, method = who.split()
-    for module in pkgutil.walk_packages(mb.__path__, "mixbayes.") if method == "mcem" else ():
-        importlib.import_module(module.name)
-    if method == "moment":
-        importlib.import_module("cvxpy")
-    run = getattr(mb, verb)
-    return lambda: run(mb.Model(formula, data, family), method).loglik
-
-
-def work(who, name):
-    warnings.simplefilter("ignore")
-    run, seconds = contestant(who, *case(name)), []
-    while len(seconds) < 12 and sum(seconds) < (12 if who.endswith("mcem") else 6):
-        start = time.perf_counter()
-        loglik = run()
-        seconds.append(time.perf_counter() - start)
-    # getrusage would not do: its peak includes that of the parent.
-    peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]
-    print(json.dumps({"seconds": seconds, "loglik": float(loglik), "peak_kb": int(peak)}))
+class Timing(NamedTuple):
+    cold: float
+    warm: float
+    peak_gb: float
+    loglik: float
 
 
 @functools.cache
-def measure(who, name):
-    """Return cold and warm seconds, peak GB and the log-likelihood; None if it did not finish."""
-    with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, __file__, "--work", who, name]
-        if who in ("lme4", "step"):
-            formula, data, family = case(name)
-            data.to_csv(f"{folder}/data.csv", index=False)
-            command = ["Rscript", HERE / "peers.R", who, f"{folder}/data.csv", formula, family]
-        try:
-            done = subprocess.run(
-                command, capture_output=True, timeout=LIMITS.get(who, 1800), check=True
-            )
-        except (FileNotFoundError, subprocess.SubprocessError):
-            return None
-    found = json.loads(done.stdout.splitlines()[-1])
-    cold, *later = found["seconds"]
-    return cold, np.median(later or [cold]), found["peak_kb"] * 1024e-9, found["loglik"]
+def data_file(name):
+    path = Path(FOLDER.name) / f"{name}.csv"
+    CASES[name].data().to_csv(path, index=False)
+    return str(path)
 
 
-def table(rows):
-    """Print each case's contestants, with their warm time relative to the first one's."""
+def is_wanted(name):
+    needs_shared = name.split()[0] in REAL
+    return (not ARGUMENTS.only or name in ARGUMENTS.only) and (SHARED.exists() or not needs_shared)
+
+
+def measure(who, names, seconds=2.0):
+    """Time `who` on some cases in one process. A case that was not finished gives None."""
+    cases = [
+        {"file": data_file(name), "formula": CASES[name].formula, "family": CASES[name].family}
+        | {"options": CASES[name].options or {}, "repeats": 50, "seconds": seconds}
+        for name in names
+    ]
+    path = Path(FOLDER.name) / "cases"
+    if who in ("lme4", "step"):
+        pd.DataFrame(cases).to_csv(path, index=False)
+        command = ["Rscript", HERE / "peers.R"]
+    else:
+        path.write_text(json.dumps(cases))
+        command = [sys.executable if " " in who else ARGUMENTS.peers, HERE / "contestants.py"]
+    clock = "process_time" if ARGUMENTS.cpu else "perf_counter"
+    try:
+        done = subprocess.run([*command, who, clock, path], capture_output=True, timeout=900)
+        lines = [line for line in done.stdout.splitlines() if line.startswith(b'{"seconds"')]
+    except (FileNotFoundError, subprocess.TimeoutExpired):
+        lines = []
+    timings = [
+        Timing(s[0], np.median(s[1:] or s), each["peak_kb"] * 1024e-9, each["loglik"])
+        for each in map(json.loads, lines)
+        if (s := each["seconds"])
+    ]
+    return timings + [None] * (len(names) - len(timings))
+
+
+def table(*blocks):
+    """Print blocks of (case, contestant), with warm times relative to the first of each block."""
     header("Case", "Contestant", "Cold s", "Warm s", "Ratio", "Peak GB", "Log-likelihood")
-    for name, contestants in rows:
-        for who in contestants:
-            if (found := measure(who, name)) is None:
-                row(name, who, "absent, failed or too slow", "", "", "", "")
+    for block in blocks:
+        first = None
+        for name, who in (pair for pair in block if is_wanted(pair[0])):
+            (found,), label = measure(who, [name]), "mixbayes" if who == OURS else who
+            if found is None:
+                row(name, label, "absent or failed", "", "", "", "")
                 continue
-            cold, warm, memory, loglik = found
-            ratio = warm / measure(contestants[0], name)[1]
-            row(
-                name,
-                who,
-                f"{cold:.3g}",
-                f"{warm:.3g}",
-                f"{ratio:.3g}",
-                f"{memory:.2f}",
-                f"{loglik:.3f}",
-            )
+            first = first or found
+            times = (f"{x:.3g}" for x in (found.cold, found.warm, found.warm / first.warm))
+            row(name, label, *times, f"{found.peak_gb:.2f}", f"{found.loglik:.3f}")
 
 
-def fits():
-    ours = "fit laplace"
+def against(name, *contestants):
+    return [(name, who) for who in contestants]
+
+
+def peers():
+    """One fit beside the Python packages that can do it in reasonable time."""
     table(
-        [
-            ("small", [ours, "lme4", "glmm", "statsmodels"]),
-            ("wide", [ours, "lme4", "glmm", "statsmodels"]),
-            ("big", [ours, "lme4", "glmm"]),
-            ("logit", [ours, "lme4", "glmm"]),
-            *([("insteval", [ours, "lme4"])] if INSTEVAL.exists() else []),
-        ]
+        *(against(name, OURS, "glmm", "mixedlm", "mixedlm-rs") for name in ("small", "big")),
+        *(
+            against(name, OURS, "glmm", "mixedlm", "gpboost")
+            for name in ("owls", "verbagg", "star", "insteval")
+        ),
+        against("million", OURS, "gpboost"),
     )
 
 
-def selections():
+def lme4():
+    """One fit of each real data set, beside lme4."""
+    names, ratios = [name for name in REAL if is_wanted(name)], {}
+    header("Data", "Family", "mixbayes s", "lme4 s", "Speed-up", "Log-likelihood, less lme4's")
+    for name, ours, theirs in zip(names, *(measure(who, names, 0.4) for who in (OURS, "lme4"))):
+        if ours and theirs:
+            ratios[name] = theirs.warm / ours.warm
+            times = (f"{x:.3g}" for x in (ours.warm, theirs.warm, ratios[name]))
+            row(name, CASES[name].family, *times, f"{ours.loglik - theirs.loglik:+.3f}")
+    gaussian = [ratio for name, ratio in ratios.items() if CASES[name].family == "gaussian"]
+    for kind, each in (("All", [*ratios.values()]), ("Gaussian", gaussian)):
+        if each:
+            print(
+                f"\n{kind}: {len(each)} fits, median {np.median(each):.3g}, least {min(each):.3g}"
+            )
+
+
+def growth():
+    """What AR(1) errors, ten times the data, and a selection add to one fit."""
+    table(
+        [(name, OURS) for name in CASES if name.startswith("serial")],
+        *(
+            [(name, OURS), (f"{name} x 10", OURS), (name, "select auto")]
+            for name in ("star", "insteval", "verbagg")
+        ),
+    )
+
+
+def wide():
+    """Many random effects in a group."""
+    table(*(against(name, OURS, "lme4", "glmm") for name in ("wide", "logit")))
+
+
+def methods():
+    """A whole selection by each method."""
     gaussian = ["select auto", "select moment", "select profile", "select cholesky_em"]
     table(
-        [
-            ("small", [*gaussian, "step"]),
-            ("ahn", [*gaussian, "lme4"]),
-            ("logit", ["select auto", "select mcem", "lme4"]),
-            ("crossed", ["select auto", "lme4"]),
-        ]
+        against("p = 10, q = 4", *gaussian, "step"),
+        against("ahn", *gaussian),
+        against("logit", "select auto", "select mcem"),
+        against("subjects x items", "select auto", "lme4"),
     )
 
 
 def scale():
-    table([(name, [who]) for who, designs in SCALE.items() for name in designs])
+    """A Gaussian selection, as each of its sizes grows."""
+    table([(name, "select auto") for name in SCALE])
 
 
-def sampler():
-    """Effective draws per second of the E-step, and compilations over two data sets."""
-    import jax
-    from numpyro.diagnostics import effective_sample_size
-
-    from mixbayes.inference._layout import Layout
-    from mixbayes.inference._problem import Problem
-    from mixbayes.inference.likelihood._grouped import GroupedLaplace
-    from mixbayes.inference.mcem._sampler import Sampler
-    from mixbayes.models._design import Structure
-
-    warnings.simplefilter("ignore")
-    events = []
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda name, s, **_: events.append((name, s))
-    )
-    for seed in (0, 1):
-        events.clear()
-        mb.select(design("logit").model(seed), "mcem")
-        compiled = [seconds for name, seconds in events if "backend_compile" in name]
-        print(f"logit, data set {seed + 1}: {len(compiled)} compilation(s), {sum(compiled):.1f} s")
-    for name, truth in {
-        "60 x 10, q = 4": timing_design(60, 10, 4, family="bernoulli"),
-        "logit": design("logit"),
-    }.items():
-        problem = Problem(truth.model()._spec)
-        likelihood, layout = (
-            GroupedLaplace(problem),
-            Layout(problem, Structure.full(problem.design)),
-        )
-        point = likelihood.integrand(layout), layout.pack(likelihood.fit(layout.structure).params)
-        chains = Sampler(likelihood, 0)
-        chains.draw(*point, 64)
-        start = time.perf_counter()
-        effects = chains.draw(*point, 4096).effects()
-        seconds = time.perf_counter() - start
-        ess = effective_sample_size(
-            effects.reshape(*effects.shape[:2], 4, -1).transpose(2, 3, 0, 1)
-        )
-        print(
-            f"{name}: {np.median(ess) / seconds:,.0f} effective draws of all effects a second "
-            f"(least {ess.min() / seconds:,.0f})"
-        )
-
-
-PARTS = {part.__name__: part for part in (fits, selections, scale, sampler)}
+PARTS = {part.__name__: part for part in (peers, lme4, growth, wide, methods, scale)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"default: {', '.join(PARTS)}")
-    parser.add_argument("--work", nargs=2, help=argparse.SUPPRESS)
-    arguments = parser.parse_args()
-    if arguments.work:
-        work(*arguments.work)
-    for part in () if arguments.work else arguments.parts or PARTS:
-        print(f"\n## {part}\n", flush=True)
-        PARTS[part]()
+    parser.add_argument(
+        "parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; default: the first three"
+    )
+    parser.add_argument("--only", nargs="+", metavar="CASE", choices=CASES, help="cases to time")
+    parser.add_argument("--peers", default=sys.executable, help="the Python that has the peers")
+    parser.add_argument("--cpu", action="store_true", help="time the processor, on a busy machine")
+    ARGUMENTS, FOLDER = parser.parse_args(), tempfile.TemporaryDirectory()
+    with FOLDER:
+        for part in ARGUMENTS.parts or list(PARTS)[:3]:
+            print(f"\n## {part}\n", flush=True)
+            PARTS[part]()
