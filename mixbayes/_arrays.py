@@ -1,12 +1,17 @@
 """Array types, and small-matrix algebra over many groups at once."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import lapack
 
 Array = NDArray[Any]
+# Up to this size SciPy's LAPACK starts no threads, which would fight those of NumPy's.
+_SMALL = 32
+_TRIANGLE = np.tri(_SMALL)
 
 
 def chunks(length: int, width: int = 1, numbers: int = 2**20) -> Iterator[slice]:
@@ -15,13 +20,38 @@ def chunks(length: int, width: int = 1, numbers: int = 2**20) -> Iterator[slice]
     return (slice(start, min(start + step, length)) for start in range(0, length, step))
 
 
+def cholesky(matrix: Array) -> Array:
+    """Return the lower Cholesky factor. For a small matrix, NumPy's checks outlast the work."""
+    if not 0 < len(matrix) <= _SMALL:
+        return np.linalg.cholesky(matrix)
+    lower, failed = lapack.dpotrf(matrix, True)
+    if failed or not lower[-1, -1] > 0:
+        raise np.linalg.LinAlgError("Matrix is not positive definite")
+    return lower
+
+
+def solve(matrix: Array, right: Array) -> Array:
+    """Solve a linear system, with as little overhead."""
+    if len(matrix) > _SMALL or not 0 < right.size <= _SMALL**2:
+        return np.linalg.solve(matrix, right)
+    *_, solution, failed = lapack.dgesv(matrix, right)
+    if failed:
+        raise np.linalg.LinAlgError("Singular matrix")
+    return solution
+
+
+def invert_lower(lower: Array) -> Array:
+    """Invert a Cholesky factor, with as little overhead."""
+    if 0 < len(lower) <= _SMALL:
+        return lapack.dtrtri(lower, True)[0]
+    return _invert_lower(lower[None].copy())[0]
+
+
 def inverse_root(matrices: Array) -> Array:
     """Return lower-triangular W with W'W the inverse of each positive definite matrix."""
     n_matrices, size = matrices.shape[:2]
-    if size == 1:
-        if not (matrices > 0).all():
-            raise np.linalg.LinAlgError("Matrix is not positive definite")
-        return 1 / np.sqrt(matrices)
+    if size in (1, 2):
+        return _small_inverse_root(matrices)
     if n_matrices < 8 * size:
         return _invert_lower(np.linalg.cholesky(matrices))
     # Elimination along the stack beats one LAPACK call per matrix several times over.
@@ -31,20 +61,37 @@ def inverse_root(matrices: Array) -> Array:
         out = np.zeros(rows.shape)
         for i in range(size):
             lower = np.einsum("jkm,km->jm", out[:i, :i], rows[i, :i])
-            pivot = rows[i, i] - np.einsum("jm,jm->m", lower, lower)
-            if not (pivot > 0).all():
-                raise np.linalg.LinAlgError("Matrix is not positive definite")
-            out[i, i] = pivot**-0.5
+            out[i, i] = _over_root(rows[i, i] - np.einsum("jm,jm->m", lower, lower))
             out[i, :i] = np.einsum("jm,jkm->km", lower, out[:i, :i]) * -out[i, i]
         inverse[part] = out.transpose(2, 0, 1)
     return inverse
 
 
+def _small_inverse_root(matrices: Array) -> Array:
+    if matrices.shape[1] == 1:
+        return _over_root(matrices)
+    inverse = np.zeros(matrices.shape)
+    inverse[:, 0, 0] = _over_root(matrices[:, 0, 0])
+    slope = matrices[:, 1, 0] / matrices[:, 0, 0]
+    inverse[:, 1, 1] = last = _over_root(matrices[:, 1, 1] - slope * matrices[:, 1, 0])
+    inverse[:, 1, 0] = -slope * last
+    return inverse
+
+
+def _over_root(pivots: Array) -> Array:
+    if not pivots.min(initial=1) > 0:
+        raise np.linalg.LinAlgError("Matrix is not positive definite")
+    return 1 / np.sqrt(pivots)
+
+
 def _invert_lower(lower: Array) -> Array:
-    """Invert by halves, in place. SciPy's routine runs in a second BLAS, which fights NumPy's."""
+    """Invert by halves, in place."""
     cut = lower.shape[1] // 2
-    if cut < 16:
+    if lower.shape[1] < 8:
         lower[:] = np.linalg.inv(lower)
+    elif lower.shape[1] <= _SMALL:
+        for each in lower:
+            each[:] = invert_lower(each)
     else:
         top, bottom = _invert_lower(lower[:, :cut, :cut]), _invert_lower(lower[:, cut:, cut:])
         lower[:, cut:, :cut] = -bottom @ (lower[:, cut:, :cut] @ top)
@@ -52,17 +99,52 @@ def _invert_lower(lower: Array) -> Array:
 
 
 def product(left: Array, right: Array) -> Array:
-    """Multiply matrices or stacks of them. NumPy's own product is slow for stacks of vectors."""
-    if left.shape[-1] == 1:
-        return left * right
-    if right.shape[-1] == 1 and left.ndim == right.ndim == 3 and len(left) > 100:
-        return apply(left, right[:, :, 0])[:, :, None]
-    return left @ right
+    """Multiply matrices or stacks of them. NumPy's own product is slow for many tiny ones."""
+    inner = left.shape[-1]
+    if len(left) > 2000 and left.ndim == right.ndim == 3:
+        if 0 < inner <= 2 and 1 < left.shape[1] * right.shape[2] <= 8:
+            return _by_entry(left, right)
+        if inner > 1 and right.shape[2] == 1:
+            return apply(left, right[:, :, 0])[:, :, None]
+    return left * right if inner == 1 else left @ right
+
+
+def _by_entry(left: Array, right: Array) -> Array:
+    out = np.empty((len(left), left.shape[1], right.shape[2]))
+    for part in chunks(len(left), numbers=2**13):
+        for i, k in np.ndindex(out.shape[1:]):
+            entry = left[part, i, 0] * right[part, 0, k]
+            for j in range(1, left.shape[2]):
+                entry += left[part, i, j] * right[part, j, k]
+            out[part, i, k] = entry
+    return out
 
 
 def log_diagonal(matrices: Array) -> Array:
     """Return the sum of the logarithms of each matrix's diagonal."""
-    return np.log(np.einsum("mii->mi", matrices)).sum(axis=1)
+    return np.log(matrices.diagonal(0, 1, 2)) @ np.ones(matrices.shape[1])
+
+
+def log_determinant(whiteners: Array) -> float:
+    """Return the log-determinant of a block diagonal matrix, from its blocks' `inverse_root`."""
+    return -2 * float(np.log(whiteners.diagonal(0, 1, 2).T, order="C").sum())
+
+
+def total(stack: Array) -> Array:
+    """Add up a stack. NumPy's own sum is slow along the first axis of small matrices."""
+    if len(stack) < 200:
+        return stack.sum(axis=0)
+    flat = stack.reshape(len(stack), math.prod(stack.shape[1:]))
+    return (np.ones(len(stack)) @ flat).reshape(stack.shape[1:])
+
+
+def premultiply(left: Array, matrices: Array) -> Array:
+    """Multiply one matrix by each matrix of a stack, in a single BLAS call if they are small."""
+    (n_matrices, n_rows, n_columns), height = matrices.shape, len(left)
+    if n_matrices < 1000 or n_rows * n_columns > 16:
+        return product(left, matrices)
+    flat = matrices.reshape(n_matrices, n_rows * n_columns) @ np.kron(left.T, np.eye(n_columns))
+    return flat.reshape(n_matrices, height, n_columns)
 
 
 def times(matrices: Array, right: Array) -> Array:
@@ -77,7 +159,7 @@ def sandwich(matrices: Array, bread: Array) -> Array:
     n_matrices, (size, width) = len(matrices), bread.shape
     if size * width > 36:
         return bread.T @ times(matrices, bread)
-    both = np.einsum("ac,bd->abcd", bread, bread).reshape(size * size, width * width)
+    both = (bread[:, None, :, None] * bread[:, None]).reshape(size * size, width * width)
     return (matrices.reshape(n_matrices, size * size) @ both).reshape(n_matrices, width, width)
 
 
@@ -88,6 +170,8 @@ def apply(matrices: Array, vectors: Array) -> Array:
 
 def outer(left: Array, right: Array) -> Array:
     """Return the outer product of each pair of vectors."""
+    if len(left) < 200:
+        return left[:, :, None] * right[:, None]
     return np.einsum("mi,mj->mij", left, right)
 
 
@@ -106,17 +190,23 @@ def summed_products(left: Array, right: Array) -> Array:
 
 def psd_root(matrices: Array) -> Array:
     """Return F with FF' the nearest positive semidefinite matrix, for one matrix or a stack."""
-    sd = np.sqrt(np.abs(np.einsum("...ii->...i", matrices)))[..., None]
+    if matrices.shape[-1] == 1:
+        return np.sqrt(np.maximum(matrices, 0))
+    sd = np.sqrt(np.abs(matrices.diagonal(0, -2, -1)))[..., None]
     unit = np.where(sd > 0, sd, 1.0)
     values, vectors = np.linalg.eigh(matrices / unit / unit.mT)
-    return sd * vectors * np.sqrt(values.clip(0))[..., None, :]
+    return sd * vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
 
 
 def lower_root(factor: Array) -> Array:
     """Return lower-triangular L, with no negative diagonal, such that LL' = factor factor'."""
-    size = len(factor)
-    padded = np.hstack([factor, np.zeros((size, max(0, size - factor.shape[1])))])
-    lower = np.asarray(np.linalg.qr(padded.T, mode="r")).T if size else np.zeros((0, 0))
+    size, width = factor.shape
+    padded = np.zeros((max(size, width), size))
+    padded[:width] = factor.T
+    if 0 < size <= _SMALL:
+        lower = lapack.dgeqrf(padded)[0][:size].T * _TRIANGLE[:size, :size]
+    else:
+        lower = np.linalg.qr(padded, mode="r").T if size else padded[:0]
     return lower * np.where(lower.diagonal() < 0, -1.0, 1.0)
 
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mixbayes._arrays import Array, product, summed_products
+from mixbayes._arrays import Array, premultiply, product, summed_products
 from mixbayes.inference._layout import Layout
 from mixbayes.inference._problem import Problem
 from mixbayes.inference.likelihood._band import Band, Chain
@@ -47,9 +47,9 @@ class CrossedSystem:
     def _predict(self, projected: list[Array]) -> list[Array]:
         """Return the random effects that columns would predict, from Z'Q times them."""
         solved = self.precision.solve(
-            [product(r.T, each) for r, each in zip(self._roots, projected)]
+            [premultiply(r.T, each) for r, each in zip(self._roots, projected)]
         )
-        return [product(root, each) for root, each in zip(self._roots, solved)]
+        return [premultiply(root, each) for root, each in zip(self._roots, solved)]
 
     @cached_property
     def smoothed(self) -> Array:

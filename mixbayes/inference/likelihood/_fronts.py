@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mixbayes._arrays import Array, inverse_root, log_diagonal, product
+from mixbayes._arrays import Array, inverse_root, log_determinant, product
 from mixbayes.inference.likelihood._ordering import Tree
 
 # A stack's Python overhead is worth this many entries of padding; a larger one leaves the cache.
@@ -182,7 +182,7 @@ class Cholesky:
             fronts, size = stack.of(storage), stack.size
             np.einsum("mii->mi", fronts[:, :size, :size])[:] += 1
             whitener = inverse_root(fronts[:, :size, :size].mT)
-            self.log_determinant -= 2 * float(log_diagonal(whitener).sum())
+            self.log_determinant += log_determinant(whitener)
             half = product(whitener, fronts[:, :size, size:])
             self._steps.append((stack, whitener, product(whitener.mT, half)))
             if half.size:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixbayes._arrays import Array, times
+from mixbayes._arrays import Array, cholesky, invert_lower, solve, times
 from mixbayes._errors import InputError
 from mixbayes.inference._layout import Layout
 from mixbayes.inference._newton import Derivatives, Objective, minimize
@@ -15,7 +15,7 @@ from mixbayes.inference._problem import Params, Problem
 from mixbayes.inference.likelihood._base import Fit, Likelihood, Local, Projection
 from mixbayes.inference.likelihood._error_model import Errors
 from mixbayes.inference.likelihood._iterative import TOLERANCE
-from mixbayes.inference.likelihood._linear import LinearData, State, Sums, is_same
+from mixbayes.inference.likelihood._linear import LinearData, State, Sums, is_same, numbers
 from mixbayes.inference.likelihood._starts import diagonal_roots, one_factor_root
 from mixbayes.inference.likelihood._statistics import GroupSums
 from mixbayes.inference.likelihood._variance import (
@@ -33,6 +33,11 @@ class Profile(NamedTuple):
     variance: float
     root: Array
     """A root of (X'V^-1 X)^-1."""
+
+
+def _residual(beta: Array) -> Array:
+    """Return the weights that turn [X y] into residuals."""
+    return np.concatenate([-beta, [1.0]])
 
 
 class GaussianLikelihood(Likelihood):
@@ -66,7 +71,7 @@ class GaussianLikelihood(Likelihood):
                 errors = self.problem.error_start[layout.errors]
                 state = self.data.state(self.data.restrict(layout), errors, roots)
                 (beta, variance, _), ((zz, zw),) = self.profile(state.gram), state.projections
-                projection = Projection(zz, zw, times(zw, np.append(-beta, 1)))
+                projection = Projection(zz, zw, times(zw, _residual(beta)))
                 squares, n_obs = variance * self._df(len(beta)), self.problem.n_obs
                 roots = [one_factor_root(layout.blocks[0], projection, roots[0], squares, n_obs)]
         return Params(
@@ -109,15 +114,19 @@ class GaussianLikelihood(Likelihood):
     def complete(self, layout: Layout, sums: Sums, shape: Array) -> Params:
         """Return the estimates that go with a shape of V."""
         beta, variance, _ = self.profile(self._state(layout, sums, shape)[0].gram)
-        sigma, errors, entries = np.sqrt(variance), *np.split(shape, [len(layout.errors)])
+        sigma, errors, entries = (
+            variance**0.5,
+            shape[: len(layout.errors)],
+            shape[len(layout.errors) :],
+        )
         return layout.unpack(np.concatenate([beta, errors, [np.log(sigma)], sigma * entries]))
 
     def profile(self, gram: Array) -> Profile:
         """Solve the generalised least squares problem whose products of [X y] are `gram`."""
-        lower = np.linalg.cholesky(gram)
+        lower = cholesky(gram)
         if lower[-1, -1] ** 2 < 1e-14 * self.problem.n_obs:
             raise np.linalg.LinAlgError("no residual variance")
-        root = np.linalg.inv(lower[:-1, :-1]).T
+        root = invert_lower(lower[:-1, :-1]).T
         return Profile(root @ lower[-1, :-1], lower[-1, -1] ** 2 / self._df(len(root)), root)
 
     def profiled(self, layout: Layout, sums: Sums) -> Objective:
@@ -131,7 +140,7 @@ class GaussianLikelihood(Likelihood):
             def derivatives() -> tuple[Array, Array]:
                 gradient, hessian = self._derivatives(layout, state, lowers, *point)
                 mixed = hessian[:split, split:]
-                through = mixed.T @ np.linalg.solve(hessian[:split, :split], mixed)
+                through = mixed.T @ solve(hessian[:split, :split], mixed)
                 return gradient[split:], hessian[split:, split:] - through
 
             return self._value(layout, state, *point), derivatives
@@ -192,7 +201,7 @@ class GaussianLikelihood(Likelihood):
         if len(layout.errors) and not coef[p:-1].any():
             layout = copy.copy(layout)
             layout.errors = layout.errors[:0]
-        errors, weights = coef[p:][: len(layout.errors)], np.append(-coef[:p], 1) / variance
+        errors, weights = coef[p:][: len(layout.errors)], _residual(coef[:p]) / variance
         roots = [root / np.sqrt(variance) for root in roots]
         state = self.data.state(self.data.restrict(layout), errors, roots)
         score, information = np.zeros(size), 2.0 * self.problem.n_obs * np.eye(size)
@@ -224,7 +233,7 @@ class GaussianLikelihood(Likelihood):
     def _value(
         self, layout: Layout, state: State, beta: Array, variance: float, root: Array | None
     ) -> float:
-        weights = np.append(-beta, 1)
+        weights = _residual(beta)
         deviance = self._df(len(beta)) * np.log(2 * np.pi * variance) - self._log_precision
         deviance += state.log_determinant + weights @ state.gram @ weights / variance
         if self.reml and root is not None:
@@ -244,7 +253,7 @@ class GaussianLikelihood(Likelihood):
     ) -> tuple[Array, Array]:
         """Differentiate in the fixed coefficients, log sigma and the shape of V."""
         # The standard errors ask again for what the last step found.
-        point = np.concatenate([beta, [variance], *lowers], axis=None)
+        point = [variance, *numbers(beta, *lowers)]
         key = self.reml, layout.structure
         if not (state.memo and state.memo[0] == key and is_same(point, state.memo[1])):
             state.memo = (
@@ -263,24 +272,20 @@ class GaussianLikelihood(Likelihood):
         variance: float,
         root: Array | None,
     ) -> tuple[Array, Array]:
-        p, sigma, weights = len(beta), np.sqrt(variance), np.append(-beta, 1)
-        projections = [
-            Projection(zz, zw, times(zw, weights / sigma)) for zz, zw in state.projections
-        ]
-        # The last column of zw is the response's, which takes no part in these two.
+        p, sigma = len(beta), variance**0.5
+        weights = _residual(beta) / sigma
+        projections = [Projection(zz, zw, times(zw, weights)) for zz, zw in state.projections]
+        # The last column of zw is the response's, which takes no part in the REML term.
         reml_root = np.vstack([root, np.zeros(p)]) if self.reml and root is not None else None
         parts = variance_derivatives(layout, lowers, projections, state.system.products, reml_root)
         if state.structured:
-            columns = np.column_stack(
-                [weights / sigma, *([] if reml_root is None else [reml_root])]
-            )
+            columns = np.column_stack([weights, *([] if reml_root is None else [reml_root])])
             errors = state.structured.derivatives(projections, columns)
-            parts = with_errors(layout, lowers, parts, errors, weights / sigma)
-        score = state.gram @ weights / variance
-        squares = weights @ score
-        information = state.gram / variance
+            parts = with_errors(layout, lowers, parts, errors, weights)
+        # Log sigma takes the response's place.
+        score, information = state.gram @ weights / sigma, state.gram / variance
+        squares, cross = sigma * weights @ score, parts.cross.reshape(-1, p + 1) / sigma
         information[p, :p] = information[:p, p] = 2 * score[:p]
-        information[p, p] = 2 * squares
-        cross = np.column_stack([parts.cross.reshape(-1, p + 1)[:, :p] / sigma, parts.explained])
+        information[p, p], cross[:, p] = 2 * squares, parts.explained
         gradient = np.concatenate([-score[:p], [self._df(p) - squares], parts.gradient])
         return gradient, joint_hessian(information, parts._replace(cross=cross))

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import eigh_tridiagonal
 
-from mixbayes._arrays import Array, chunks, inverse_root, log_diagonal, product
+from mixbayes._arrays import Array, chunks, inverse_root, log_determinant, product
 from mixbayes._errors import InputError
 from mixbayes.inference.likelihood._grouping import Graph, Pair
 
@@ -159,8 +159,8 @@ class Iterations:
     @property
     def log_determinant(self) -> float:
         """The estimate of log|I + M|."""
-        exact = log_diagonal(self._whitener).sum() + np.log(self._scale).sum()
-        return float(self._sample[0].mean() - 2 * exact)
+        exact = log_determinant(self._whitener) - 2 * np.log(self._scale).sum()
+        return float(exact + self._sample[0].mean())
 
     @property
     def error(self) -> float:

@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from functools import cached_property, partial
 
-import numpy as np
-
 from mixbayes._arrays import Array
 from mixbayes.inference._layout import Layout
 from mixbayes.inference._problem import Problem
@@ -25,9 +23,14 @@ Sums = GroupSums | CrossedSums | Callable[[Array, list[Array]], Structured]
 """What a layout needs of the rows. Under an error structure, that depends on its coefficients."""
 
 
-def is_same(point: Array, other: Array) -> bool:
-    """Tell whether two vectors differ only by rounding."""
-    return bool((np.abs(point - other) <= 1e-13 * np.abs(point) + 1e-18).all())
+def numbers(*arrays: Array) -> list[float]:
+    """List the entries of some small arrays."""
+    return [x for array in arrays for x in array.ravel().tolist()]
+
+
+def is_same(point: list[float], other: list[float]) -> bool:
+    """Tell whether two points differ only by rounding."""
+    return all(abs(a - b) <= 1e-13 * abs(a) + 1e-18 for a, b in zip(point, other))
 
 
 class State:
@@ -44,7 +47,7 @@ class State:
             self.system = sums.system(roots)
         self.log_determinant += self.system.log_determinant
         self.gram = self.system.gram
-        self.memo: tuple[object, Array, tuple[Array, Array]] | None = None
+        self.memo: tuple[object, list[float], tuple[Array, Array]] | None = None
         """The latest derivatives, with what they are of and where they were taken."""
 
     @cached_property
@@ -64,7 +67,7 @@ class LinearData:
     def __init__(self, problem: Problem) -> None:
         self._problem, self.is_grouped = problem, len(problem.design.factors) == 1
         self._sums: tuple[object, Sums] | None = None
-        self._state: tuple[Sums, Array, State] | None = None
+        self._state: tuple[Sums, list[float], State] | None = None
 
     @cached_property
     def statistics(self) -> GroupStatistics:
@@ -134,7 +137,7 @@ class LinearData:
 
     def state(self, sums: Sums, errors: Array, roots: list[Array]) -> State:
         """Factorise V, unless the latest state is the same but for rounding."""
-        point = np.concatenate([errors, *(root @ root.T for root in roots)], axis=None)
+        point = numbers(errors, *(root @ root.T for root in roots))
         if self._state and self._state[0] is sums:
             _, latest, state = self._state
             if is_same(point, latest):

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from mixbayes._arrays import Array, summed_kronecker, times
+from mixbayes._arrays import Array, cholesky, invert_lower, solve, summed_kronecker, times, total
 from mixbayes.inference._layout import Block
 from mixbayes.inference.likelihood._base import Projection
 from mixbayes.inference.likelihood._crossed import CrossedSums
@@ -18,17 +18,17 @@ def one_factor_root(
     `squares` is r'V^-1 r there.
     """
     P, _, r = projection
-    total, pairs = P.sum(axis=0).ravel(), summed_kronecker(P, P)
+    traces, pairs = total(P).ravel(), summed_kronecker(P, P)
     start, used = (root @ root.T).ravel(), np.append(block.pattern, True)
     expected = np.empty((len(used), len(used)))
-    expected[:-1, :-1], expected[:-1, -1] = pairs, total - pairs @ start
-    expected[-1, :-1], expected[-1, -1] = total, n_obs - total @ start
-    estimates = np.linalg.solve(expected[used][:, used], np.append(r.T @ r, squares)[used])
+    expected[:-1, :-1], expected[:-1, -1] = pairs, traces - pairs @ start
+    expected[-1, :-1], expected[-1, -1] = traces, n_obs - traces @ start
+    estimates = solve(expected[used][:, used], np.append(r.T @ r, squares)[used])
     cov = np.zeros(block.pattern.shape)
     cov[block.pattern] = estimates[:-1] / max(estimates[-1], 0.05 * squares / n_obs)
     # No direction starts nearer to zero than the data can tell it from zero.
     values, vectors = np.linalg.eigh(cov)
-    return np.linalg.cholesky(vectors * values.clip(np.sqrt(len(P)) / n_obs, 1e6) @ vectors.T)
+    return cholesky(vectors * values.clip(np.sqrt(len(P)) / n_obs, 1e6) @ vectors.T)
 
 
 def diagonal_roots(sums: CrossedSums) -> list[Array]:
@@ -38,8 +38,8 @@ def diagonal_roots(sums: CrossedSums) -> list[Array]:
     its groups, are set to their expectations. With balanced data that is the REML estimate.
     """
     grouping, columns, (zw, ww) = sums.random.grouping, sums.random.compact, sums.products
-    lower = np.linalg.cholesky(ww)
-    whitened = [times(each, np.linalg.inv(lower).T) for each in zw]
+    whitener = invert_lower(cholesky(ww)).T
+    whitened = [times(each, whitener) for each in zw]
     spans = [slice(*ends) for ends in pairwise(np.cumsum([0, *sums.random.widths]))]
     expected, observed = np.zeros((spans[-1].stop + 1,) * 2), np.ones(spans[-1].stop + 1)
     expected[-1, -1], inverses = grouping.n_rows - len(ww) + 1, []

@@ -8,7 +8,8 @@ import numpy as np
 from mixbayes._arrays import (
     Array,
     inverse_root,
-    log_diagonal,
+    log_determinant,
+    premultiply,
     product,
     sandwich,
     summed_products,
@@ -21,6 +22,8 @@ from mixbayes.inference.likelihood._tiles import Tiles
 
 # The most numbers to keep of the sums over very many candidates.
 _MAX_KEPT = 2**24
+# Up to this many products in a group are quickest to add up one at a time.
+_NARROW = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,15 +39,18 @@ class GroupSums:
 
     def restrict(self, columns: Array, basis: Array) -> "GroupSums":
         """Return the sums for some `columns` of W, and for Z times `basis`."""
-        zw = basis.T @ (self.zw if len(columns) == len(self.ww) else self.zw.take(columns, axis=2))
-        return GroupSums(sandwich(self.zz, basis), zw, self.ww[np.ix_(columns, columns)])
+        zw, ww = self.zw, self.ww.copy()
+        if len(columns) < len(ww):
+            zw, ww = zw.take(columns, axis=2), ww[columns][:, columns]
+        return GroupSums(sandwich(self.zz, basis), premultiply(basis.T, zw), ww)
 
     def system(self, roots: list[Array]) -> "GroupSystem":
         """Factorise V for one covariance root."""
         (root,) = roots
-        return GroupSystem(
-            self, root, inverse_root(sandwich(self.zz, root) + np.eye(root.shape[1]))
-        )
+        matrices = sandwich(self.zz, root)
+        for i in range(root.shape[1]):
+            matrices[:, i, i] += 1
+        return GroupSystem(self, root, inverse_root(matrices))
 
 
 class GroupSystem:
@@ -60,18 +66,16 @@ class GroupSystem:
         self.half = times(whitener, root.T)
         """F, with F'F the relative covariance of each group's effects given the data."""
         self.whitened = product(self.half, sums.zw)
-        self.log_determinant = -2 * float(log_diagonal(whitener).sum())
+        self.log_determinant = log_determinant(whitener)
         self.gram = sums.ww - summed_products(self.whitened, self.whitened)
         """W'V^-1 W."""
 
     def projections(self) -> list[tuple[Array, Array]]:
         """Return Z'V^-1 Z and Z'V^-1 W for each group."""
         half = product(self.half, self._sums.zz)
-        left = -half.mT.copy()
+        left = half.mT if half.shape[1] <= 2 else half.mT.copy()
         zz, zw = product(left, half), product(left, self.whitened)
-        zz += self._sums.zz
-        zw += self._sums.zw
-        return [(zz, zw)]
+        return [(np.subtract(self._sums.zz, zz, zz), np.subtract(self._sums.zw, zw, zw))]
 
 
 class GroupStatistics:
@@ -83,10 +87,13 @@ class GroupStatistics:
     def __init__(self, problem: Problem) -> None:
         (factor,) = problem.design.factors
         self._problem, self._factor = problem, factor
-        self._tiles = Tiles.of(factor.group_index, factor.sizes)
         q, width = len(factor.effects.names), problem.n_fixed + 1
         self._is_wide = q + width > 64 and factor.n_groups * q * (q + width) + width**2 > _MAX_KEPT
         self._latest: tuple[object, GroupSums] | None = None
+
+    @cached_property
+    def _tiles(self) -> Tiles:
+        return Tiles.of(self._factor.group_index, self._factor.sizes)
 
     @cached_property
     def _everything(self) -> tuple[GroupSums, Array]:
@@ -106,6 +113,10 @@ class GroupStatistics:
             f"{n_groups:,} groups with {q} random and {width - 1:,} fixed columns",
             "Use fewer candidates.",
         )
+        if q * (q + width) <= _NARROW:
+            return self._sum_by_column(
+                np.arange(problem.n_fixed)[fixed], problem.Z(0, columns=random), basis
+            )
         zz, zw = np.zeros((n_groups, q, q)), np.zeros((n_groups, q, width))
         ww, precision = np.zeros((width, width)), problem.rows.get("precision")
         for part in self._tiles.parts(min(width + q, 128), whole=False):
@@ -122,6 +133,24 @@ class GroupStatistics:
             zw[part.groups] += sums[:, :, q:]
             ww += both[:, q:].T @ both[:, q:]
         return GroupSums(zz, zw, ww)
+
+    def _sum_by_column(self, fixed: Array, random: Array, basis: Array) -> GroupSums:
+        """Do the same for a few columns, where sorting the rows would take longer."""
+        problem, index, n_groups = self._problem, self._factor.group_index, self._factor.n_groups
+        both = np.empty((len(basis) + len(fixed) + 1, problem.n_obs))
+        z, others = both[: len(basis)], both[len(basis) :]
+        z[:], others[-1] = basis.T @ random.T, problem.rows["y"]
+        for row, j in zip(others, fixed):
+            row[:] = problem.X(columns=slice(j, j + 1))[:, 0]
+        if "precision" in problem.rows:
+            both *= np.sqrt(problem.rows["precision"])
+        zz, zw = (np.empty((n_groups, len(z), len(each))) for each in (z, others))
+        for i, column in enumerate(z):
+            for j in range(i + 1):
+                zz[:, i, j] = zz[:, j, i] = np.bincount(index, column * z[j], n_groups)
+            for j, other in enumerate(others):
+                zw[:, i, j] = np.bincount(index, column * other, n_groups)
+        return GroupSums(zz, zw, others @ others.T)
 
     def restrict(self, layout: Layout) -> GroupSums:
         """Return the sums of a layout's fixed columns with the response, in its random basis."""

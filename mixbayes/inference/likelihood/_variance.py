@@ -4,9 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from mixbayes._arrays import Array, outer, summed_kronecker, summed_products, times
+from mixbayes._arrays import Array, outer, summed_kronecker, summed_products, times, total
 from mixbayes.inference._layout import Block, Layout
 from mixbayes.inference.likelihood._base import Projection
 
@@ -40,7 +39,7 @@ class ErrorDerivatives(NamedTuple):
 
 def covariance_gradient(projection: Projection) -> Array:
     """Return G such that the negative log-likelihood changes by trace(G dD) / 2."""
-    return projection.random.sum(axis=0) - projection.residual.T @ projection.residual
+    return total(projection.random) - projection.residual.T @ projection.residual
 
 
 def variance_derivatives(
@@ -64,11 +63,12 @@ def variance_derivatives(
             variates.append((change @ projection.residual.T).transpose(2, 1, 0))
     if not parts:
         return VarianceDerivatives(np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0)), np.zeros(0))
+    if products is None:
+        return parts[0]
     gradients, hessians, crosses, explained = zip(*parts)
-    hessian = block_diag(*hessians) if parts[1:] else hessians[0]
-    if products:
-        same = block_diag(*map(np.ones_like, hessians))
-        hessian = hessian + products(variates) * (1 + same) / 2
+    hessian = products(variates) / 2
+    for (_, span), own in zip(layout.spans(), hessians):
+        hessian[span, span] = own + 2 * hessian[span, span]
     return VarianceDerivatives(
         np.concatenate(gradients), hessian, np.vstack(crosses), np.concatenate(explained)
     )
