@@ -64,7 +64,7 @@ def _error_columns(record: Record, part: str) -> Array:
     )
     if part == CORRELATION and len(kept) and design.serial:
         return np.column_stack([design.serial.previous, np.nan_to_num(design.serial.gap, posinf=0)])
-    return design.errors.matrix[:, kept]
+    return design.errors.matrix[:, kept] if len(kept) else np.zeros((design.n_obs, 0))
 
 
 def _coordinates(inner: Array, basis: Array) -> Array | None:
