@@ -39,7 +39,7 @@ class Reference:
 
     def se(self, rows: Array) -> Array:
         """Return the standard error of each row's combination of the coefficients."""
-        return np.sqrt(quadratic(rows, self.cov))
+        return np.sqrt(quadratic(rows, self.cov).clip(0))
 
     def df(self, rows: Array) -> Array:
         """Return each row's degrees of freedom: 2 v^2 / Var(v), for its variance v."""
@@ -68,7 +68,7 @@ class Reference:
 
 def quadratic(rows: Array, matrix: Array) -> Array:
     """Return r'Mr for each row r."""
-    return np.einsum("ij,ij->i", rows @ matrix, rows).clip(0)
+    return np.einsum("ij,ij->i", rows @ matrix, rows)
 
 
 def _match_moments(changes: Array, weights: Array) -> tuple[float, float]:

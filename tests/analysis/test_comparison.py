@@ -47,10 +47,19 @@ def test_only_a_boundary_gets_the_mixture(small, large, options, dfs):
 
 
 def test_one_approximation_serves_all_fits():
-    models = [mb.Model(f"count ~ x1 + (1 | g) {more}", DATA, family) for more, family in [("", "poisson"), ("", "negative_binomial"), ("+ (1 | h)", "negative_binomial")]]
+    models = [
+        mb.Model(f"count ~ x1 + (1 | g) {more}", DATA, family)
+        for more, family in [
+            ("", "poisson"),
+            ("", "negative_binomial"),
+            ("+ (1 | h)", "negative_binomial"),
+        ]
+    ]
     table = anova(*map(mb.fit, models))
     assert table["loglik"].tolist() == pytest.approx([mb.fit(m, "laplace").loglik for m in models])
-    assert table["p_value"].iloc[1] == pytest.approx(stats.chi2.sf(table["statistic"].iloc[1], 1) / 2)
+    assert table["p_value"].iloc[1] == pytest.approx(
+        stats.chi2.sf(table["statistic"].iloc[1], 1) / 2
+    )
 
 
 @pytest.mark.parametrize(

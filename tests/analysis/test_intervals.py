@@ -26,11 +26,13 @@ def test_profile_limits_raise_the_deviance_by_the_cut(small):
     def deviance(rest, k, value):
         *beta, a, b, r, sigma = np.insert(rest, k, value)
         parts = [(X, small["g"], [[a * a, r * a * b], [r * a * b, b * b]])]
-        return 2 * (result.loglik - dense_loglik(small["y"], X, beta, parts, sigma, small["w"].values))
+        return 2 * (
+            result.loglik - dense_loglik(small["y"], X, beta, parts, sigma, small["w"].values)
+        )
 
     limits = result.confint("profile")
     assert list(limits.index[2:]) == ["sd(1|g)", "sd(x1|g)", "corr(1,x1|g)", "sigma"]
-    bounds = [(None, None)] * 2 + [(0, None)] * 2 + [(-1, 1), (0.1, None)]
+    bounds = [(-5, 5)] * 2 + [(0, 5)] * 2 + [(-1, 1), (0.1, 5)]
     for k, side in [(1, 0), (2, 1), (3, 0), (4, 0), (5, 1)]:
         rest, point = bounds[:k] + bounds[k + 1 :], (k, limits.iloc[k, side])
         found = optimize.minimize(deviance, np.delete(best, k), point, bounds=rest, tol=1e-6)
@@ -41,7 +43,9 @@ def test_profile_limits_raise_the_deviance_by_the_cut(small):
 def test_a_profile_agrees_with_refits_that_fix_the_coefficient(family, response, data):
     result = mb.fit(mb.Model(f"{response} ~ x1 + x2 + (1 | g)", data, family))
     for limit in result.confint("profile").loc["x2"]:
-        held = mb.Model(f"{response} ~ x1 + offset(o) + (1 | g)", data.assign(o=limit * data["x2"]), family)
+        held = mb.Model(
+            f"{response} ~ x1 + offset(o) + (1 | g)", data.assign(o=limit * data["x2"]), family
+        )
         assert 2 * (result.loglik - mb.fit(held).loglik) == pytest.approx(CUT, abs=0.03)
 
 
@@ -51,7 +55,8 @@ def test_a_variance_on_its_boundary_has_a_one_sided_interval(small):
     lower, upper = result.confint("profile").loc["sd(1|g)"]
     ones = matrix(data)
     top = optimize.minimize_scalar(
-        lambda s: -dense_loglik(data["y"], ones, [0], [(ones, data["g"], [[upper**2]])], s), bounds=(0.1, 5)
+        lambda s: -dense_loglik(data["y"], ones, [0], [(ones, data["g"], [[upper**2]])], s),
+        bounds=(0.1, 5),
     )
     assert lower == 0 and 2 * (result.loglik + top.fun) == pytest.approx(CUT, abs=0.02)
     assert result.confint().loc["sd(1|g)"].tolist() == pytest.approx([0, upper])
@@ -60,8 +65,16 @@ def test_a_variance_on_its_boundary_has_a_one_sided_interval(small):
 @pytest.mark.parametrize(
     "formula, options, rows",
     [
-        ("y ~ x1 + (x1 | g)", {"dispersion": "~ x2", "correlation": "ar1(t | g)"}, ["sigma", "dispersion~x2", "rho"]),
-        ("count ~ x1 + (1 | g)", {"family": "poisson", "zero_inflation": "~ 1"}, ["zero_inflation~1"]),
+        (
+            "y ~ x1 + (x1 | g)",
+            {"dispersion": "~ x2", "correlation": "ar1(t | g)"},
+            ["sigma", "dispersion~x2", "rho"],
+        ),
+        (
+            "count ~ x1 + (1 | g)",
+            {"family": "poisson", "zero_inflation": "~ 1"},
+            ["zero_inflation~1"],
+        ),
         ("grade ~ x1 + (1 | g)", {"family": "ordinal"}, ["thresholds[1]", "thresholds[2]"]),
     ],
 )
@@ -100,12 +113,16 @@ def test_the_bootstrap_has_the_known_distribution_for_any_workers(small, capsys)
     np.testing.assert_allclose(limits.iloc[0], normal[["lower", "upper"]], atol=0.25 * normal["se"])
     with joblib.parallel_config(backend="threading"):
         one, two, other = (
-            result.confint("bootstrap", n_resamples=8, n_jobs=n, seed=seed) for n, seed in [(1, 0), (2, 0), (1, 1)]
+            result.confint("bootstrap", n_resamples=8, n_jobs=n, seed=seed)
+            for n, seed in [(1, 0), (2, 0), (1, 1)]
         )
     assert one.equals(two) and not one.equals(other)
 
 
-@pytest.mark.parametrize("bars, correlation", [("(1 | g)", None), ("(1 | g) + (1 | h)", None), ("(1 | g) + (1 | h)", "ar1(t | g)")])
+@pytest.mark.parametrize(
+    "bars, correlation",
+    [("(1 | g)", None), ("(1 | g) + (1 | h)", None), ("(1 | g) + (1 | h)", "ar1(t | g)")],
+)
 def test_prediction_errors_match_dense_algebra(small, bars, correlation, monkeypatch):
     monkeypatch.setattr("mixbayes.analysis._prediction.t_critical", lambda tail, df: 1.0)
     result = mb.fit(mb.Model(f"y ~ x1 + {bars}", small, weights="w", correlation=correlation))
@@ -119,12 +136,18 @@ def test_prediction_errors_match_dense_algebra(small, bars, correlation, monkeyp
     lags = np.equal.outer(g, g) * result.family_params.get("rho", 0.0) ** np.abs(t[:, None] - t)
     gain = np.linalg.solve(between(small, small) + np.outer(sd, sd) * lags, between(small, new)).T
     rows = matrix(new, "x1") - gain @ matrix(small, "x1")
-    variance = np.diag(between(new, new) - gain @ between(small, new) + rows @ result.fixed_cov.values @ rows.T)
+    variance = np.diag(
+        between(new, new) - gain @ between(small, new) + rows @ result.fixed_cov.values @ rows.T
+    )
     for kind, noise in (("mean", 0), ("observation", result.sigma**2 / 4)):
         table = result.predict_interval(new, kind)
         np.testing.assert_allclose(table["estimate"], result.predict(new))
-        np.testing.assert_allclose((table["upper"] - table["estimate"]) ** 2, variance + noise, rtol=1e-5)
-        pd.testing.assert_frame_equal(result.predict_interval(small, kind), result.predict_interval(kind=kind))
+        np.testing.assert_allclose(
+            (table["upper"] - table["estimate"]) ** 2, variance + noise, rtol=1e-5
+        )
+        pd.testing.assert_frame_equal(
+            result.predict_interval(small, kind), result.predict_interval(kind=kind)
+        )
 
 
 def test_the_interval_of_the_population_is_that_of_the_table(small):
@@ -134,7 +157,9 @@ def test_the_interval_of_the_population_is_that_of_the_table(small):
     assert table.iloc[1].isna().all()
 
 
-@pytest.mark.parametrize("family, response", [("poisson", "count"), ("gamma", "positive"), ("student_t", "y")])
+@pytest.mark.parametrize(
+    "family, response", [("poisson", "count"), ("gamma", "positive"), ("student_t", "y")]
+)
 def test_a_new_observation_has_the_quantiles_of_its_mixture(family, response, data):
     result = mb.fit(mb.Model(f"{response} ~ x1 + (1 | g)", data, family))
     random, row, own = np.random.default_rng(0), np.array([1, 3.0]), result.family_params

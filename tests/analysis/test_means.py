@@ -15,7 +15,10 @@ from mixbayes.plots import _means as plots
 @pytest.fixture(scope="module")
 def table():
     data = grouped(ragged=True)
-    return data.assign(arm=np.where(data["g"] % 3, "new", "old"), dose=data["h"] % 3, x1=data["x1"] + 5)
+    data["y"] += 0.5 * (data["f"] == "c")
+    return data.assign(
+        arm=np.where(data["g"] % 3, "new", "old"), dose=data["h"] % 3, x1=data["x1"] + 5
+    )
 
 
 @pytest.fixture(scope="module")
@@ -25,13 +28,20 @@ def result(table):
 
 def predictions(result, table, **at):
     columns = {"f": [*"abc"], "arm": ["new", "old"], "dose": [0, 1, 2], "x1": [table["x1"].mean()]}
-    grid = pd.MultiIndex.from_product((columns | at).values(), names=list(columns | at)).to_frame(False)
+    grid = pd.MultiIndex.from_product((columns | at).values(), names=list(columns | at)).to_frame(
+        False
+    )
     return grid.assign(p=result.predict(grid, random_effects=False))
 
 
 def test_means_average_the_predictions_on_a_grid(result, table):
     grid = predictions(result, table)
-    for term, by, keys in [("f", None, "f"), ("f", "arm", ["arm", "f"]), ("arm:dose", None, ["arm", "dose"]), ("factor(dose)", None, "dose")]:
+    for term, by, keys in [
+        ("f", None, "f"),
+        ("f", "arm", ["arm", "f"]),
+        ("arm:dose", None, ["arm", "dose"]),
+        ("factor(dose)", None, "dose"),
+    ]:
         ours, theirs = result.means(term, by=by)["estimate"], grid.groupby(keys)["p"].mean()
         pd.testing.assert_series_equal(ours, theirs, check_names=False, check_index_type=False)
     at = {"x1": [4.0, 6.0], "arm": ["old"]}
@@ -50,7 +60,9 @@ def test_a_contrast_is_a_coefficient_under_another_coding(table):
 def test_contrasts_ignore_coding_and_row_order(result, table):
     formula = "y ~ C(f, contr.sum) * relevel(arm, 'old') + C(dose, contr.poly) + C(f, contr.sum):log(x1) + (1 | g)"
     other = mb.fit(mb.Model(formula, table[::-1]), reml=True)
-    pd.testing.assert_frame_equal(other.contrasts("f", by="arm"), result.contrasts("f", by="arm"), rtol=1e-4)
+    pd.testing.assert_frame_equal(
+        other.contrasts("f", by="arm").sort_index(), result.contrasts("f", by="arm"), rtol=1e-4
+    )
 
 
 @pytest.mark.parametrize("n_means, df", [(3, 1.5), (3, 10), (6, 4), (20, 60), (4, np.inf)])
@@ -86,8 +98,10 @@ def test_the_other_adjustments_follow_their_definitions(result):
 
 @pytest.mark.parametrize("method", ["tukey", "dunnett", "bonferroni", "sidak", "scheffe"])
 def test_an_interval_reaches_zero_at_the_adjusted_p_value(result, method):
-    p = result.contrasts("f", method, at={"x1": 9})["p_value"]
-    row = result.contrasts("f", method, at={"x1": 9}, level=1 - p.min()).loc[p.idxmin()]
+    p = result.contrasts("f", method, at={"x1": 9, "arm": "new"})["p_value"]
+    row = result.contrasts("f", method, at={"x1": 9, "arm": "new"}, level=1 - p.min()).loc[
+        p.idxmin()
+    ]
     assert row[["lower", "upper"]].abs().min() < 1e-6 * row["se"]
 
 
@@ -109,7 +123,9 @@ def test_the_response_and_ratio_scales(table):
 
 
 def test_the_response_scale_counts_extra_zeros(table):
-    data = table.assign(count=(table["count"] + 2) * (table["x3"] < np.where(table["f"] == "a", 0, 1)))
+    data = table.assign(
+        count=(table["count"] + 2) * (table["x3"] < np.where(table["f"] == "a", 0, 1))
+    )
     result = mb.fit(mb.Model("count ~ f + (1 | g)", data, "poisson", zero_inflation="~ f"))
     means, grid = result.means("f", scale="response"), pd.DataFrame({"f": [*"abc"]})
     expected = result.predict_interval(grid, random_effects=False)

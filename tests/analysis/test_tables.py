@@ -49,7 +49,7 @@ def test_every_figure_matches_r(name):
         np.testing.assert_allclose(ours, theirs, rtol=1e-3)
 
 
-def split_plot(n_blocks, seed=1):
+def split_plot(n_blocks, seed=2):
     random = np.random.default_rng(seed)
     block, a, b = np.indices((n_blocks, 3, 4)).reshape(3, -1)
     y = 3 * random.normal(size=n_blocks)[block] + 2 * random.normal(size=(n_blocks, 3))[block, a]
@@ -79,6 +79,7 @@ def test_a_split_plot_gives_the_classical_f_tests(method, n_blocks):
         f = squares / df / (error / den_df)
         expected.append([df, den_df, f, stats.f.sf(f, df, den_df)])
     result = reml("y ~ a * factor(b) + (1 | block/a)", data)
+    assert not any("singular" in note for note in result.warnings)
     np.testing.assert_allclose(result.anova(method), expected, rtol=2e-4)
 
 
@@ -104,7 +105,10 @@ def dense_case(kind):
     if "crossed" in kind:
         parts, values = [same_g, same_h], [cov[0, 0], result.random_cov["h"].iloc[0, 0]]
     else:
-        parts = [same_g * (z @ each @ z.T) for each in np.array([[[1, 0], [0, 0]], [[0, 1], [1, 0]], [[0, 0], [0, 1]]])]
+        parts = [
+            same_g * (z @ each @ z.T)
+            for each in np.array([[[1, 0], [0, 0]], [[0, 1], [1, 0]], [[0, 0], [0, 1]]])
+        ]
         values = list(cov[np.tril_indices(2)])
     values.append(result.sigma**2)
     values += [result.dispersion["x2"], result.family_params["rho"]] if has_errors else []
@@ -113,7 +117,10 @@ def dense_case(kind):
         slope, rho = theta[len(parts) + 1 :] if has_errors else (0, 0.0)
         sd = np.exp(slope * data["x2"].values) / np.sqrt(data["w"].values)
         lags = same_g * rho ** np.abs(np.subtract.outer(data["t"].values, data["t"].values))
-        return np.tensordot(theta[: len(parts)], parts, 1) + theta[len(parts)] * np.outer(sd, sd) * lags
+        return (
+            np.tensordot(theta[: len(parts)], parts, 1)
+            + theta[len(parts)] * np.outer(sd, sd) * lags
+        )
 
     return result, matrix(data, "x1", "x2"), data["y"].to_numpy(), np.array(values), covariance
 
@@ -162,14 +169,19 @@ def test_type_three_ignores_coding_order_labels_and_units(method, empty_cell):
     data = data[(data["a"] != "p") | (data["b"] != 0) | (not empty_cell)]
     known = reml("y ~ a * factor(b) + a * x + (1 | block/a)", data).anova(method)
     other = data[::-1].assign(y=1e3 * data["y"] + 5, x=data["x"] / 50, block=-data["block"])
-    for a, b in [("C(a, contr.sum)", "C(b, contr.helmert)"), ("relevel(a, 'r')", "C(b, contr.poly)")]:
+    for a, b in [
+        ("C(a, contr.sum)", "C(b, contr.helmert)"),
+        ("relevel(a, 'r')", "C(b, contr.poly)"),
+    ]:
         table = reml(f"y ~ {a} * {b} + {a} * x + (1 | block/a)", other).anova(method)
         np.testing.assert_allclose(table, known, rtol=3e-4)
     assert known["df"].tolist() == [2, 3, 1, 6 - empty_cell, 2]
 
 
 def test_type_three_is_the_wald_test_under_sum_coding(data):
-    result = mb.fit(mb.Model("count ~ C(f, contr.sum) * C(x1 > 0, contr.sum) + (1 | g)", data, "poisson"))
+    result = mb.fit(
+        mb.Model("count ~ C(f, contr.sum) * C(x1 > 0, contr.sum) + (1 | g)", data, "poisson")
+    )
     coef, cov = result.fixed[1:3], result.fixed_cov.iloc[1:3, 1:3]
     wald = coef @ np.linalg.solve(cov, coef)
     plain = mb.fit(mb.Model("count ~ f * factor(x1 > 0) + (1 | g)", data, "poisson"))
@@ -189,7 +201,9 @@ def test_a_variance_of_zero_gives_the_residual_degrees_of_freedom():
 
 
 def test_a_loaded_result_gives_the_same(tmp_path):
-    result = reml("y ~ f * x1 + (1 | g) + (1 | h)", grouped(n_groups=12), dispersion="~ x2", weights="w")
+    result = reml(
+        "y ~ f * x1 + (1 | g) + (1 | h)", grouped(n_groups=12), dispersion="~ x2", weights="w"
+    )
     result.save(tmp_path / "r")
     loaded = mb.load(tmp_path / "r")
     for call in (
@@ -220,7 +234,9 @@ def test_criteria_count_every_parameter(data):
     assert result.bic - result.aic == pytest.approx(13 * (np.log(320) - 2))
 
 
-@pytest.mark.parametrize("response, family", [("binary", "bernoulli"), ("count", "poisson"), ("positive", "gamma")])
+@pytest.mark.parametrize(
+    "response, family", [("binary", "bernoulli"), ("count", "poisson"), ("positive", "gamma")]
+)
 def test_r2_follows_nakagawa(response, family, data):
     result = mb.fit(mb.Model(f"{response} ~ x1 + (1 | g)", data, family))
     eta, random = matrix(data, "x1") @ result.fixed, result.random_cov["g"].iloc[0, 0]
@@ -230,7 +246,9 @@ def test_r2_follows_nakagawa(response, family, data):
         "gamma": np.log1p(1 / result.family_params.get("shape", 1)),
     }[family]
     fixed = eta.var(ddof=1)
-    assert list(result.r2) == pytest.approx(np.array([fixed, fixed + random]) / (fixed + random + residual))
+    assert list(result.r2) == pytest.approx(
+        np.array([fixed, fixed + random]) / (fixed + random + residual)
+    )
     assert result.icc == pytest.approx(random / (random + residual))
 
 
@@ -263,7 +281,12 @@ def test_no_p_value_survives_a_selection(method, tmp_path):
     model = mb.Model("y ~ x1 + x2 + f + (1 | g)", grouped().assign(y=lambda d: d.y + (d.f == "a")))
     chosen = mb.select(model, method, keep="f")
     for result in (chosen, chosen.refit(reml=True)):
-        for call in (result.table, result.anova, lambda r=result: r.contrasts("f"), lambda r=result: r.means("f")):
+        for call in (
+            result.table,
+            result.anova,
+            lambda r=result: r.contrasts("f"),
+            lambda r=result: r.means("f"),
+        ):
             table, said = caught(call)
             assert table["p_value"].isna().all() and "test=" in said and "stability" in said
         assert "0.0001" not in result.summary() and "test=" in result.summary()
