@@ -8,13 +8,20 @@ import pandas as pd
 from scipy import special
 
 from mixbayes._arrays import Array
-from mixbayes._errors import EstimateWarning, InputError, MixbayesWarning, check_choice, listing
+from mixbayes._errors import (
+    EstimateWarning,
+    InputError,
+    MixbayesWarning,
+    check_choice,
+    check_level,
+    listing,
+)
 from mixbayes._progress import progress_bar
 from mixbayes.analysis._bootstrap import bootstrap
 from mixbayes.analysis._parameters import Along, parameters, user_map
 from mixbayes.analysis._profile import Profile
 from mixbayes.analysis._tables import coefficients
-from mixbayes.analysis._validity import Noted, check_level, noted, require_unshrunken
+from mixbayes.analysis._validity import Noted, noted, require_unshrunken
 from mixbayes.analysis._variation import exact_information
 from mixbayes.inference._newton import solve_newton
 from mixbayes.results._record import Record

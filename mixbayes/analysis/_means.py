@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from mixbayes._arrays import Array
-from mixbayes._errors import EstimateWarning, InputError, check_choice, listing
+from mixbayes._errors import EstimateWarning, InputError, check_choice, check_level, listing
 from mixbayes.analysis import _multiplicity
 from mixbayes.analysis._grid import Grid, Names
 from mixbayes.analysis._prediction import with_extra_zeros
 from mixbayes.analysis._reference import Reference, reference
 from mixbayes.analysis._tables import estimates_table, withhold
-from mixbayes.analysis._validity import Noted, check_level, holds_for_rows, noted
+from mixbayes.analysis._validity import Noted, holds_for_rows, noted
 from mixbayes.models._design import ZERO_INFLATION
 from mixbayes.models._labels import level_name
 from mixbayes.models.families._base import INVERSE_LINKS

@@ -8,10 +8,9 @@ import pandas as pd
 from scipy import special
 
 from mixbayes._arrays import Array, apply, chunks
-from mixbayes._errors import InputError, check_choice
+from mixbayes._errors import InputError, check_choice, check_level
 from mixbayes.analysis._quantiles import quantile
 from mixbayes.analysis._reference import quadratic, reference, t_critical
-from mixbayes.analysis._validity import check_level
 from mixbayes.inference.likelihood._gaussian import GaussianLikelihood
 from mixbayes.inference.likelihood._grouping import Grouping
 from mixbayes.inference.likelihood._precision import Precision

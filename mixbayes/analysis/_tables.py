@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from mixbayes._arrays import Array
+from mixbayes._errors import check_level
 from mixbayes.analysis._cells import type_three
 from mixbayes.analysis._reference import f_tail, reference, t_critical, t_tail
-from mixbayes.analysis._validity import Noted, check_level, holds, noted
+from mixbayes.analysis._validity import Noted, holds, noted
 from mixbayes.results._record import Record
 
 

@@ -9,7 +9,6 @@ from mixbayes._errors import (
     EstimateWarning,
     InputError,
     MixbayesWarning,
-    check_positive,
     listing,
 )
 from mixbayes.inference.tested._keys import with_interactions
@@ -17,13 +16,6 @@ from mixbayes.results._record import Record
 
 Noted = tuple[pd.DataFrame, list[MixbayesWarning]]
 """A table, and the warnings to issue with it."""
-
-
-def check_level(level: float) -> None:
-    """Refuse a coverage that is not between 0 and 1."""
-    check_positive("level", level)
-    if level >= 1:
-        raise InputError(f"level must be between 0 and 1; got {level!r}.")
 
 
 def require_unshrunken(record: Record, what: str) -> None:

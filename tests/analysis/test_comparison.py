@@ -6,7 +6,7 @@ from helpers import caught, grouped
 from scipy import stats
 
 import mixbayes as mb
-from mixbayes._result import anova
+from mixbayes import anova
 
 DATA = grouped(4, n_groups=20).assign(t=lambda d: d.groupby("g").cumcount(), u=lambda d: d.t**1.5)
 DATA["y"] += 0.9 * np.sin(DATA["g"] * (1 + (DATA["f"] == "a")))

@@ -35,6 +35,7 @@ def test_profile_limits_raise_the_deviance_by_the_cut(small):
     bounds = [(-5, 5)] * 2 + [(0, 5)] * 2 + [(-1, 1), (0.1, 5)]
     for k, side in [(1, 0), (2, 1), (3, 0), (4, 0), (5, 1)]:
         rest, point = bounds[:k] + bounds[k + 1 :], (k, limits.iloc[k, side])
+        assert np.isfinite(point[1]), limits
         found = optimize.minimize(deviance, np.delete(best, k), point, bounds=rest, tol=1e-6)
         assert found.fun == pytest.approx(CUT, abs=0.02)
 

@@ -9,7 +9,6 @@ from scipy import special, stats
 
 import mixbayes as mb
 from mixbayes.analysis._multiplicity import adjust
-from mixbayes.plots import _means as plots
 
 
 @pytest.fixture(scope="module")
@@ -58,7 +57,8 @@ def test_a_contrast_is_a_coefficient_under_another_coding(table):
 
 
 def test_contrasts_ignore_coding_and_row_order(result, table):
-    formula = "y ~ C(f, contr.sum) * relevel(arm, 'old') + C(dose, contr.poly) + C(f, contr.sum):log(x1) + (1 | g)"
+    terms = "C(f, contr.sum) * relevel(arm, 'old') + C(dose, contr.poly) + C(f, contr.sum):log(x1)"
+    formula = f"y ~ {terms} + (1 | g)"
     other = mb.fit(mb.Model(formula, table[::-1]), reml=True)
     pd.testing.assert_frame_equal(
         other.contrasts("f", by="arm").sort_index(), result.contrasts("f", by="arm"), rtol=1e-4
@@ -175,10 +175,10 @@ def test_bad_requests_are_refused(result, term, options, message):
 
 
 def test_the_plots_draw_the_tables(result):
-    ax = plots.means(result, "f", by="arm")
+    ax = mb.plots.means(result, "f", by="arm")
     drawn = np.concatenate([line.get_ydata() for line in ax.lines])
     np.testing.assert_allclose(drawn, result.means("f", by="arm")["estimate"])
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["new", "old"]
-    segments = np.array(plots.contrasts(result).collections[0].get_segments())
+    segments = np.array(mb.plots.contrasts(result).collections[0].get_segments())
     np.testing.assert_allclose(segments[:, :, 0], result.contrasts("f")[["lower", "upper"]])
     pyplot.close("all")

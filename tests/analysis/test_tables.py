@@ -52,7 +52,7 @@ def test_every_figure_matches_r(name):
 def split_plot(n_blocks, seed=2):
     random = np.random.default_rng(seed)
     block, a, b = np.indices((n_blocks, 3, 4)).reshape(3, -1)
-    y = 3 * random.normal(size=n_blocks)[block] + 2 * random.normal(size=(n_blocks, 3))[block, a]
+    y = 9.0 * block + 4 * random.normal(size=(n_blocks, 3))[block, a]
     y += 0.5 * a * (b == 1) + random.normal(size=len(y))
     return pd.DataFrame({"y": y, "block": block, "a": np.array([*"pqr"])[a], "b": b})
 

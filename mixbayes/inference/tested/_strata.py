@@ -45,6 +45,11 @@ def error_terms(problem: Problem, fixed: frozenset[int], targets: frozenset[int]
             if slopes or any(map(factor.is_constant, tested.T)) or _clusters(factor, k, residual):
                 reasons[side, k] = "error stratum of a tested term"
         reasons |= {(side, k): "random slope that a test depends on" for k in slopes}
+    strata = [design.factors[side] for side, _ in reasons]
+    for side, factor in enumerate(design.factors):
+        # Without its blocks, a stratum would be pooled with them.
+        for k in intercept(factor) if any(each.is_within(factor) for each in strata) else ():
+            reasons.setdefault((side, k), "error stratum of a tested term")
     return reasons
 
 
