@@ -66,7 +66,11 @@ def intervals(
             profile = Profile(restored)
             with progress_bar(progress, "Profiling", "parameters", len(left)) as tick:
                 for k in left:
-                    limits[k] = profile.limits(wanted[k], z)
+                    # If a variance may be 0, any correlation fits as well as any other.
+                    is_free = any(
+                        limits[names.index(sd), 0] == 0 for sd in wanted[k].parameter.deviations
+                    )
+                    limits[k] = (-1, 1) if is_free else profile.limits(wanted[k], z)
                     tick()
     if lost := [name for name, row in zip(names, limits) if np.isnan(row).any()]:
         notes.append(EstimateWarning(f"No limit could be found for {listing(lost)}."))

@@ -37,6 +37,8 @@ class Parameter:
     usual_se: float = np.inf
     """On the working scale, for where the curvature says nothing, as on a boundary."""
     kind: str = "coefficient"
+    deviations: tuple[str, ...] = ()
+    """For a correlation, the names of its two standard deviations."""
 
     def is_at_end(self, working: float, side: float) -> bool:
         """Tell whether a working value is at the lower (-1) or upper (1) end of the range."""
@@ -97,11 +99,11 @@ def parameters(record: Record, restored: Restored) -> list[Parameter]:
 def _random(record: Record, k: int, places: Array, noise: Array) -> Iterator[Parameter]:
     design, factor = record.spec.design, record.spec.design.factors[k]
     names = ["1" if name == "Intercept" else name for name in record.random_names(k)]
-    usual = factor.n_groups**-0.5
-    for name, row, floor in zip(names, places, noise**2 * factor.n_groups / design.n_obs):
+    usual, deviations = factor.n_groups**-0.5, [f"sd({name}|{factor.name})" for name in names]
+    for name, row, floor in zip(deviations, places, noise**2 * factor.n_groups / design.n_obs):
         # The variance of a group's own estimate: the effect's, plus the noise of its rows.
         yield Parameter(
-            f"sd({name}|{factor.name})",
+            name,
             row,
             lambda x, floor=floor: np.log1p((x**2).sum(axis=-1) / floor),  # type: ignore[misc]
             lambda w, floor=floor: np.sqrt(floor * np.expm1(np.maximum(w, 0))),  # type: ignore[misc]
@@ -113,7 +115,10 @@ def _random(record: Record, k: int, places: Array, noise: Array) -> Iterator[Par
     for i, j in itertools.combinations(range(len(names)), 2):
         if pattern[i, j]:
             name, both = f"corr({names[i]},{names[j]}|{factor.name})", places[[i, j]].ravel()
-            yield Parameter(name, both, _cosine, ends=(-1.0, 1.0), usual_se=usual, kind="corr")
+            sds = (deviations[i], deviations[j])
+            yield Parameter(
+                name, both, _cosine, ends=(-1.0, 1.0), usual_se=usual, kind="corr", deviations=sds
+            )
 
 
 def _cosine(x: Array) -> Array:

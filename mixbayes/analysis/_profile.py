@@ -53,10 +53,15 @@ class Profile:
         at_end = any(parameter.is_at_end(center, side) for side in (-1, 1))
         if at_end or not 0 < se < 3 * parameter.usual_se:
             se, move = parameter.usual_se, 0 * move
-        return [
-            float(parameter.natural(self._limit(along, center, side * se, move / se * side, z)))
-            for side in (-1, 1)
-        ]
+        limits = []
+        for side in (-1, 1):
+            # A profile far steeper than `se` suggests needs a stiffer pull.
+            units = side * np.array([1, 0.1, 0.01])
+            tries = (self._limit(along, center, unit * se, unit * move / se, z) for unit in units)
+            limits.append(
+                float(parameter.natural(next((x for x in tries if not np.isnan(x)), np.nan)))
+            )
+        return limits
 
     def _limit(self, along: Along, center: float, unit: float, move: Array, z: float) -> float:
         """Search in steps of `unit`, for each of which theta should `move`."""
@@ -65,7 +70,7 @@ class Profile:
             return end
         inside, outside = _Point(0.0, 0.0, 0.0, self._theta), None
         target, start = z * (1 + _WIDTH**2), self._theta + z * move
-        for _ in range(_MAX_STEPS):
+        for step in range(_MAX_STEPS):
             pulled = _pulled(self._objective, along, center + target * unit, _WIDTH * abs(unit))
             solution = minimize(pulled, start, exact=self._exact, tolerance=1e-6, max_iter=60)
             if not np.isfinite(solution.value):
@@ -82,12 +87,20 @@ class Profile:
                 return end
             else:
                 inside = point
-            start = solution.theta
+            # Only a start from inside is sure to follow the ridge that leads from the maximum.
+            start = inside.theta
+            if outside and outside.target - inside.target < 1e-3:
+                break
             if outside is None:
                 # Overshoot a little, so that a profile which levels off is soon left behind.
-                target *= min(z / max(inside.root, 1e-9), 2.0) ** 1.3 * (1 + (target > 5 * z))
+                target = inside.target * min(z / max(inside.root, 1e-9), 2.0) ** 1.3
+                is_far = target > 5 * z or parameter.is_at_end(
+                    center + unit * target, np.sign(unit)
+                )
+                target = max(target * (3 if is_far else 1), 0.1)
             else:
-                share = np.clip((z - inside.root) / (outside.root - inside.root), 0.01, 0.99)
+                share = (z - inside.root) / (outside.root - inside.root)
+                share = 0.5 if step % 3 == 2 else share
                 target = inside.target + share * (outside.target - inside.target)
         return np.nan
 
