@@ -25,6 +25,9 @@ from mixbayes.inference.likelihood._variance import (
 )
 from mixbayes.models._design import Structure
 
+# Standard deviations within this factor of their moment estimates are the better start.
+_NEAR = 1.25
+
 
 class Profile(NamedTuple):
     """The best coefficients and residual variance for a given relative covariance."""
@@ -78,6 +81,20 @@ class GaussianLikelihood(Likelihood):
             np.zeros(self.problem.n_coef),
             tuple(block.basis @ root for block, root in zip(layout.blocks, roots)),
         )
+
+    def fit(
+        self, structure: Structure, start: Params | None = None, tolerance: float = 1e-10
+    ) -> Fit:
+        """Maximise it. Several factors' variances start afresh if a move has changed them much."""
+        if start is None or self.data.is_grouped or structure.errors:
+            return super().fit(structure, start, tolerance)
+        layout = Layout(self.problem, structure)
+        if not 0 < layout.n_covariance == sum(block.size for block in layout.blocks):
+            return super().fit(structure, start, tolerance)
+        near, fresh = layout.pack(start), layout.pack(self.first_guess(structure))
+        ratios = near[layout.n_coef :] / fresh[layout.n_coef :] / np.exp(start.coef[-1])
+        is_near = (ratios > 1 / _NEAR).all() and (ratios < _NEAR).all()
+        return self.maximise(layout, near if is_near else fresh, tolerance)
 
     def maximise(self, layout: Layout, theta: Array, tolerance: float) -> Fit:
         """Maximise over the shape of V, with the rest profiled out."""
