@@ -101,8 +101,8 @@ def _invert_lower(lower: Array) -> Array:
 def product(left: Array, right: Array) -> Array:
     """Multiply matrices or stacks of them. NumPy's own product is slow for many tiny ones."""
     inner = left.shape[-1]
-    if len(left) > 2000 and left.ndim == right.ndim == 3:
-        if 0 < inner <= 2 and 1 < left.shape[1] * right.shape[2] <= 8:
+    if len(left) > 100 and left.ndim == right.ndim == 3:
+        if len(left) > 2000 and 0 < inner <= 2 and 1 < left.shape[1] * right.shape[2] <= 8:
             return _by_entry(left, right)
         if inner > 1 and right.shape[2] == 1:
             return apply(left, right[:, :, 0])[:, :, None]
