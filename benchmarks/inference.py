@@ -119,7 +119,7 @@ def crossed(options):
 
     names = ("False positives", "Power at 25", "Power at 50")
     header("Slope SD", *(f"{name}: {who} %" for name in names for who in ("test=", "maximal")))
-    for slope_sd in options.slope_sds or range(0, 121, 20):
+    for slope_sd in options.slope_sds or range(0, 121, 30):
         row(slope_sd, *percentages(functools.partial(one, slope_sd), options))
 
 

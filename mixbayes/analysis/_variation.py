@@ -6,17 +6,17 @@ and a step along any of them leaves a valid covariance, even from a boundary. Ev
 the likelihood's own linearisation, so no matrix has a row and a column for each row of the data.
 """
 
-from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
-from mixbayes._arrays import Array, lower_root, outer, summed_products
+from mixbayes._arrays import Array, lower_root, outer, summed_products, times
 from mixbayes.inference._layout import Layout
 from mixbayes.inference.likelihood._base import Likelihood, Local
 from mixbayes.inference.likelihood._gaussian import GaussianLikelihood
 
-_STEP = 1e-6
+# Relative steps, for a likelihood that is factorised and for one that is only iterated.
+_STEP, _ROUGH_STEP = 1e-6, 1e-2
 
 
 def unit_directions(pattern: Array) -> Array:
@@ -31,7 +31,8 @@ def exact_information(likelihood: Likelihood, layout: Layout, theta: Array) -> A
         return likelihood.information(layout, theta)
     objective, p = likelihood.objective(layout), len(layout.fixed)
     gradient, hessian = objective(theta)[1]()
-    if likelihood.exact_hessian:
+    # A likelihood that is only iterated has so many groups that its own approximation is close.
+    if likelihood.exact_hessian or not likelihood.data.is_exact(layout):
         return hessian
     steps = 1e-5 / np.sqrt(np.maximum(np.abs(hessian.diagonal()), 1 / (1 + theta**2)))
     for j, step in enumerate(np.diag(steps)[p:], start=p):
@@ -48,6 +49,8 @@ class Variation:
         self.n_fixed, self.n_errors = len(layout.fixed), layout.n_coef - len(layout.fixed) - 1
         self._coef, self._roots = layout.split(theta)
         self._units = [unit_directions(block.pattern) for block in layout.blocks]
+        self._is_exact = likelihood.data.is_exact(layout)
+        self._step = _STEP if self._is_exact else _ROUGH_STEP
         self._here = likelihood.local(layout, self._coef, self._roots)
         self.cov = np.linalg.inv(self._gram(self._here))
 
@@ -55,15 +58,24 @@ class Variation:
     def slopes(self) -> Array:
         """X'V^-1 V_i V^-1 X for each direction."""
         gram, loads = self._gram(self._here), self._loads(self._here)
-        by_error = [(gram - self._gram(local)) / _STEP for local in self._error_moves]
+        by_error = [(gram - self._gram(local)) / self._step for local in self._error_moves]
         return np.array([*by_error, gram, *(load.T @ load for load in loads)])
 
     def observed_cov(self) -> Array:
         """Return the covariance of the variance parameters, from the observed information."""
-        p, hessian = self.n_fixed, exact_information(self.likelihood, self.layout, self.theta)
-        profiled = hessian[p:, p:] - hessian[p:, :p] @ self.cov @ hessian[:p, p:]
-        jacobian = self._jacobian()
-        return jacobian @ _invert(profiled) @ jacobian.T
+        p, jacobian = self.n_fixed, self._jacobian()
+        if self.likelihood.exact_hessian or self.n_errors or not self._is_exact:
+            hessian = exact_information(self.likelihood, self.layout, self.theta)
+            information = hessian[p:, p:] - hessian[p:, :p] @ self.cov @ hessian[:p, p:]
+        else:
+            # The same, from fewer and cheaper evaluations.
+            information = jacobian.T @ self._information(True) @ jacobian
+            parts = zip(self.layout.spans(), self._gradients(self._here, True))
+            for (block, span), gradient in parts:
+                rows, columns = block.free
+                bend = 2 * gradient[rows][:, rows] * (columns[:, None] == columns)
+                information[1:, 1:][span, span] += bend
+        return jacobian @ _invert(information) @ jacobian.T
 
     def kenward_roger(self) -> tuple[Array, Array]:
         """Return the parameters' covariance W, and the coefficients' adjusted covariance.
@@ -73,14 +85,15 @@ class Variation:
         information or, where V is not linear in the parameters, the observed one.
         """
         own = self.n_errors + 1
-        linear = not self.n_errors and all(b.rank == b.size for b in self.layout.blocks)
-        moves = list(self._random_moves())
-        weights = _invert(self._expected_information(moves)) if linear else self.observed_cov()
+        is_linear = not self.n_errors and all(b.rank == b.size for b in self.layout.blocks)
+        is_expected = is_linear and self._is_exact
+        weights = _invert(self._information(False)) if is_expected else self.observed_cov()
         # A change of scale moves no coefficient, so that direction takes no part.
         errors, random = np.arange(own - 1), np.arange(own, len(weights))
         loads, total = self._loads(self._here), self._error_products(weights)
         for j, (step, local) in zip(
-            [*errors, *random], [*((_STEP, local) for local in self._error_moves), *moves]
+            [*errors, *random],
+            [*((self._step, local) for local in self._error_moves), *self._random_moves],
         ):
             for i, here, there in zip(random, loads, self._loads(local)):
                 product = here.T @ (here - there) / step
@@ -98,41 +111,58 @@ class Variation:
         pairs = zip(self._units, local.projections)
         return [u @ each.fixed[:, :, : self.n_fixed] for units, each in pairs for u in units]
 
-    def _traces(self, local: Local) -> Array:
-        """Return trace(P V_i) for each random direction, with P the restricted V^-1."""
-        root, traces = np.linalg.cholesky(np.linalg.inv(self._gram(local))), [np.zeros(0)]
-        for units, projection in zip(self._units, local.projections):
-            spread = (projection.fixed[:, :, : self.n_fixed] @ root).mT
-            total = projection.random.sum(axis=0) - summed_products(spread, spread)
-            traces.append(((units @ total) * units).sum(axis=1))
-        return np.concatenate(traces)
+    def _gradients(self, local: Local, observed: bool) -> list[Array]:
+        """Return for each factor the objective's gradient in its covariance.
+
+        The coefficients are profiled out. Unless `observed`, only the trace term counts.
+        """
+        p, gradients = self.n_fixed, []
+        root = np.linalg.cholesky(np.linalg.inv(self._gram(local)))
+        for random, fixed, residual in local.projections:
+            spread = times(fixed[:, :, :p], root)
+            residual = residual - times(spread, local.score[:p] @ root)
+            total = random.sum(axis=0) - observed * residual.T @ residual
+            gradients.append(
+                (total - self.likelihood.reml * summed_products(spread.mT, spread.mT)) / 2
+            )
+        return gradients
+
+    def _information(self, observed: bool) -> Array:
+        """Return the observed or the expected information of the linear directions.
+
+        The expected one is trace(P V_i P V_j) / 2: how fast the trace term falls along V_j.
+        """
+
+        def slopes(local: Local, observed: bool) -> Array:
+            pairs = zip(self._units, self._gradients(local, observed))
+            return np.array([u @ gradient @ u for units, gradient in pairs for u in units])
+
+        here, traces = slopes(self._here, observed), slopes(self._here, False)
+        df = self.likelihood.problem.n_obs - self.likelihood.reml * self.n_fixed
+        information = np.full((len(here) + 1,) * 2, df / 2)
+        information[0, 1:] = information[1:, 0] = traces - 2 * here * observed
+        for j, (step, local) in enumerate(self._random_moves, start=1):
+            information[1:, j] = (slopes(local, observed) - here) / (step if observed else -step)
+        return (information + information.T) / 2
 
     def _error_steps(self) -> Array:
-        return _STEP * np.eye(len(self.theta))[self.n_fixed :][: self.n_errors]
+        return self._step * np.eye(len(self.theta))[self.n_fixed :][: self.n_errors]
 
     @cached_property
     def _error_moves(self) -> list[Local]:
         points = (self.layout.split(self.theta + step) for step in self._error_steps())
         return [self.likelihood.local(self.layout, *point) for point in points]
 
-    def _random_moves(self) -> Iterator[tuple[float, Local]]:
-        """Yield a small step along each random direction, and the linearisation there."""
+    @cached_property
+    def _random_moves(self) -> list[tuple[float, Local]]:
+        """A small step along each random direction, and the linearisation there."""
+        moves = []
         for k, (units, projection) in enumerate(zip(self._units, self._here.projections)):
             for u in units:
-                step, roots = _STEP / (projection.random @ u @ u).mean(), list(self._roots)
+                step, roots = self._step / (projection.random @ u @ u).mean(), list(self._roots)
                 roots[k] = lower_root(np.column_stack([roots[k], np.sqrt(step) * u]))
-                yield step, self.likelihood.local(self.layout, self._coef, roots)
-
-    def _expected_information(self, moves: list[tuple[float, Local]]) -> Array:
-        """Return trace(P V_i P V_j) / 2, which is how fast trace(P V_i) / 2 falls along V_j."""
-        traces = self._traces(self._here)
-        information = np.full(
-            (len(traces) + 1,) * 2, self.likelihood.problem.n_obs - self.n_fixed, float
-        )
-        information[0, 1:] = information[1:, 0] = traces
-        for j, (step, local) in enumerate(moves, start=1):
-            information[1:, j] = (traces - self._traces(local)) / step
-        return (information + information.T) / 4
+                moves.append((step, self.likelihood.local(self.layout, self._coef, roots)))
+        return moves
 
     def _error_products(self, weights: Array) -> Array:
         """Return the sum of W_ij Q_ij over pairs of error columns."""
@@ -142,7 +172,7 @@ class Variation:
         solved = likelihood.solve(layout, theta, likelihood.problem.X(columns=layout.fixed))
         here = likelihood.error_times(layout, theta, solved)
         there = [likelihood.error_times(layout, theta + h, solved) for h in self._error_steps()]
-        changes = (np.array(there) - here) / _STEP
+        changes = (np.array(there) - here) / self._step
         partners = np.tensordot(weights[:k, :k], changes, 1)
         return sum(a.T @ likelihood.solve(layout, theta, b) for a, b in zip(changes, partners))
 

@@ -18,7 +18,7 @@ from mixbayes._errors import InputError, suggestion
 from mixbayes.inference._methods import Method
 from mixbayes.inference._methods import _find as find_term
 from mixbayes.inference._outcome import Outcome, Task
-from mixbayes.inference.auto._moves import FIXED, Moves
+from mixbayes.inference.auto._moves import FIXED, Moves, keys_of
 from mixbayes.inference.likelihood._choose import quick_likelihood
 from mixbayes.inference.likelihood._gaussian import GaussianLikelihood
 from mixbayes.inference.tested._confounders import predictors
@@ -82,8 +82,16 @@ def _select(selector: Method, tested: frozenset[int], task: Task, **options: Any
         )
     reasons |= error_terms(problem, keep().fixed, targets)
 
-    outcome = selector(replace(task, keep=keep()), **options)
-    if needless := needless_slopes(outcome, reasons.keys() - moves.protected, moves):
+    # Slopes are judged beside the other terms that matter, which a first selection finds.
+    optional, outcome = reasons.keys() - moves.protected, None
+    if keys_of(keep()) == keys_of(moves.largest):
+        needless = needless_slopes(quick, keep(), None, optional, moves)
+    else:
+        outcome = selector(replace(task, keep=keep()), **options)
+        wider = outcome.likelihood.problem
+        rough = quick if wider is problem else quick_likelihood(wider)
+        needless = needless_slopes(rough, outcome.structure, outcome.params, optional, moves)
+    if needless or outcome is None:
         reasons = {key: why for key, why in reasons.items() if key not in needless}
         outcome = selector(replace(task, keep=keep()), **options)
     if isinstance(plain := outcome.likelihood, GaussianLikelihood):

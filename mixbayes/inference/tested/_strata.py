@@ -7,11 +7,9 @@ import numpy as np
 
 from mixbayes._arrays import Array
 from mixbayes.inference._layout import Layout
-from mixbayes.inference._outcome import Outcome
-from mixbayes.inference._problem import Problem
+from mixbayes.inference._problem import Params, Problem
 from mixbayes.inference.auto._moves import Key, Moves, keys_of
-from mixbayes.inference.likelihood._base import Fit
-from mixbayes.inference.likelihood._choose import quick_likelihood
+from mixbayes.inference.likelihood._base import Fit, Likelihood
 from mixbayes.inference.tested._keys import Reasons, intercept
 from mixbayes.models._design import Factor, Structure
 
@@ -71,16 +69,20 @@ def _clusters(factor: Factor, k: int, tested: Array) -> bool:
     return False
 
 
-def needless_slopes(outcome: Outcome, kept: Iterable[Key], moves: Moves) -> list[Key]:
+def needless_slopes(
+    likelihood: Likelihood,
+    structure: Structure,
+    start: Params | None,
+    kept: Iterable[Key],
+    moves: Moves,
+) -> list[Key]:
     """Drop in turn the `kept` slopes for which the data show next to no variance."""
-    problem, likelihood = outcome.likelihood.problem, outcome.likelihood
+    problem = likelihood.problem
     slopes = sorted(
         key for key in kept if key[0] >= 0 and moves.sides[key[0]].terms[key[1]].product
     )
     if not slopes:
         return []
-    if not problem.family.is_gaussian:
-        likelihood = quick_likelihood(problem)
 
     def without(fit: Fit, side: int, k: int) -> tuple[float, Fit]:
         random = tuple(t - {k} if j == side else t for j, t in enumerate(fit.structure.random))
@@ -93,8 +95,8 @@ def needless_slopes(outcome: Outcome, kept: Iterable[Key], moves: Moves) -> list
         needed = {other for key in present for other in moves.needs(key) if other != key}
         return [key for key in slopes if key in present - needed]
 
-    correlated = replace(outcome.structure, correlated=(True,) * len(outcome.structure.random))
-    fit, dropped = likelihood.fit(correlated, outcome.params, 1e-3), []
+    correlated = replace(structure, correlated=(True,) * len(structure.random))
+    fit, dropped = likelihood.fit(correlated, start, 1e-3), []
     while trials := {key: without(fit, *key) for key in free(fit.structure)}:
         weakest = min(trials, key=lambda key: trials[key][0])
         fall, fit = trials[weakest]
