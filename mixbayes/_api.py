@@ -1,12 +1,16 @@
 """The two verbs."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
-from mixbayes._errors import issue
+from mixbayes._errors import check_flag, issue
 from mixbayes._result import Result, from_record
+from mixbayes.analysis.checks._repair import repaired, require_repairable
+from mixbayes.analysis.checks._run import checked
 from mixbayes.models._design import Structure
 from mixbayes.models._model import Model, unwrap
+from mixbayes.models._specification import Specification
+from mixbayes.results._record import Record
 from mixbayes.results._run import record_selection, run_fit, run_selector
 
 
@@ -57,6 +61,7 @@ def select(
     variant: str | None = None,
     keep: str | Iterable[str] = (),
     test: str | Iterable[str] | None = None,
+    repair: bool | None = False,
     seed: int = 0,
     progress: bool | None = None,
     **options: Any,
@@ -86,6 +91,9 @@ def select(
     test : list of str
         Fixed terms to be tested. They stay, and the rest is selected so that their p-values and
         intervals hold; a Gaussian model is then estimated by REML. For ``"auto"`` only.
+    repair : bool
+        For ``"auto"``: also try the cures for the faults that `Result.check` finds, keep those
+        that lower the criterion, and select again. The summary says what was changed.
     seed : int
         Fixes the Monte Carlo sample, and the folds of cross-validation.
     progress : bool, optional
@@ -96,6 +104,11 @@ def select(
     Returns
     -------
     Result
+
+    Warns
+    -----
+    AssumptionWarning
+        If the selected model fails a check, so that some of its terms may be artefacts.
 
     Other Parameters
     ----------------
@@ -117,9 +130,20 @@ def select(
     fixed_criterion : {"bic", "gcv", "cv"}
         For ``"moment"``: how the penalty on the fixed effects is tuned.
     """
+    check_flag("repair", False if repair is None else repair)
+    # A repair reads the names more than once.
+    keep = list(keep) if isinstance(keep, Iterator) else keep
+    test = list(test) if isinstance(test, Iterator) else test
     options |= {"penalty": penalty, "criterion": criterion, "variant": variant, "test": test}
-    record = record_selection(
-        run_selector(unwrap(model), method, keep, options, seed, progress), method
-    )
+
+    def run(spec: Specification) -> Record:
+        return record_selection(run_selector(spec, method, keep, options, seed, progress), method)
+
+    spec = unwrap(model)
+    if repair:
+        require_repairable(spec, method)
+        record = repaired(spec, run, keep, options, progress)
+    else:
+        record = checked(run(spec))
     issue(record.notes)
     return from_record(record)
