@@ -60,11 +60,6 @@ class Band:
     def _is_identity(self) -> bool:
         return bool((self.diagonal == 1).all())
 
-    @property
-    def entries(self) -> list[Array]:
-        """By row: the diagonal, and any entries below and above it."""
-        return [self.diagonal] if self.lag is None else [self.diagonal, self.lag, self.lag]
-
     def __matmul__(self, values: Array) -> Array:
         if self.lag is not None:
             return self.matrix @ values

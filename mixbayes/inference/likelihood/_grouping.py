@@ -71,7 +71,8 @@ class Grouping:
         every = slice(None)
         self.links: list[tuple[Rows, Rows]] = [(every, every)]
         """The rows and columns of a band's entries: the diagonal, then below and above it."""
-        if chain:
+        # A series that stays within its groups links no others, and needs no links of its own.
+        if chain and any((f.group_index != f.group_index[chain.previous]).any() for f in factors):
             self.links += [(every, chain.previous), (chain.previous, every)]
         self._edges: dict[Pair, Edges] = {}
         self._graphs: dict[tuple[int, ...], Graph] = {}
@@ -109,13 +110,17 @@ class Grouping:
         keys, index = np.unique(keys, return_inverse=True)
         return Edges(*np.divmod(keys, size), [Bins(each, len(keys)) for each in index])
 
-    def blocks(self, k: int, j: int, left: Array, right: Array, weights: Band) -> Array:
-        """Return the blocks of `left`' `weights` `right`, for the edges of two factors."""
-        terms = (
-            bins.products(left[a] * entries[:, None], right[b])
-            for bins, (a, b), entries in zip(self.edges(k, j).bins, self.links, weights.entries)
-        )
-        return reduce(np.add, terms)
+    def weigh(self, weights: Band, columns: Array) -> list[Array]:
+        """Return for each kind of link its first row of `columns`, times its weight."""
+        if len(self.links) == 1 or weights.lag is None:
+            return [weights @ columns]
+        entries = weights.diagonal, weights.lag, weights.lag
+        return [columns[rows] * each[:, None] for (rows, _), each in zip(self.links, entries)]
+
+    def blocks(self, k: int, j: int, weighted: list[Array], right: Array) -> Array:
+        """Return the products of `weighted` columns with `right`, for the edges of two factors."""
+        terms = zip(self.edges(k, j).bins, weighted, self.links)
+        return reduce(np.add, (bins.products(left, right[rows]) for bins, left, (_, rows) in terms))
 
     def graph(self, widths: tuple[int, ...]) -> "Graph":
         """Return the graph of the factors that have effects."""

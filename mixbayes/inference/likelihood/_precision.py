@@ -73,9 +73,8 @@ class Precision:
             f"With up to {max(widths, default=0)} random effects in a group, this design",
             "Drop a crossed factor or some of its slopes.",
         )
-        blocks = [
-            grouping.blocks(k, j, loadings[k], loadings[j], self.weights) for k, j in graph.pairs
-        ]
+        weighted = {k: grouping.weigh(self.weights, loadings[k]) for k in graph.factors}
+        blocks = [grouping.blocks(k, j, weighted[k], loadings[j]) for k, j in graph.pairs]
         self.is_exact = is_affordable(grouping, widths)
         self._solver = (
             Cholesky(graph.plan(widths), graph.addresses(widths), blocks)
@@ -125,16 +124,16 @@ class Precision:
 
     def leverages(self, lag: int = 0) -> Array:
         """Return the diagonal of U H^-1 U', or with `lag` 1 each row's entry with the previous."""
-        shares = (
-            np.einsum("nq,nq->n", self._loadings.compact[k], reach[lag])
-            for k, reach in self._reach.items()
-        )
-        return sum(shares, np.zeros(self.grouping.n_rows))
+        chain, total = self.grouping.chain, np.zeros(self.grouping.n_rows)
+        for k, reach in self._reach.items():
+            near = reach[0].take(chain.previous, 0) if chain and lag >= len(reach) else reach[lag]
+            total += np.einsum("nq,nq->n", self._loadings.compact[k], near)
+        return total
 
     def root_gradient(self, k: int, z: Array) -> Array:
         """Differentiate log|H| / 2 in the root that turns `z` into factor `k`'s loadings."""
-        links = zip(self.grouping.links, self.weights.entries, self._reach.get(k, []))
-        terms = (z[rows].T @ (entries[:, None] * reach) for (rows, _), entries, reach in links)
+        links = zip(self.grouping.weigh(self.weights, z), self._reach.get(k, []))
+        terms = (weighted.T @ reach for weighted, reach in links)
         return sum(terms, np.zeros((z.shape[1], self._loadings.widths[k])))
 
     def group_blocks(self, columns: list[Array], roots: list[Array]) -> list[Array]:
@@ -162,14 +161,13 @@ class Precision:
         ]
 
     def _from_inverse(self, k: int, z: Array, root: Array) -> Array:
-        factor = self.grouping.factors[k]
-        total = np.zeros((factor.n_groups, len(root), len(root)))
-        links = zip(self.grouping.links, self.weights.entries, self._reach.get(k, []))
-        for (rows, _), entries, reach in links:
-            bins = self.grouping.bins[k]
-            if not isinstance(rows, slice):
-                bins = Bins(bins.index[rows], factor.n_groups)
-            total += bins.products(z[rows] * entries[:, None], reach)
+        grouping, size = self.grouping, self.grouping.factors[k].n_groups
+        total = np.zeros((size, len(root), len(root)))
+        links = zip(grouping.links, grouping.weigh(self.weights, z), self._reach.get(k, []))
+        for (rows, _), weighted, reach in links:
+            bins = grouping.bins[k]
+            bins = bins if isinstance(rows, slice) else Bins(bins.index[rows], size)
+            total += bins.products(weighted, reach)
         half = times(total, np.linalg.inv(root) / 2)
         return half + half.mT
 
@@ -178,7 +176,7 @@ class Precision:
         spread, q = self.grouping.expand({k: z}), z.shape[1]
         weighted = self.weights.matrix @ spread
         left, right, _ = self.grouping.edges(k, k)
-        blocks = self.grouping.blocks(k, k, z, z, self.weights)[left == right]
+        blocks = self.grouping.blocks(k, k, self.grouping.weigh(self.weights, z), z)[left == right]
         shared = (self._loadings.transposed @ weighted).tocsc()
         for part in chunks(len(blocks), q * shared.shape[0], 2**21):
             some = shared[:, q * part.start : q * part.stop].toarray()
@@ -196,7 +194,7 @@ def is_affordable(grouping: Grouping, widths: tuple[int, ...], share: float = 1.
     if all(k == graph.leaf for k in graph.factors):
         return True
     plan = graph.plan(widths)
-    return plan.cost <= share * _MAX_COST and plan.numbers <= _MAX_NUMBERS
+    return plan.cost <= share * _MAX_COST and plan.numbers <= _MAX_NUMBERS + 50 * grouping.n_rows
 
 
 def _add_applied(total: Array, matrices: Array, index: Array, vectors: Array) -> None:

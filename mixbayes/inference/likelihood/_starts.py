@@ -58,7 +58,7 @@ def diagonal_roots(sums: CrossedSums) -> list[Array]:
     ]
     for k, j in grouping.graph(sums.random.widths).pairs:
         first, second, _ = grouping.edges(k, j)
-        squares = grouping.blocks(k, j, columns[k], columns[j], sums.weights)
+        squares = grouping.blocks(k, j, grouping.weigh(sums.weights, columns[k]), columns[j])
         taken = np.einsum("eap,ebp->eab", fixed[k].take(first, 0), fixed[j].take(second, 0))
         squares *= squares - 2 * taken
         for a, b, groups, each in ((k, j, first, squares), (j, k, second, squares.mT)):
