@@ -22,8 +22,8 @@ LATER_SEEDS = {"weak_group_level": 20_000}
 BONDELL = ["bondell1", "bondell2", "bondell3"]
 AHN = ["ahn1c1m50", "ahn1c1m100", "ahn1c4m100", "ahn2c1m100", "ahn2c2m100"]
 IBRAHIM = ["ibrahim50s3", "ibrahim100s1"]
-# These have more data sets, since their rates lie near their goals.
-CLOSE = ["bondell2", "ahn2c1m100", "ibrahim50s3"]
+# This has more data sets, since its rate lies near its goal.
+CLOSE = ["ahn2c1m100"]
 WEAK = [name for name in OWN if name.startswith("weak")]
 AS_GLMMPEN = {"keep": "1|group", "hierarchy": True}
 FACTOR = ["factor_logit100", "factor_logit500", "factor_survival100"]
@@ -68,10 +68,10 @@ def auto():
     rates(
         (CLOSE, 400, {}),
         ([name for name in BONDELL + AHN + IBRAHIM if name not in CLOSE], 200, {}),
-        (["logit", "poisson"], 60, {}),
+        (["logit", "poisson"], 50, {}),
         (["glmmpen10"], 100, AS_GLMMPEN),
-        (["glmmpen50"], 50, AS_GLMMPEN),
-        (["null", "null_logit"], 200, {}),
+        (["glmmpen50"], 30, AS_GLMMPEN),
+        (["null", "null_logit"], 100, {}),
     )
 
 
@@ -162,7 +162,7 @@ def treated(seed):
 
 
 def several_levels():
-    runs = repeat(treated, 500)
+    runs = repeat(treated, 400)
     header("Treatment", "With p < 0.001", "Kept %", "With no effect", "Kept %")
     for name in ("between", "within"):
         parts = (runs[name][runs[f"{name} {kind}"]] for kind in ("strong", "null"))

@@ -80,8 +80,8 @@ def _random_charge(design: Design, structure: Structure, side: int) -> float:
         # Groups are far likelier to differ in an effect that is there on average.
         return terms[k].is_intercept or twins.get(k) in structure.fixed
 
-    strict = _level(design.n_obs, max(len(design.fixed.terms), len(terms)))
-    n_plausible = max(3, sum(map(is_plausible, range(len(terms)))))
+    strict = _level(design.n_obs, max(len(design.fixed.terms), len(terms))) / 2
+    n_plausible = max(2, sum(map(is_plausible, range(len(terms)))))
     # A stratum g:f competes with the slope (f | g), so it counts the groups of g too.
     n_groups = min(f.n_groups for f in design.factors if set(f.product) <= set(factor.product))
     lenient = min(_MAX_RANDOM_LEVEL, max(strict, _LENIENCY / (n_plausible * n_groups)))

@@ -211,5 +211,5 @@ def test_the_extended_bic_charges_what_the_manual_says(data):
         return n * np.log1p(df * stats.f.isf(level, df, left) / left)
 
     fixed = 3 * critical(1, 320) + critical(2, 320) + critical(1, 40)  # The last is z.
-    random = stats.chi2.isf(2.7 / (3 * 40), [0.5, 1.5]).sum()
+    random = stats.chi2.isf(2.7 / (2 * 40), [0.5, 1.5]).sum()
     assert chosen.criterion + 2 * chosen.loglik == pytest.approx(fixed + random)
