@@ -57,7 +57,7 @@ def means(
         table["se"] *= _link_slope(record, linear.values)
         shown = ["estimate", "lower", "upper"]
         table[shown] = INVERSE_LINKS[str(family.link)](table[shown].to_numpy())
-    table.attrs["n_by"] = len(grid.by)
+    table.attrs["by"] = grid.by
     return _finish(record, table, linear, True)
 
 

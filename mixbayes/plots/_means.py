@@ -50,7 +50,7 @@ def means(
         return say(prepare(ax), _NO_FACTOR)
     table, notes = _means.means(record, term, by=by, **options)
     issue(notes)
-    n_by, ax = table.attrs["n_by"], prepare(ax)
+    n_by, ax = len(table.attrs["by"]), prepare(ax)
     keys = table.index.to_frame(index=False)
     series = pd.Series(_labels(keys.iloc[:, :n_by]))
     along = keys.iloc[: len(keys) // series.nunique(), n_by:]
@@ -138,7 +138,7 @@ def contrasts(
         ax.set_xscale("log")
         ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
         ax.xaxis.set_minor_formatter(
-            ticker.FuncFormatter(lambda x, _: f"{x:g}" * _is_labelled(ax, x))
+            ticker.FuncFormatter(lambda x, _: f"{x:g}" if _is_labelled(ax, x) else "")
         )
     adjust = options.get("adjust", "tukey")
     how = "" if adjust == "none" or len(table) == 1 else f" ({adjust} adjustment)"

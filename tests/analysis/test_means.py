@@ -114,6 +114,11 @@ def test_the_response_and_ratio_scales(table):
     ratio = result.contrasts("f", "none", control="a", scale="ratio")
     np.testing.assert_allclose(ratio["upper"], np.exp(result.table()["upper"][1:]))
 
+    ax = mb.plots.contrasts(result, scale="ratio")
+    ax.figure.canvas.draw()
+    assert ax.get_xscale() == "log" and ax.get_xlabel().startswith("Ratio")
+    pyplot.close("all")
+
     def difference(b):
         return table["w"].mean() * np.exp(b[0]) * -np.expm1(b[1])
 
