@@ -15,6 +15,7 @@ from mixbayes.analysis._intervals import intervals
 from mixbayes.analysis._prediction import prediction_intervals
 from mixbayes.analysis._residuals import residuals
 from mixbayes.analysis._validity import Noted
+from mixbayes.analysis.checks._run import check_table
 from mixbayes.export._writing import PathLike, write_atomically
 from mixbayes.export.saved import _files, _version2
 from mixbayes.models._design import DISPERSION, ZERO_INFLATION
@@ -210,6 +211,19 @@ class Result(Recorded):
             What was kept and dropped, the estimates, the evidence and any warnings.
         """
         return _summary.as_text(_shown.summary(self._record))
+
+    def check(self) -> pd.DataFrame:
+        """Test the model's assumptions.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each check that applies, with ``flagged``, the ``term`` concerned, a
+            ``statistic`` on the scale of a standard normal, a ``p_value`` that allows for the
+            terms tried, and where flagged the ``cure``. A fault is flagged if it is significant
+            and also large enough to matter.
+        """
+        return check_table(self._record)
 
     def table(self, df: str = "satterthwaite", level: float = 0.95) -> pd.DataFrame:
         """Test each kept coefficient.
@@ -471,8 +485,8 @@ class Result(Recorded):
         if record.selected:
             # How the terms were chosen still decides what may be said of them.
             history = {"selected_by": record.title, "selected_method": record.method}
-            history = {name: record.diagnostics.get(name, value) for name, value in history.items()}
-            kept = {name: record.tables[name] for name in ["kept_for_tests"] if record.tested}
+            history |= {k: v for k, v in record.diagnostics.items() if k in (*history, "repair")}
+            kept = {k: v for k, v in record.tables.items() if k in ("kept_for_tests", "repairs")}
             refitted = replace(
                 refitted,
                 selected=True,

@@ -9,7 +9,7 @@ from mixbayes._arrays import Array
 from mixbayes._errors import check_level
 from mixbayes.analysis._cells import type_three
 from mixbayes.analysis._reference import f_tail, reference, t_critical, t_tail
-from mixbayes.analysis._validity import Noted, holds, noted
+from mixbayes.analysis._validity import Noted, are_planned, holds_for_rows, noted
 from mixbayes.results._record import Record
 
 
@@ -42,7 +42,7 @@ def coefficients(record: Record, df: str, level: float) -> Noted:
     fixed, columns, ref = record.spec.design.fixed, record.fixed_columns, reference(record, df)
     rows, names = np.eye(len(columns)), pd.Index([fixed.names[j] for j in columns], name="term")
     table = estimates_table(ref.coef, ref.se(rows), ref.df(rows), level, names)
-    sound = [holds(record, term) for term in fixed.owner[columns]]
+    sound = holds_for_rows(record, rows) & are_planned(record, fixed.owner[columns])
     return noted(record, withhold(record, table, sound), True)
 
 
@@ -60,4 +60,6 @@ def term_tests(record: Record, df: str) -> Noted:
         },
         pd.Index(record.spec.design.fixed.term_names(hypotheses), name="term"),
     )
-    return noted(record, withhold(record, table, [holds(record, k) for k in hypotheses]), True)
+    hold = np.array([holds_for_rows(record, rows).all() for rows in hypotheses.values()], bool)
+    sound = hold & are_planned(record, list(hypotheses))
+    return noted(record, withhold(record, table, sound), True)

@@ -1,5 +1,7 @@
 """Which p-values of a result hold, and what to say of the others."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -34,18 +36,23 @@ def _tested(record: Record) -> list[int]:
     ]
 
 
-def holds(record: Record, term: int) -> bool:
-    """Tell whether the test of a fixed term holds."""
-    return not record.shrunken and (not record.selected or term in _tested(record))
+def are_planned(record: Record, terms: Any) -> Array:
+    """Tell for some fixed terms whether their tests were decided on before seeing the data."""
+    return np.isin(terms, _tested(record)) | (not record.selected)
 
 
 def holds_for_rows(record: Record, rows: Array) -> Array:
     """Tell for each combination of the kept coefficients whether its test holds."""
-    if record.shrunken or not record.selected:
-        return np.full(len(rows), not record.shrunken)
-    fixed = record.spec.design.fixed
-    safe = fixed.columns(with_interactions(fixed, _tested(record)))
-    return ~_involve(record, rows, ~np.isin(record.fixed_columns, safe))
+    fixed, spoilt = record.spec.design.fixed, _separated(record)
+    if record.selected:
+        safe = fixed.columns(with_interactions(fixed, _tested(record)))
+        spoilt |= ~np.isin(record.fixed_columns, safe)
+    return ~_involve(record, rows, spoilt) & (not record.shrunken)
+
+
+def _separated(record: Record) -> Array:
+    design = record.spec.design
+    return np.isin(design.fixed.names, list(design.separated))[record.fixed_columns]
 
 
 def _involve(record: Record, rows: Array, columns: Array) -> Array:
@@ -55,6 +62,12 @@ def _involve(record: Record, rows: Array, columns: Array) -> Array:
 
 def caveat(record: Record) -> str | None:
     """Say why some p-values are left out, and where to get sound ones."""
+    separation = "A column that separates the outcomes has no Wald test: use mixbayes.anova."
+    reasons = [_selection(record), separation if _separated(record).any() else None]
+    return " ".join(filter(None, reasons)) or None
+
+
+def _selection(record: Record) -> str | None:
     cure = "Name the terms to test in select(model, test=...)."
     ignored = "ignore the selection, so they are too small: see mixbayes.stability."
     if record.shrunken:

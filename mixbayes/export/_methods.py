@@ -1,6 +1,7 @@
 """A paragraph that says what was done, for a paper's methods, and the works that it cites."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 from mixbayes._version import __version__
 from mixbayes.models._design import CORRELATION, DISPERSION, ZERO_INFLATION
@@ -40,9 +41,14 @@ _ERRORS = {
 }
 
 
-def methods(record: Record, tests: str | None, has_r2: bool) -> list[Section]:
-    """Describe a result whose report has p-values from the reference `tests`, and perhaps R2."""
+def methods(
+    record: Record, tests: str | None, has_r2: bool, flags: Mapping[Any, bool]
+) -> list[Section]:
+    """Describe a result, given its report's reference for `tests` and the `flags` of its checks."""
     sentences = [_model(record), *_procedure(record), *_inference(record, tests)]
+    if flags:
+        flagged = _and([name.replace("_", " ") for name, flag in flags.items() if flag])
+        sentences.append(f"Checks of the model's assumptions flagged {flagged or 'nothing'}.")
     if has_r2:
         sentences.append(
             "R\u00b2 and the intraclass correlation are on the scale of the linear predictor "
@@ -87,6 +93,9 @@ def _procedure(record: Record) -> Iterator[str]:
     if record.selected:
         candidates = f" from {recipe.formula}" if recipe else ""
         yield f"Terms were selected{candidates} by {_selector(record)}."
+    if len(record.tables.get("repairs", {}).get("cure", ())):
+        cures = _and(list(record.tables["repairs"]["cure"]))
+        yield f"The same data and criterion also led to a change of model ({cures})."
     if record.tested:
         yield (
             f"So that the tests of {_and(list(record.tested))} stay valid, the selection kept the "

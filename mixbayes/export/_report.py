@@ -4,6 +4,7 @@ import base64
 import contextlib
 import html
 import io
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -11,13 +12,17 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from mixbayes import plots
-from mixbayes._errors import InputError
+from mixbayes._errors import InputError, MixbayesWarning
 from mixbayes._version import __version__
 from mixbayes.analysis._explained import criteria, intraclass, r_squared
+from mixbayes.analysis._grid import first_factor
+from mixbayes.analysis._means import means
 from mixbayes.analysis._shown import summary
 from mixbayes.analysis._tables import coefficients, term_tests
+from mixbayes.analysis.checks._run import check_table
 from mixbayes.export._methods import methods
 from mixbayes.plots._axes import MAX_ROWS, figure_size
+from mixbayes.plots._check import PAGE_SIZE, check
 from mixbayes.plots._coefficients import coefficients as coefficient_plot
 from mixbayes.results._record import Record, Recorded, record_of
 from mixbayes.results._summary import Section, as_html, tabulated
@@ -37,7 +42,9 @@ figure { margin: 0 } img { width: 100%; max-width: 47rem } footer { color: #666;
 def render(result: Recorded) -> str:
     """Return the page."""
     record = record_of(result)
-    figures = "\n".join(_figure(*each) for each in _plots(result))
+    figures = [_figure(*each) for each in _plots(result)]
+    page = check(result, Figure(PAGE_SIZE, layout="constrained"))
+    pictures = "\n".join([*figures, _picture("Checks of the assumptions", page)])
     return f"""<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -51,7 +58,7 @@ def render(result: Recorded) -> str:
 <body>
 <h1>Mixed model for {html.escape(record.spec.response)}</h1>
 {as_html([*summary(record), *_tables(record)])}
-{figures}
+{pictures}
 <footer>Made with mixbayes {__version__}</footer>
 </body>
 </html>
@@ -81,7 +88,11 @@ def _tables(record: Record) -> list[Section]:
             f"R\u00b2: marginal {marginal:.3f}, conditional {conditional:.3f}; "
             f"adjusted ICC {intraclass(record):.3f}"
         )
-    parts += [Section("Fit", lines=lines), *methods(record, tests, len(lines) > 1)]
+    checks = check_table(record)
+    cures = [f"Flagged: {name}. Cure: {cure}" for name, cure in checks["cure"].items() if cure]
+    headers = {"term": "term", "statistic": "z", "p_value": "p"}
+    parts += [Section("Fit", lines=lines), tabulated("Checks", checks, headers, cures)]
+    parts += methods(record, tests, len(lines) > 1, checks["flagged"].to_dict())
     return [part for part in parts if part.rows or part.lines]
 
 
@@ -89,6 +100,15 @@ def _plots(result: Recorded) -> Iterator[tuple[str, Callable[..., Any], int]]:
     """Yield the caption, the plot and the number of labelled rows of each figure that applies."""
     record = record_of(result)
     yield "Coefficients", partial(coefficient_plot, result), len(record.spec.design.fixed.names)
+    if (factor := first_factor(record)) and (factor in record.tested or not record.selected):
+        with contextlib.suppress(InputError):
+            # Whatever keeps the table from being made would also stop its plot.
+            means(record, factor, scale="response", df="normal")
+            yield (
+                f"Marginal means of {factor}",
+                partial(plots.means, result, factor, scale="response"),
+                0,
+            )
     if (evidence := record.table("evidence")) is not None:
         yield "Evidence for each term", partial(plots.evidence, result), len(evidence)
     if len(record.path_fixed) > 1:
@@ -109,8 +129,15 @@ def _plots(result: Recorded) -> Iterator[tuple[str, Callable[..., Any], int]]:
 
 
 def _figure(caption: str, plot: Callable[..., Any], n_rows: int) -> str:
-    figure, image = Figure(figure_size(n_rows), layout="constrained"), io.BytesIO()
-    plot(ax=figure.add_subplot())
+    figure = Figure(figure_size(n_rows), layout="constrained")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MixbayesWarning)  # The page itself lists them.
+        plot(ax=figure.add_subplot())
+    return _picture(caption, figure)
+
+
+def _picture(caption: str, figure: Figure) -> str:
+    image = io.BytesIO()
     figure.savefig(image, format="png", dpi=150, metadata={"Software": None})
     source, text = base64.b64encode(image.getvalue()).decode(), html.escape(caption)
     picture = f'<img alt="{text}" src="data:image/png;base64,{source}">'

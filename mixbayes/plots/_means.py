@@ -141,7 +141,12 @@ def contrasts(
             ticker.FuncFormatter(lambda x, _: f"{x:g}" if _is_labelled(ax, x) else "")
         )
     adjust = options.get("adjust", "tukey")
-    how = "" if adjust == "none" or len(table) == 1 else f" ({adjust} adjustment)"
+    how = (
+        ""
+        if adjust == "none" or table.index.get_level_values(-1).nunique() == 1
+        else f" ({adjust} adjustment)"
+    )
+    ax.set_ylabel(literal(term if isinstance(term, str) else ":".join(term)))
     ax.set_xlabel(f"{what}, with {_level(options)} interval{how}")
     return _caution(ax, record, table, bool(notes))
 

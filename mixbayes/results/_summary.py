@@ -46,6 +46,7 @@ def sections(
     notes = [str(note) for note in (*record.spec.notes, *record.notes)]
     parts = [
         _overview(record),
+        Section("Repair", lines=[text] if (text := record.diagnostics.get("repair")) else []),
         _fixed(record, tests, said),
         *(_random(record, k) for k in range(len(record.structure.random))),
         _family(record),
@@ -64,14 +65,18 @@ def _number(value: float) -> str:
 def tabulated(
     heading: str, table: pd.DataFrame, headers: dict[str, str], lines: Sequence[str] = ()
 ) -> Section:
-    """Set the columns of a table of tests that `headers` names. A gap stays empty."""
+    """Set the columns of a table that `headers` names, any text first. A gap stays empty."""
     formats = {"df": _df, "den_df": _df, "statistic": "{:.2f}".format, "p_value": _p_value}
     columns = [
-        ["" if np.isnan(x) else formats.get(name, _number)(x) for x in table[name]]
+        [
+            x if isinstance(x, str) else "" if pd.isna(x) else formats.get(name, _number)(x)
+            for x in table[name]
+        ]
         for name in headers
     ]
     rows = [[str(name), *cells] for name, *cells in zip(table.index, *columns)]
-    return Section(heading, [["", *headers.values()], *rows] if rows else [], list(lines))
+    n_text = 1 + sum(table[name].dtype.kind not in "iuf" for name in headers)
+    return Section(heading, [["", *headers.values()], *rows] if rows else [], list(lines), n_text)
 
 
 def _df(value: float) -> str:
@@ -94,6 +99,8 @@ def _overview(record: Record) -> Section:
     groups = "".join(f"; {f.n_groups:,} groups of {f.name}" for f in spec.design.factors)
     kind = "Restricted log-likelihood" if record.reml else "Log-likelihood"
     lines = [f"Formula: {formula}"] if (formula := selected_formula(record)) else []
+    options = spec.recipe.write_errors(spec.design, record.structure) if spec.recipe else {}
+    lines += [f"With {name}={text!r}" for name, text in options.items() if text]
     lines += [
         f"Family: {family}{success}",
         f"Data: {spec.design.n_obs:,} rows{groups}",

@@ -296,6 +296,19 @@ def test_no_p_value_survives_a_selection(method, tmp_path):
             chosen.confint()
 
 
+def test_a_column_that_separates_has_no_wald_test(data):
+    result = mb.fit(
+        mb.Model(
+            "binary ~ rare + x2 + (1 | g)",
+            data.assign(rare=data["binary"] * (data["x3"] > 1)),
+            "bernoulli",
+        )
+    )
+    table, said = caught(result.table)
+    assert table["p_value"].isna().tolist() == [False, True, False] and "separates" in said
+    assert result.anova()["p_value"].isna().tolist() == [True, False]
+
+
 def test_labels_stay_text_in_a_csv_file(tmp_path, data):
     names = ["=1+1", "@a", '-2,"b"', "+c"]
     X = pd.DataFrame(matrix(data, "x1", "x2", "x3"), columns=names)
