@@ -188,7 +188,7 @@ class _Column:
             spellings = Counter(keys.values())
             if twins := sorted(cell for cell, key in keys.items() if spellings[key] > 1):
                 guesses.append(
-                    f"{listing(twins)} in {name!r} differ only in case or spaces, and are kept apart"
+                    f"{listing(twins)} in {name!r} differ only in case or spaces, and stay apart"
                 )
         distinct = pd.Series([converted.get(cell, np.nan) for cell in self._cells])
         return distinct.iloc[self._codes].reset_index(drop=True)
