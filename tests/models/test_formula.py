@@ -161,3 +161,16 @@ def test_the_reference_of_a_response_is_the_failure(data):
     data["z"] = np.where(data.binary, "case", "control")
     result = mb.fit(mb.Model("relevel(z, 'control') ~ x1 + (1 | g)", data))
     assert_same(result, mb.fit(mb.Model("binary ~ x1 + (1 | g)", data, "bernoulli")))
+
+
+@pytest.mark.parametrize(
+    ("formula", "family"),
+    [
+        ("h ~ x1 + f + (1 | g)", "ordinal"),
+        ("h ~ 0 + x1 + (1 | g)", "ordinal"),
+        ("Surv(positive, binary) ~ x1 + f + x1:f", None),
+        ("Surv(positive, binary) ~ 1 + (1 | g)", None),
+    ],
+)
+def test_a_family_without_an_intercept_keeps_its_formula(data, formula, family):
+    assert mb.fit(mb.Model(formula, data, family)).formula == formula

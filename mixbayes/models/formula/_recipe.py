@@ -22,7 +22,7 @@ from mixbayes.models._design import (
 )
 from mixbayes.models.formula._encoding import Coder, Variable, encode
 from mixbayes.models.formula._expression import Expression
-from mixbayes.models.formula._parser import Product
+from mixbayes.models.formula._parser import Product, parse
 from mixbayes.models.formula._sample import as_labels, wanted_columns
 
 
@@ -75,7 +75,11 @@ class Recipe:
 
     def write(self, design: Design, structure: Structure) -> str:
         """Write the formula whose columns are exactly those of `structure`."""
-        fixed = self._side([design.fixed.terms[k] for k in sorted(structure.fixed)])
+        terms = [design.fixed.terms[k] for k in sorted(structure.fixed)]
+        if design.fixed.intercept is None and () in parse(self.formula).fixed:
+            # Thresholds or a baseline hazard took its place, after it had coded the factors.
+            terms.append(Term("", (), ()))
+        fixed = self._side(terms)
         parts = [fixed.removeprefix("1 + "), *(f"offset({source})" for source in self.offsets)]
         for side, factor in enumerate(design.factors):
             kept, correlated = structure.random[side], structure.correlated[side]
