@@ -3,12 +3,17 @@ from functools import reduce
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import crossed, gradient
 
 import mixbayes as mb
 from mixbayes import _limits
+from mixbayes.inference._layout import Layout
+from mixbayes.inference._problem import Problem
 from mixbayes.inference.likelihood import _ordering, _precision
+from mixbayes.inference.likelihood._crossed_laplace import CrossedLaplace
 from mixbayes.inference.likelihood._grouping import Grouping
 from mixbayes.inference.likelihood._precision import Precision
+from mixbayes.models._design import Structure
 
 N = 900
 
@@ -117,6 +122,25 @@ def test_a_stochastic_fit_does_not_depend_on_row_order_or_labels(monkeypatch):
     other = data.assign(b=data.b * 7 % 300).sample(frac=1, random_state=0)
     first, second = (mb.fit(mb.Model(formula, each)).loglik for each in (data, other))
     assert first == pytest.approx(second, abs=1e-4)
+
+
+def test_laplace_information_matches_central_differences_where_counts_are_large():
+    data = crossed_at_random().iloc[:600].assign(a=lambda d: d.a % 40, b=lambda d: d.b % 25)
+    data["count"] = np.random.default_rng(0).poisson(np.exp(5 + np.sin(data.a) + np.cos(data.b)))
+    problem = Problem(mb.Model("count ~ x + (1 | a) + (1 | b)", data, "poisson")._spec)
+    likelihood, layout = CrossedLaplace(problem), Layout(problem, Structure.full(problem.design))
+    theta, objective = (
+        layout.pack(likelihood.fit(layout.structure).params),
+        likelihood.objective(layout),
+    )
+    expected = np.linalg.inv(gradient(lambda x: objective(x)[1]()[0], theta, 1e-4))
+    found = np.linalg.inv(likelihood.information(layout, theta))
+    np.testing.assert_allclose(found.diagonal(), expected.diagonal(), rtol=2e-4)
+
+
+def test_balanced_data_start_at_the_reml_estimate():
+    model = mb.Model("y ~ 1 + (1 | subject) + (1 | item)", crossed(0, 12, 5))
+    assert mb.fit(model, reml=True).diagnostics["iterations"] == 0
 
 
 def test_slopes_beyond_memory_are_refused(monkeypatch):

@@ -116,7 +116,9 @@ class _Joint:
         leverage, roots = np.zeros(mode.weights.shape), mode.roots
         leverage[:, 0, 0] = mode.precision.leverages()
         bend = 0.5 * self.density.third(mode.eta, leverage)
-        shifts = mode.precision.solve([z @ r for z, r in zip(self.Z.project(bend[:, 0]), roots)])
+        # What is left of the step to the mode goes in too, which takes out its error.
+        pulls = self.Z.project(bend[:, 0] + mode.slope[:, 0])
+        shifts = mode.precision.solve([z @ root - u for z, root, u in zip(pulls, roots, mode.u)])
         moved = self.Z.combine([shift @ root.T for shift, root in zip(shifts, roots)])
         bend += mode.slope - mode.weights[:, :, 0] * moved[:, None]
         gradient = [bend.ravel() @ self._flat]
