@@ -139,7 +139,7 @@ def test_laplace_information_matches_central_differences_where_counts_are_large(
 
 
 def test_balanced_data_start_at_the_reml_estimate():
-    model = mb.Model("y ~ 1 + (1 | subject) + (1 | item)", crossed(0, 12, 5))
+    model = mb.Model("y ~ 1 + (1 | subject) + (1 | item)", crossed(0, 20, 15))
     assert mb.fit(model, reml=True).diagnostics["iterations"] == 0
 
 
