@@ -19,14 +19,17 @@ from mixbayes._version import __version__
 if _typing.TYPE_CHECKING:
     from mixbayes import datasets, plots, simulation
     from mixbayes._api import fit, select
+    from mixbayes._average import Average, average
     from mixbayes._cache import enable_compilation_cache
-    from mixbayes._result import Result, anova, compare, load
+    from mixbayes._load import load
+    from mixbayes._result import Result, anova, compare
     from mixbayes._stability import Stability, stability
     from mixbayes.models._model import Model
     from mixbayes.reading._formats import read_table
 
 __all__ = [
     "AssumptionWarning",
+    "Average",
     "ConvergenceWarning",
     "DataWarning",
     "EstimateWarning",
@@ -37,6 +40,7 @@ __all__ = [
     "Stability",
     "__version__",
     "anova",
+    "average",
     "compare",
     "datasets",
     "enable_compilation_cache",
@@ -54,7 +58,9 @@ _HOMES = {
     "reading._formats": ("read_table",),
     "_cache": ("enable_compilation_cache",),
     "_stability": ("Stability", "stability"),
-    "_result": ("Result", "anova", "compare", "load"),
+    "_result": ("Result", "anova", "compare"),
+    "_average": ("Average", "average"),
+    "_load": ("load",),
 }
 
 

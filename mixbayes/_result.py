@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixbayes._errors import InputError, MixbayesWarning, check_flag, issue
+from mixbayes._errors import InputError, check_flag, issue
 from mixbayes.analysis import _explained, _means, _shown, _tables
 from mixbayes.analysis._comparison import likelihood_ratios
 from mixbayes.analysis._intervals import intervals
@@ -17,7 +17,8 @@ from mixbayes.analysis._residuals import residuals
 from mixbayes.analysis._validity import Noted
 from mixbayes.analysis.checks._run import check_table
 from mixbayes.export._writing import PathLike, write_atomically
-from mixbayes.export.saved import _files, _version2
+from mixbayes.export.saved import _files
+from mixbayes.export.saved import _result as saved_result
 from mixbayes.models._design import DISPERSION, ZERO_INFLATION
 from mixbayes.models._model import Model, wrap
 from mixbayes.results import _parameters, _summary
@@ -579,7 +580,7 @@ class Result(Recorded):
         path : path
             The file to write. It is replaced whole or not at all.
         """
-        _files.save(_version2.write_result(self._record), path, _version2.read_result)
+        _files.save(saved_result.write_result(self._record), path, saved_result.read_result)
 
     def _trusted(self, trust_formula: bool) -> Record:
         check_flag("trust_formula", trust_formula)
@@ -615,38 +616,6 @@ def from_record(record: Record) -> Result:
     result = object.__new__(Result)
     result.__setstate__(record)
     return result
-
-
-def with_notes(result: Result, notes: Sequence[MixbayesWarning]) -> Result:
-    """Return a result that also carries `notes` about its data."""
-    spec = result._record.spec
-    return from_record(replace(result._record, spec=replace(spec, notes=(*notes, *spec.notes))))
-
-
-def load(path: PathLike) -> Result:
-    """Read a result that `Result.save` wrote. No code from the file is run.
-
-    Parameters
-    ----------
-    path : path
-        The file to read.
-
-    Returns
-    -------
-    Result
-
-    Raises
-    ------
-    InputError
-        If the file is missing, damaged, of another kind, or from a newer format.
-    """
-    return from_record(_files.load(path, _read))
-
-
-def _read(content: dict[str, Any]) -> Record:
-    record = _version2.read_result(content)
-    _summary.sections(record)  # Touches every part, so that an inconsistent file fails here.
-    return record
 
 
 def anova(*results: Result) -> pd.DataFrame:

@@ -19,6 +19,7 @@ from mixbayes._errors import (
 from mixbayes._parallel import check_jobs, run_each
 from mixbayes._result import Result, from_record
 from mixbayes.analysis._resampling import repeat_selection, resampling_doubts
+from mixbayes.analysis.checks._run import checked
 from mixbayes.inference._methods import read_keep
 from mixbayes.models._model import Model, unwrap
 from mixbayes.models._resample import outermost
@@ -177,15 +178,19 @@ def stability(
     check_count("n_resamples", n_resamples, 2)
     check_level(level)
     check_jobs(n_jobs)
+    if options.pop("repair", None):
+        raise InputError(
+            "stability cannot honour repair=True. Repair first, and resample that model: "
+            "stability(select(model, repair=True).model)."
+        )
     names = [factor.name for factor in spec.design.factors]
     if group is not None:
         check_choice("group", group, names)
     k = outermost(spec.design) if group is None else names.index(group)
     marks = selection(spec.design, read_keep(spec.design, keep))
     protected = [term for term, kept in marks.items() if kept]
-    record = record_selection(
-        run_selector(spec, method, protected, options, seed, progress), method
-    )
+    outcome = run_selector(spec, method, protected, options, seed, progress)
+    record = checked(record_selection(outcome, method))
 
     seeds = np.random.SeedSequence(seed).generate_state(n_resamples).tolist()
     once = partial(repeat_selection, spec, k, method, protected, options)

@@ -11,15 +11,18 @@ from mixbayes._arrays import Array
 from mixbayes._errors import InputError, MixbayesWarning, check_choice, check_count, check_flag
 from mixbayes._limits import check_memory
 from mixbayes._version import __version__
+from mixbayes.analysis.averaging._record import Posterior
 from mixbayes.export._draws import (
     N_CHAINS,
     Draws,
     approximate_draws,
     by_row,
+    chain_key,
     family_names,
     unique_name,
 )
-from mixbayes.models._design import DISPERSION, ZERO_INFLATION
+from mixbayes.models._design import DISPERSION, ZERO_INFLATION, Design
+from mixbayes.models._specification import Specification
 from mixbayes.results._parameters import error_table
 from mixbayes.results._record import Record, sd_names
 
@@ -70,7 +73,7 @@ def export(
         draws = approximate_draws(record, n_draws, np.random.default_rng(seed))
 
     design = record.spec.design
-    obs = {"obs": _labels(design.index) if design.index.is_unique else np.arange(design.n_obs)}
+    obs = _rows(design)
     groups = {"posterior": _posterior(record, draws)}
     if draws.statistics:
         groups["sample_stats"] = _by_chain({k: ((), v) for k, v in draws.statistics.items()}, {})
@@ -86,18 +89,7 @@ def export(
             "description": draws.description,
             "method": record.title,
         }
-    observed = {
-        "y": design.rows.get("observed", design.y).astype(
-            int if record.spec.family.is_discrete else float
-        )
-    }
-    if "event" in design.rows:
-        observed["event"] = design.rows["event"].astype(int)
-    groups["observed_data"] = xr.Dataset(
-        {name: ("obs", values) for name, values in observed.items()},
-        obs,
-        {"response": record.spec.response},
-    )
+    groups["observed_data"] = _observed(record.spec)
     groups["path"] = (
         _table(record, "path", "model")
         .assign(
@@ -117,6 +109,49 @@ def export(
     if record.chains:
         groups["e_step"] = _e_step(record)
     return wrap(groups), notes
+
+
+def export_average(posterior: Posterior) -> Any:
+    """Build the groups of an average."""
+    spec, draws = posterior.spec, posterior.draws
+    names = {
+        "fixed_term": spec.design.fixed.names,
+        "random_term": sd_names(spec),
+        "term": posterior.terms["name"],
+    }
+    variables = {
+        "fixed": (("fixed_term",), draws["fixed"].copy()),
+        "sd": (("random_term",), draws["sd"].copy()),
+        "included": (("term",), draws["included"].astype(int)),
+        "slab_width": ((), draws["slab_width"].copy()),
+    }
+    source = (
+        "Markov chains over models"
+        if posterior.diagnostics["sampled"]
+        else "independent draws from the list of models"
+    )
+    description = f"A posterior sample over models, by {source}. A term that is out counts as 0."
+    dataset = _by_chain(variables, names).assign_attrs(
+        draws="model_average", description=description
+    )
+    return wrap({"posterior": dataset, "observed_data": _observed(spec)})
+
+
+def _rows(design: Design) -> dict[str, Array]:
+    return {"obs": _labels(design.index) if design.index.is_unique else np.arange(design.n_obs)}
+
+
+def _observed(spec: Specification) -> xr.Dataset:
+    rows = spec.design.rows
+    data = {
+        "y": (
+            "obs",
+            rows.get("observed", rows["y"]).astype(int if spec.family.is_discrete else float),
+        )
+    }
+    if "event" in rows:
+        data["event"] = ("obs", rows["event"].astype(int))
+    return xr.Dataset(data, _rows(spec.design), {"response": spec.response})
 
 
 def _group_names(record: Record) -> list[str]:
@@ -187,19 +222,17 @@ def _table(record: Record, name: str, dim: str) -> xr.Dataset:
 
 
 def _e_step(record: Record) -> xr.Dataset:
-    (factor,) = record.spec.design.factors
-    (group,) = _group_names(record)
-    dims = (f"{group}_level", f"{group}_term")
-    variables = {
-        f"random_{group}" if name == "effects" else name: (
-            dims[: values.ndim - 2],
-            np.concatenate(values),
-        )
-        for name, values in record.chains.items()
-    }
-    dataset = _by_chain(
-        variables, dict(zip(dims, (_labels(factor.labels), record.random_names(0))))
-    )
+    variables: dict[str, Any] = {}
+    coords, groups = dict[str, Any](), _group_names(record)
+    for k, (factor, group) in enumerate(zip(record.spec.design.factors, groups)):
+        dims = (f"{group}_level", f"{group}_term")
+        variables[f"random_{group}"] = (dims, np.concatenate(record.chains[chain_key(k)]))
+        coords |= zip(dims, (_labels(factor.labels), record.random_names(k)))
+    for name in record.chains.keys() - set(map(chain_key, range(len(groups)))):
+        # Several factors are sampled together, so their statistics are not by group.
+        values = np.concatenate(record.chains[name])
+        variables[name] = ((), values[:, 0]) if groups[1:] else ((f"{groups[0]}_level",), values)
+    dataset = _by_chain(dict(sorted(variables.items())), coords)
     description = (
         "The chains of the last E-step: the random effects given the data, at the estimates."
     )

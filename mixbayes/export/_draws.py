@@ -64,9 +64,9 @@ def approximate_draws(record: Record, n_draws: int, random: np.random.Generator)
 
     chains, effects, statistics = record.chains, [], {}
     sampled = bool(chains) and n_draws <= chains["effects"].shape[1]
-    for each in estimates.random:
+    for k, each in enumerate(estimates.random):
         if sampled:
-            values = chains["effects"][:, -n_draws:].reshape(total, *each.mean.shape)
+            values = chains[chain_key(k)][:, -n_draws:].reshape(total, *each.mean.shape)
         else:
             noise = random.standard_normal((*each.mean.shape, total))
             values = each.mean + (psd_root(each.cov) @ noise).transpose(2, 0, 1)
@@ -86,6 +86,11 @@ def approximate_draws(record: Record, n_draws: int, random: np.random.Generator)
         "data and the estimated variances, shifted to follow each draw of the fixed effects."
     )
     return Draws(kind, description, fixed, roots, effects, family, nuisance, statistics)
+
+
+def chain_key(k: int) -> str:
+    """Name factor `k`'s effects among the chains of the last E-step."""
+    return f"effects_{k}" if k else "effects"
 
 
 def family_names(record: Record) -> dict[str, str]:

@@ -19,6 +19,8 @@ from mixbayes.analysis._grid import first_factor
 from mixbayes.analysis._means import means
 from mixbayes.analysis._shown import summary
 from mixbayes.analysis._tables import coefficients, term_tests
+from mixbayes.analysis.averaging._record import Averaged, posterior_of
+from mixbayes.analysis.averaging._summary import sections as average_sections
 from mixbayes.analysis.checks._run import check_table
 from mixbayes.export._methods import methods
 from mixbayes.plots._axes import MAX_ROWS, figure_size
@@ -44,7 +46,20 @@ def render(result: Recorded) -> str:
     record = record_of(result)
     figures = [_figure(*each) for each in _plots(result)]
     page = check(result, Figure(PAGE_SIZE, layout="constrained"))
-    pictures = "\n".join([*figures, _picture("Checks of the assumptions", page)])
+    figures.append(_picture("Checks of the assumptions", page))
+    return _page(record.spec.response, [*summary(record), *_tables(record)], figures)
+
+
+def render_average(average: Averaged) -> str:
+    """Return the page of an average."""
+    posterior = posterior_of(average)
+    plot, n_rows = partial(plots.probabilities, average), len(posterior.terms["name"])
+    figures = [_figure("Probabilities", plot, n_rows)]
+    return _page(posterior.spec.response, average_sections(posterior), figures)
+
+
+def _page(response: str, parts: list[Section], figures: list[str]) -> str:
+    pictures = "\n".join(figures)
     return f"""<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -52,12 +67,12 @@ def render(result: Recorded) -> str:
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy"
       content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<title>Mixed model for {html.escape(record.spec.response)}</title>
+<title>Mixed model for {html.escape(response)}</title>
 <style>{_STYLE}</style>
 </head>
 <body>
-<h1>Mixed model for {html.escape(record.spec.response)}</h1>
-{as_html([*summary(record), *_tables(record)])}
+<h1>Mixed model for {html.escape(response)}</h1>
+{as_html(parts)}
 {pictures}
 <footer>Made with mixbayes {__version__}</footer>
 </body>

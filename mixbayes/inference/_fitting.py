@@ -54,7 +54,11 @@ def laplace_doubts(likelihood: Likelihood, fit: Fit) -> list[MixbayesWarning]:
     if not problem.family.is_binary or "Laplace" not in likelihood.name:
         return []
     notes: list[MixbayesWarning] = []
-    cure = " Use method='auto'." if len(fit.structure.random) == 1 else ""
+    cure = (
+        " Use method='auto'."
+        if len(fit.structure.random) == 1
+        else " fit(model, 'mcem') gives the maximum likelihood fit."
+    )
     if likelihood.has_run_off(fit.params):
         notes.append(
             EstimateWarning(

@@ -58,7 +58,7 @@ class Serial:
         """The number of rows at each of those places."""
         return np.bincount(self.gap_index)
 
-    @property
+    @cached_property
     def usual_gap(self) -> float:
         """The median gap."""
         counts = self.gap_counts[:-1]
@@ -106,6 +106,10 @@ class Serial:
     def lag_correlation(self, phi: float, order: int = 0) -> list[Array]:
         """Return each row's correlation with the one before, and `order` derivatives in phi."""
         return [each[self.gap_index] for each in self.gap_correlation(phi, order)]
+
+    def usual_slope(self, phi: float) -> float:
+        """Return the derivative in phi of the correlation at the usual gap."""
+        return float(self.gap_correlation(phi, 1)[1][self._gaps[0].searchsorted(self.usual_gap)])
 
     def correlate(self, noise: Array, phi: float) -> Array:
         """Turn independent standard normals into an AR(1) series of unit variance."""

@@ -1,12 +1,17 @@
-"""Plots of results. Each draws on the matplotlib Axes `ax`, or on a new one, and returns it."""
+"""Plots of results.
 
+Each draws on the matplotlib Axes `ax`, or on a new one, and returns it; `check` draws a Figure.
+"""
+
+from mixbayes.plots._check import check
 from mixbayes.plots._coefficients import coefficients
 from mixbayes.plots._effects import random_effects, residuals
 from mixbayes.plots._means import contrasts, means
 from mixbayes.plots._path import coefficient_path, convergence, criterion, random_path
-from mixbayes.plots._terms import evidence, stability
+from mixbayes.plots._terms import evidence, probabilities, stability
 
 __all__ = [
+    "check",
     "coefficient_path",
     "coefficients",
     "contrasts",
@@ -14,6 +19,7 @@ __all__ = [
     "criterion",
     "evidence",
     "means",
+    "probabilities",
     "random_effects",
     "random_path",
     "residuals",

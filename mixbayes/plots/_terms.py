@@ -6,6 +6,7 @@ import numpy as np
 
 from mixbayes._arrays import Array
 from mixbayes._errors import InputError
+from mixbayes.analysis.averaging._record import Averaged, posterior_of
 from mixbayes.plots._axes import (
     DROPPED,
     KEPT,
@@ -85,8 +86,43 @@ def stability(stability: Any, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def _bars(ax: "Axes", values: Array, kept: Array) -> None:
-    for mark, colour, label in ((kept, KEPT, "kept"), (~kept, DROPPED, "dropped")):
+def probabilities(average: Averaged, ax: "Axes | None" = None) -> "Axes":
+    """Plot the posterior probability that each term is in the model.
+
+    Parameters
+    ----------
+    average : Average
+        From `mixbayes.average`. The 60 likeliest of the terms that were in doubt are shown.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    table = posterior_of(average).table.query("n_needed >= 0").nlargest(MAX_ROWS, "probability")
+    if table.empty:
+        return say(prepare(ax), "Every term was kept.")
+    ax, values = prepare(ax, len(table)), table["probability"].to_numpy()
+    _bars(ax, values, values > 0.5, ("likelier in", "likelier out"))
+    ax.errorbar(
+        values,
+        range(len(table)),
+        xerr=2 * table["mc_error"],
+        fmt="none",
+        ecolor="black",
+        elinewidth=0.8,
+    )
+    ax.axvline(0.5, color="black", linewidth=0.6, linestyle=":")
+    label_rows(ax, list(table.index))
+    ax.set(xlim=(0, 1), xlabel="Probability that the term is in, \u00b1 2 Monte Carlo errors")
+    return ax
+
+
+def _bars(
+    ax: "Axes", values: Array, kept: Array, labels: tuple[str, str] = ("kept", "dropped")
+) -> None:
+    for mark, colour, label in zip((kept, ~kept), (KEPT, DROPPED), labels):
         if mark.any():
             ax.barh(np.flatnonzero(mark), values[mark], color=colour, label=label)
     legend_above(ax)

@@ -1,14 +1,14 @@
 """Run a method on a model and record the outcome. Warnings are recorded here, not issued."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from mixbayes._errors import EstimateWarning, InputError, check_count, check_flag
 from mixbayes._progress import progress_bar
-from mixbayes.inference._methods import FITTERS, SELECTORS, Method, find_method, read_keep
+from mixbayes.inference._methods import FITTERS, SELECTORS, find_method, read_keep
 from mixbayes.inference._omissions import omissions
 from mixbayes.inference._outcome import Outcome, Task
 from mixbayes.inference._problem import Problem
@@ -16,6 +16,8 @@ from mixbayes.inference.tested._select import for_tests
 from mixbayes.models._design import Structure
 from mixbayes.models._specification import Specification
 from mixbayes.results._record import Record, make_record
+
+T = TypeVar("T")
 
 
 def run_fit(
@@ -36,7 +38,7 @@ def run_fit(
     options = options | {"reml": True} if reml else options
     fitter = find_method(FITTERS, method, spec, options)
     return make_record(
-        _run(fitter, spec, structure, options, seed, progress, "Fitting"), method, False
+        run_method(fitter, spec, structure, options, seed, progress, "Fitting"), method, False
     )
 
 
@@ -52,7 +54,9 @@ def run_selector(
     options = {name: value for name, value in options.items() if value is not None}
     test = options.pop("test", None)
     selector = for_tests(find_method(SELECTORS, method, spec, options), method, spec.design, test)
-    return _run(selector, spec, read_keep(spec.design, keep), options, seed, progress, "Selecting")
+    return run_method(
+        selector, spec, read_keep(spec.design, keep), options, seed, progress, "Selecting"
+    )
 
 
 def record_selection(outcome: Outcome, method: str) -> Record:
@@ -62,15 +66,16 @@ def record_selection(outcome: Outcome, method: str) -> Record:
     return make_record(outcome, method, True)
 
 
-def _run(
-    method: Method,
+def run_method(
+    method: Callable[..., T],
     spec: Specification,
     keep: Structure,
     options: dict[str, Any],
     seed: int,
     progress: bool | None,
     label: str,
-) -> Outcome:
+) -> T:
+    """Run a method on the standard scale, and explain a breakdown of its algebra."""
     check_count("seed", seed, 0)
     with progress_bar(progress, label) as tick:
         try:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mixbayes.models._design import DISPERSION, ZERO_INFLATION
+from mixbayes.models._specification import Specification
 from mixbayes.results._parameters import error_table, family_params
 from mixbayes.results._record import Record, bar_name
 
@@ -92,18 +93,22 @@ def _names(label: str, names: list[str]) -> list[str]:
     return [f"{label}: {', '.join(names[: 2 * _MAX_LISTED])}{more}"] if names else []
 
 
-def _overview(record: Record) -> Section:
-    spec, diagnostics = record.spec, record.diagnostics
+def data_lines(spec: Specification) -> list[str]:
+    """Describe a model's family and its data."""
     family = spec.family.name + (f", {spec.family.link} link" if spec.family.link else " (NumPyro)")
     success = f"; success is {spec.response} = {spec.success}" if spec.success else ""
     groups = "".join(f"; {f.n_groups:,} groups of {f.name}" for f in spec.design.factors)
+    return [f"Family: {family}{success}", f"Data: {spec.design.n_obs:,} rows{groups}"]
+
+
+def _overview(record: Record) -> Section:
+    spec, diagnostics = record.spec, record.diagnostics
     kind = "Restricted log-likelihood" if record.reml else "Log-likelihood"
     lines = [f"Formula: {formula}"] if (formula := selected_formula(record)) else []
     options = spec.recipe.write_errors(spec.design, record.structure) if spec.recipe else {}
     lines += [f"With {name}={text!r}" for name, text in options.items() if text]
     lines += [
-        f"Family: {family}{success}",
-        f"Data: {spec.design.n_obs:,} rows{groups}",
+        *data_lines(spec),
         f"{kind}: {record.estimates.loglik:.2f}; "
         + ("converged" if record.converged else "NOT CONVERGED"),
     ]

@@ -92,7 +92,10 @@ def test_draws_have_the_true_conditional_moments():
     )
     for power in (1, 2, 3):
         np.testing.assert_allclose(
-            (draws.effects()[0][:, 0] ** power).mean(axis=1), weights @ u**power, rtol=0.15, atol=0.03
+            (draws.effects()[0][:, 0] ** power).mean(axis=1),
+            weights @ u**power,
+            rtol=0.15,
+            atol=0.03,
         )
 
 

@@ -1,5 +1,6 @@
 """The interface that fitting, searching and reporting use, whatever the family and the factors."""
 
+import contextlib
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 
 from mixbayes._arrays import Array, sandwich, times
 from mixbayes.inference._layout import Layout
-from mixbayes.inference._newton import Objective
+from mixbayes.inference._newton import Objective, positive_definite
 from mixbayes.inference._problem import Params, Problem
 from mixbayes.inference.likelihood._local import Local
 from mixbayes.inference.likelihood._local import Projection as Projection
@@ -80,9 +81,10 @@ class Likelihood(ABC):
         if start is None:
             theta = layout.pack(self.first_guess(structure))
             return self.highest(self.maximise(layout, theta, tolerance), tolerance, layout)
-        return self.maximise(layout, self._lift(layout, start), tolerance)
+        return self.maximise(layout, self.lift(layout, start), tolerance)
 
-    def _lift(self, layout: Layout, start: Params) -> Array:
+    def lift(self, layout: Layout, start: Params) -> Array:
+        """Pack `start`, with no variance in the trap at zero."""
         return layout.pack(start, [_NEW_EFFECT * sd for sd in self.noise(start)])
 
     def explore(self, layout: Layout, theta: Array) -> Fit:
@@ -110,9 +112,9 @@ class Likelihood(ABC):
             random = list(fit.structure.random)
             random[k] -= set(self.problem.design.factors[k].effects.owner[columns].tolist())
             without = Layout(self.problem, replace(fit.structure, random=tuple(random)))
-            base = self.explore(without, self._lift(without, near)).params
+            base = self.explore(without, self.lift(without, near)).params
             for start in (base, *trends(base, k).starts(plain, base, k, own)):
-                other = self.explore(layout, self._lift(layout, start))
+                other = self.explore(layout, self.lift(layout, start))
                 if np.isfinite(other.loglik) and not self.has_run_off(other.params):
                     found.append(other)
         heights = sorted(each.loglik for each in found if each.converged)
@@ -164,6 +166,23 @@ class Likelihood(ABC):
     @abstractmethod
     def information(self, layout: Layout, theta: Array) -> Array:
         """Return the observed information of a layout's vector."""
+
+    def quadratics(self, layout: Layout, thetas: Array, p: int) -> tuple[Array, Array, Array]:
+        """Return at each point the log-likelihood, and the first `p` scores and information.
+
+        A point where the likelihood breaks down gets a value that is as good as impossible.
+        """
+        objective, count = self.objective(layout), len(thetas)
+        values, scores = np.full(count, -1e100), np.zeros((count, p))
+        informations = np.tile(np.eye(p), (count, 1, 1))
+        for k, theta in enumerate(thetas):
+            with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+                value, derivatives = objective(theta)
+                gradient, hessian = derivatives()
+                if np.isfinite(value + gradient.sum() + hessian.sum()):
+                    informations[k] = positive_definite(hessian[:p, :p]) if p else 0
+                    values[k], scores[k] = -value, -gradient[:p]
+        return values, scores, informations
 
     def loglik(self, layout: Layout, theta: Array) -> float:
         """Return the log-likelihood in the user's units."""

@@ -54,6 +54,11 @@ class _WrittenOut(Density):
         slope, second = _gather(slopes, value.shape), second.reshape(*eta.shape, -1)
         return self._weigh(value), self._weigh(slope), self._weigh(second)
 
+    def leading(self, eta: Array, count: int) -> tuple[Array, Array, Array]:
+        value, slopes, hessian = self._family.derivatives(self._point(eta), self._data, 2)
+        second = -np.broadcast_to(hessian[0][0], value.shape)[:, None, None]
+        return self._weigh(value), self._weigh(slopes[0][:, None]), self._weigh(second)
+
     def third(self, eta: Array, against: Array) -> Array:
         bends = _gather(self._family.bend(self._point(eta), self._data), eta.shape[:1])
         return self._weigh(bends * against[:, 0, :1])

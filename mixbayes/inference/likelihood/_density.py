@@ -19,6 +19,11 @@ class Density(ABC):
     def curvature(self, eta: Array) -> tuple[Array, Array, Array]:
         """Return the value (n,), gradient (n, K) and negative Hessian (n, K, K) at `eta` (n, K)."""
 
+    def leading(self, eta: Array, count: int) -> tuple[Array, Array, Array]:
+        """Return `curvature` in only the first `count` predictors."""
+        value, slope, weights = self.curvature(eta)
+        return value, slope[:, :count], weights[:, :count, :count]
+
     @abstractmethod
     def third(self, eta: Array, against: Array) -> Array:
         """Return the gradient (n, K) of trace(Hessian `against`), for `against` (n, K, K)."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixbayes._arrays import Array, cholesky, invert_lower, solve, times
+from mixbayes._arrays import Array, apply, cholesky, invert_lower, solve, times
 from mixbayes._errors import InputError
 from mixbayes.inference._layout import Layout
 from mixbayes.inference._newton import Derivatives, Objective, minimize
@@ -205,6 +205,27 @@ class GaussianLikelihood(Likelihood):
             return value, derivatives
 
         return objective
+
+    def quadratics(self, layout: Layout, thetas: Array, p: int) -> tuple[Array, Array, Array]:
+        """Return the same for the fixed columns, which are `p`; for one factor, all at once."""
+        sums, split = self.data.restrict(layout), layout.n_coef
+        sigma, weights = np.exp(thetas[:, split - 1]), np.insert(-thetas[:, :p], p, 1, axis=1)
+        shapes = np.hstack([thetas[:, p : split - 1], thetas[:, split:] / sigma[:, None]])
+        try:
+            if isinstance(sums, GroupSums):
+                roots = np.array([layout.lowers(shape)[0] for shape in shapes])
+                grams, log_determinants = sums.grams(roots)
+            else:
+                states = (self._state(layout, sums, shape)[0] for shape in shapes)
+                pairs = ((state.gram, state.log_determinant) for state in states)
+                grams, log_determinants = map(np.array, zip(*pairs))
+        except np.linalg.LinAlgError:
+            return super().quadratics(layout, thetas, p)
+        grams /= sigma[:, None, None] ** 2
+        scores = apply(grams, weights)
+        deviances = self.problem.n_obs * np.log(2 * np.pi * sigma**2) - self._log_precision
+        deviances += log_determinants + np.einsum("np,np->n", scores, weights)
+        return -deviances / 2, scores[:, :p], grams[:, :p, :p]
 
     def information(self, layout: Layout, theta: Array) -> Array:
         """Return the information, with coefficients apart from variances as in expectation."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from mixbayes._arrays import (
     Array,
+    chunks,
     inverse_root,
     log_determinant,
     premultiply,
@@ -51,6 +52,23 @@ class GroupSums:
         for i in range(root.shape[1]):
             matrices[:, i, i] += 1
         return GroupSystem(self, root, inverse_root(matrices))
+
+    def grams(self, roots: Array) -> tuple[Array, Array]:
+        """Return `GroupSystem`'s gram and log-determinant for each of a stack of roots."""
+        (m, _, width), d = self.zw.shape, roots.shape[2]
+        grams, log_determinants = np.tile(self.ww, (len(roots), 1, 1)), np.zeros(len(roots))
+        for part in chunks(len(roots) * bool(d), m * d * (d + width), 2**17):
+            some = roots[part].mT
+            loaded = np.tensordot(some, self.zz, (2, 1)).reshape(len(some), d * m, -1) @ some.mT
+            inner = loaded.reshape(-1, d, m, d).swapaxes(1, 2).reshape(-1, d, d)
+            whitener = inverse_root(inner + np.eye(d))
+            loaded = np.tensordot(some, self.zw, (2, 1)).swapaxes(1, 2).reshape(-1, d, width)
+            whitened = (whitener @ loaded).reshape(-1, m * d, width)
+            grams[part] -= whitened.mT @ whitened
+            log_determinants[part] = -2 * np.log(whitener.diagonal(0, 1, 2)).reshape(-1, m * d).sum(
+                axis=1
+            )
+        return grams, log_determinants
 
 
 class GroupSystem:

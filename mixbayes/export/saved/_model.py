@@ -1,4 +1,4 @@
-"""Format version 2. The keys written out here are the format; the classes are free to change."""
+"""A saved model, in format version 2. The keys are the format; the classes are free to change."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -7,8 +7,7 @@ import pandas as pd
 
 from mixbayes._errors import MixbayesWarning
 from mixbayes.export.saved._labels import Plain, read_column, read_index, write_column, write_index
-from mixbayes.inference._estimates import Estimates, RandomEstimates
-from mixbayes.models._design import Column, Design, Effects, Factor, Structure, Term
+from mixbayes.models._design import Column, Design, Effects, Factor, Term
 from mixbayes.models._serial import Serial
 from mixbayes.models._specification import Specification
 from mixbayes.models.families import FAMILIES
@@ -17,98 +16,6 @@ from mixbayes.models.families._custom import Custom
 from mixbayes.models.families._inflated import Inflated
 from mixbayes.models.formula._encoding import Variable
 from mixbayes.models.formula._recipe import Recipe
-from mixbayes.results._record import Record
-
-
-def write_result(record: Record) -> Plain:
-    """Describe a result."""
-    estimates, structure = record.estimates, record.structure
-    return {
-        "kind": "result",
-        "model": write_model(record.spec),
-        "kept": {
-            "fixed": sorted(structure.fixed),
-            "random": [sorted(terms) for terms in structure.random],
-            "correlated": structure.correlated,
-            "ranks": structure.ranks,
-            "errors": sorted(structure.errors),
-        },
-        "method": record.method,
-        "title": record.title,
-        "selected": record.selected,
-        "reml": record.reml,
-        "shrunken": record.shrunken,
-        "tested": record.tested,
-        "converged": record.converged,
-        "estimates": {
-            "fixed": estimates.fixed,
-            "fixed_cov": estimates.fixed_cov,
-            "random": [
-                {
-                    "root": each.root,
-                    "root_spread": each.root_spread,
-                    "mean": each.mean,
-                    "cov": each.cov,
-                    "sensitivity": each.sensitivity,
-                }
-                for each in estimates.random
-            ],
-            "family_params": estimates.family_params,
-            "family_draws": estimates.family_draws,
-            "nuisance": estimates.nuisance,
-            "nuisance_cov": estimates.nuisance_cov,
-            "loglik": estimates.loglik,
-        },
-        "diagnostics": record.diagnostics,
-        "warnings": write_warnings(record.notes),
-        "tables": record.tables,
-        "path_fixed": record.path_fixed,
-        "path_sd": record.path_sd,
-        "chains": record.chains,
-        "fitted": record.fitted,
-    }
-
-
-def read_result(content: Plain) -> Record:
-    """Undo `write_result`."""
-    kept, estimates = content["kept"], content["estimates"]
-    return Record(
-        spec=read_model(content["model"]),
-        structure=Structure(
-            fixed=frozenset(kept["fixed"]),
-            random=tuple(map(frozenset, kept["random"])),
-            correlated=tuple(kept["correlated"]),
-            errors=frozenset(kept["errors"]),
-            ranks=tuple(kept["ranks"]),
-        ),
-        method=content["method"],
-        title=content["title"],
-        selected=content["selected"],
-        reml=content["reml"],
-        shrunken=content["shrunken"],
-        tested=tuple(content["tested"]),
-        converged=content["converged"],
-        estimates=Estimates(
-            fixed=estimates["fixed"],
-            fixed_cov=estimates["fixed_cov"],
-            random=tuple(
-                RandomEstimates(e["root"], e["root_spread"], e["mean"], e["cov"], e["sensitivity"])
-                for e in estimates["random"]
-            ),
-            family_params=estimates["family_params"],
-            family_draws=estimates["family_draws"],
-            nuisance=estimates["nuisance"],
-            nuisance_cov=estimates["nuisance_cov"],
-            loglik=estimates["loglik"],
-        ),
-        diagnostics=content["diagnostics"],
-        notes=read_warnings(content["warnings"]),
-        tables=content["tables"],
-        path_fixed=content["path_fixed"],
-        path_sd=content["path_sd"],
-        chains=content["chains"],
-        fitted=content["fitted"],
-    )
 
 
 def write_warnings(notes: Iterable[MixbayesWarning]) -> list[list[str]]:

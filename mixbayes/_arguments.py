@@ -1,0 +1,127 @@
+"""The command line's arguments. Nothing heavy is imported, so help and errors come at once."""
+
+import argparse
+import pkgutil
+from pathlib import Path
+
+from mixbayes._version import __version__
+
+_COMMANDS = {
+    "select": "select among the formula's terms",
+    "fit": "fit the formula as it is written",
+    "average": "give each term's probability, and estimates averaged over models",
+}
+
+
+def make_parser() -> argparse.ArgumentParser:
+    """Describe every command."""
+    parser = argparse.ArgumentParser(
+        prog="mixbayes",
+        description="Select the fixed and random effects of a mixed model.",
+        epilog='Example: mixbayes select data.csv "y ~ x1 + x2 + (1 + x1 | subject)"',
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"mixbayes {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, purpose in _COMMANDS.items():
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        _add_model(command)
+        _add_method(command, name)
+        _add_files(command, name)
+    return parser
+
+
+def _add_model(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("file", metavar="FILE", help="a CSV, TSV, Excel, Parquet, Stata, SPSS or SAS file")
+    add("formula", metavar="FORMULA", help="an lme4-style formula; its calls may run as Python")
+    add("--family", help=", ".join(_family_names()))
+    add("--link", help="logit, probit or cloglog, for a binary or ordinal response")
+    add("--weights", metavar="COLUMN", help="the column that holds weights")
+    add("--dispersion", metavar="FORMULA", help="a model for the log of the spread: '~ x'")
+    add("--correlation", metavar="TERM", help="AR(1) errors: 'ar1(visit | subject)'")
+    add("--zero-inflation", metavar="FORMULA", help="a logit model for extra zeros: '~ 1'")
+    add("--cuts", type=_times, metavar="T,T", help="where a survival model's hazard changes")
+
+
+def _add_method(command: argparse.ArgumentParser, name: str) -> None:
+    add = command.add_argument
+
+    def add_terms(flag: str, what: str) -> None:
+        add(
+            flag,
+            metavar="TERM",
+            action="append",
+            default=[],
+            help=f"{what}; repeat it, or use commas",
+        )
+
+    if name == "fit":
+        add("--method", default="auto", help="auto (the default), laplace or mcem")
+        add("--reml", action="store_true", help="use the restricted likelihood")
+    else:
+        add_terms("--keep", "a term that must stay, like age or '1|subject'")
+        add("--hierarchy", action="store_true", help="keep a fixed effect for every random slope")
+    if name == "select":
+        add(
+            "--method",
+            default="auto",
+            help="auto (the default), mcem, moment, profile or cholesky_em",
+        )
+        add("--penalty", help="for mcem: alasso, scad, lasso or mcp")
+        add("--criterion", help="what the method minimises, such as ebic, bic, aic or icq")
+        add("--variant", help="for moment and profile, such as one_step or joint")
+        add_terms("--test", "a fixed term whose p-value must hold")
+        add("--repair", action="store_true", help="try the cures for broken assumptions")
+    if name == "average":
+        add("--level", type=float, default=0.95, help="of the intervals (default 0.95)")
+        add(
+            "--prior",
+            type=_prior,
+            metavar="TERM=P",
+            action="append",
+            default=[],
+            help="a term's prior probability; repeat it",
+        )
+    add("--seed", type=int, default=0, help="fixes Monte Carlo results (default 0)")
+    add(
+        "--progress",
+        action=argparse.BooleanOptionalAction,
+        help="on standard error (default: at a terminal)",
+    )
+
+
+def _add_files(command: argparse.ArgumentParser, name: str) -> None:
+    add = command.add_argument_group("output").add_argument
+    add("--save", metavar="PATH", help="save the result, for mixbayes.load")
+    add("--report", metavar="PATH", help="write an HTML report")
+    beside = "intervals" if name == "average" else "tests"
+    add("--table", metavar="PATH", help=f"write the coefficients with their {beside} as CSV")
+    add("--json", action="store_true", help="print one JSON object in place of the summary")
+    add = command.add_argument_group("reading the file (all guessed by default)").add_argument
+    add("--sep", help=r"the character between cells; \t is a tab")
+    add("--decimal", help="the decimal mark: . or ,")
+    add("--encoding", help="such as utf-8 or cp1250")
+    add("--sheet", help="the name of an Excel sheet")
+    add("--skip", type=int, metavar="N", help="the number of lines above the header")
+
+
+def _family_names() -> list[str]:
+    """List the families by their files, as the registry does, without importing them."""
+    modules = pkgutil.iter_modules([str(Path(__file__).parent / "models" / "families")])
+    return [module.name for module in modules if not module.name.startswith("_")]
+
+
+def _times(text: str) -> list[float]:
+    try:
+        return [float(time) for time in text.split(",") if time.strip()]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"write times like 30,90,365; got {text!r}") from None
+
+
+def _prior(text: str) -> tuple[str, float]:
+    term, _, probability = text.rpartition("=")
+    try:
+        return term, float(probability)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"write it like age=0.9; got {text!r}") from None

@@ -1,0 +1,1 @@
+"""Bayesian model averaging. See docs/averaging.md for the priors and the method."""
