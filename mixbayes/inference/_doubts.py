@@ -58,6 +58,14 @@ def fit_doubts(
                 "the log-likelihood."
             )
         )
+    if error := outcome.diagnostics.get("loglik_error"):
+        doubts.append(
+            EstimateWarning(
+                "The crossed random effects are too many to factorise, so the log-likelihood is a "
+                f"Monte Carlo estimate, with a standard error of {error:.2g}. The estimates are far "
+                "less affected, but the variances of single groups' effects are approximate."
+            )
+        )
     if n_maxima := outcome.diagnostics.get("n_maxima"):
         names = [
             f"{factor.effects.names[j]} | {factor.name}"
@@ -75,6 +83,8 @@ def fit_doubts(
 
 
 def _no_extra_zeros(problem: Problem, layout: Layout, coef: Array) -> list[MixbayesWarning]:
+    if not len(layout.errors):
+        return []
     columns = np.intersect1d(layout.errors, problem.design.errors.of_part(ZERO_INFLATION))
     if not len(columns) or (problem.E(columns) @ coef[columns]).min() + NO_ZEROS > -12:
         return []

@@ -1,11 +1,21 @@
 """From an outcome on the standard scale to estimates and their uncertainty in the user's units."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from mixbayes._arrays import Array, psd_root, sandwich, times
+from mixbayes._arrays import (
+    Array,
+    cholesky,
+    invert_lower,
+    premultiply,
+    psd_root,
+    read_only,
+    sandwich,
+    times,
+)
 from mixbayes._errors import (
     InputError,
     MixbayesWarning,
@@ -55,7 +65,7 @@ def describe(outcome: Outcome) -> tuple[Estimates, list[MixbayesWarning]]:
     """Return an outcome's estimates, and the doubts that they raise."""
     likelihood, params = outcome.likelihood, outcome.params
     problem = likelihood.problem
-    layout = Layout(problem, outcome.structure)
+    layout = likelihood.layout(outcome.structure)
     theta, split, p = layout.pack(params), layout.n_coef, len(layout.fixed)
     try:
         with np.errstate(all="ignore"):
@@ -115,8 +125,8 @@ def _covariance(layout: Layout, theta: Array, information: Array, noise: list[Ar
     ]
     information[split:, split:] += np.diag(0.01 / np.concatenate([np.zeros(0), *sizes]) ** 2)
     try:
-        np.linalg.cholesky(information)
-        return np.linalg.inv(information)
+        root = invert_lower(cholesky(information))
+        return root.T @ root
     except np.linalg.LinAlgError:
         cov = np.zeros(information.shape)
     for part in (slice(split), slice(split, None)):
@@ -127,15 +137,22 @@ def _covariance(layout: Layout, theta: Array, information: Array, noise: list[Ar
 def _convert(conditional: Conditional, basis: Array, to_standard: Array) -> Conditional:
     sensitivity = times(conditional.sensitivity[:, :, : len(to_standard)], to_standard)
     return Conditional(
-        conditional.mean @ basis.T, sandwich(conditional.cov, basis.T), basis @ sensitivity
+        conditional.mean @ basis.T,
+        sandwich(conditional.cov, basis.T),
+        premultiply(basis, sensitivity),
     )
+
+
+@cache
+def _normals(size: int) -> Array:
+    return read_only(np.random.default_rng(0).standard_normal((_N_FAMILY_DRAWS, size)))
 
 
 def _family(problem: Problem, free: Array, cov: Array) -> tuple[dict[str, Array], dict[str, Array]]:
     """Return the family's parameters, and draws from their normal approximation."""
     if not len(free):
         return {}, {}
-    noise = np.random.default_rng(0).standard_normal((_N_FAMILY_DRAWS, len(free)))
+    noise = _normals(len(free))
     points = np.vstack([free, free + (noise @ psd_root(cov).T).clip(-30, 30)])
     values: dict[str, Any]
     if problem.family.link is not None:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mixbayes._arrays import Array, lower_root
+from mixbayes._arrays import Array, cholesky, invert_lower, lower_root
 from mixbayes.inference._problem import Params, Problem
 from mixbayes.models._design import Structure
 
@@ -25,9 +25,9 @@ class Block:
         if whiten:
             # Orthonormal columns give the same fit, and stay well conditioned for years near 2000.
             within = gram[columns][:, columns] * pattern + 1e-13 * self._inverse
-            self._inverse = np.linalg.cholesky(within).T
+            self._inverse = cholesky(within).T
         self.basis = np.zeros((len(gram), self.size))
-        self.basis[columns] = np.linalg.inv(self._inverse)
+        self.basis[columns] = invert_lower(self._inverse.T).T
 
     def lower(self, entries: Array) -> Array:
         """Return L from its free entries."""

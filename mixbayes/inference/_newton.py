@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from mixbayes._arrays import Array
+from mixbayes._arrays import Array, solve
 from mixbayes.inference._penalties import Penalty
 from mixbayes.inference._quadratic import solve_group_lasso
 
@@ -116,7 +116,7 @@ def _evaluate(objective: Objective, theta: Array) -> tuple[float, Derivatives]:
 def _equilibrate(hessian: Array) -> tuple[Array, Array]:
     scale = np.sqrt(np.abs(hessian.diagonal()))
     scale[scale == 0] = 1
-    return hessian / np.outer(scale, scale), scale
+    return hessian / scale / scale[:, None], scale
 
 
 def positive_definite(hessian: Array) -> Array:
@@ -132,7 +132,7 @@ def positive_definite(hessian: Array) -> Array:
 
 def solve_newton(hessian: Array, right: Array) -> Array:
     """Solve with the positive definite version of `hessian`."""
-    return np.linalg.solve(positive_definite(hessian), right) if len(right) else right
+    return solve(positive_definite(hessian), right) if len(right) else right
 
 
 def _step(

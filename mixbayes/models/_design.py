@@ -85,7 +85,7 @@ class Effects:
         """Return the columns of `terms`, in design order."""
         chosen = np.zeros(len(self.terms), bool)
         chosen[list(terms)] = True
-        return np.flatnonzero(chosen[self.owner])
+        return chosen[self.owner].nonzero()[0]
 
     def of_part(self, part: str) -> Array:
         """Return the columns of one part of an error structure."""

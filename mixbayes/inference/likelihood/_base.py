@@ -3,6 +3,7 @@
 import contextlib
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,6 +58,8 @@ class Likelihood(ABC):
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
+        self.layout = lru_cache(4)(partial(Layout, problem))
+        """Lay out a structure. A fit, its start and its standard errors share the work."""
 
     @abstractmethod
     def objective(self, layout: Layout) -> Objective:
@@ -77,7 +80,7 @@ class Likelihood(ABC):
 
         From those, it ends at the nearest maximum: `highest` looks for others.
         """
-        layout = Layout(self.problem, structure)
+        layout = self.layout(structure)
         if start is None:
             theta = layout.pack(self.first_guess(structure))
             return self.highest(self.maximise(layout, theta, tolerance), tolerance, layout)
@@ -93,7 +96,7 @@ class Likelihood(ABC):
 
     def highest(self, fit: Fit, tolerance: float = 1e-10, layout: Layout | None = None) -> Fit:
         """Return `fit`, or a higher maximum. ``n_maxima`` counts them, if there are several."""
-        layout = layout or Layout(self.problem, fit.structure)
+        layout = layout or self.layout(fit.structure)
         places = orphans(self.problem, layout)
         if not any(map(len, places)) or not np.isfinite(fit.loglik):
             return fit
@@ -147,7 +150,7 @@ class Likelihood(ABC):
 
     def polish(self, fit: Fit) -> Fit:
         """Take a rough fit to full precision, at the highest maximum."""
-        layout = Layout(self.problem, fit.structure)
+        layout = self.layout(fit.structure)
         return self.highest(self.maximise(layout, layout.pack(fit.params), 1e-10), layout=layout)
 
     @abstractmethod

@@ -65,7 +65,7 @@ class GaussianLikelihood(Likelihood):
 
     def first_guess(self, structure: Structure) -> Params:
         """Return a moment estimate, which saves half the iterations."""
-        layout = Layout(self.problem, structure)
+        layout = self.layout(structure)
         roots = [0.5 * np.eye(block.size) for block in layout.blocks]
         with contextlib.suppress(np.linalg.LinAlgError):
             if layout.n_covariance and not self.data.is_grouped:
@@ -88,7 +88,7 @@ class GaussianLikelihood(Likelihood):
         """Maximise it. Several factors' variances start afresh if a move has changed them much."""
         if start is None or self.data.is_grouped or structure.errors:
             return super().fit(structure, start, tolerance)
-        layout = Layout(self.problem, structure)
+        layout = self.layout(structure)
         if not 0 < layout.n_covariance == sum(block.size for block in layout.blocks):
             return super().fit(structure, start, tolerance)
         near, fresh = layout.pack(start), layout.pack(self.first_guess(structure))

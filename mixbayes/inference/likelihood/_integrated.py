@@ -34,7 +34,7 @@ class IntegratedLikelihood(Likelihood):
             self.problem, replace(structure, random=(frozenset(),) * len(structure.random))
         )
         params = self.optimise(plain, self.laplace(plain), self._origin()[plain.coef], 1e-2).params
-        layout = Layout(self.problem, structure)
+        layout = self.layout(structure)
         return layout.unpack(layout.pack(params, [sd / 2 for sd in self.noise(params)]))
 
     def maximise(self, layout: Layout, theta: Array, tolerance: float) -> Fit:
