@@ -10,6 +10,7 @@ import pandas as pd
 
 from mixbayes._errors import InputError, check_flag, issue
 from mixbayes.analysis import _explained, _means, _shown, _tables
+from mixbayes.analysis._cells import trusted
 from mixbayes.analysis._comparison import likelihood_ratios
 from mixbayes.analysis._intervals import intervals
 from mixbayes.analysis._prediction import prediction_intervals
@@ -265,7 +266,7 @@ class Result(Recorded):
             ``df``, ``den_df``, ``statistic`` and ``p_value``. The statistic is F; where ``den_df``
             is infinite, that is Wald's chi-squared over ``df``.
         """
-        return _issued(_tables.term_tests(self._trusted(trust_formula), df))
+        return _issued(_tables.term_tests(trusted(self._record, trust_formula), df))
 
     def confint(
         self,
@@ -341,7 +342,9 @@ class Result(Recorded):
         pandas.DataFrame
             The columns of `table`, indexed by the levels of `by` and `term`.
         """
-        return _issued(_means.means(self._trusted(trust_formula), term, by, at, scale, df, level))
+        return _issued(
+            _means.means(trusted(self._record, trust_formula), term, by, at, scale, df, level)
+        )
 
     def contrasts(
         self,
@@ -376,7 +379,7 @@ class Result(Recorded):
         pandas.DataFrame
             The columns of `table`, in rows named like ``"a - b"``.
         """
-        record = self._trusted(trust_formula)
+        record = trusted(self._record, trust_formula)
         return _issued(_means.contrasts(record, term, adjust, by, at, control, scale, df, level))
 
     def residuals(self, kind: str = "response", *, seed: int = 0) -> pd.Series:
@@ -430,7 +433,7 @@ class Result(Recorded):
             has a column for each category or time.
         """
         check_flag("random_effects", random_effects)
-        record = self._trusted(trust_formula)
+        record = trusted(self._record, trust_formula)
         spec = record.spec
         if data is None and times is None and random_effects and record.fitted is not None:
             return pd.Series(record.fitted.copy(), spec.design.index, name=spec.response)
@@ -465,7 +468,9 @@ class Result(Recorded):
             ``estimate``, as from `predict`, with ``lower`` and ``upper``.
         """
         check_flag("random_effects", random_effects)
-        return prediction_intervals(self._trusted(trust_formula), data, kind, level, random_effects)
+        return prediction_intervals(
+            trusted(self._record, trust_formula), data, kind, level, random_effects
+        )
 
     def refit(self, *, reml: bool = False) -> "Result":
         """Fit the selected terms without a penalty.
@@ -581,13 +586,6 @@ class Result(Recorded):
             The file to write. It is replaced whole or not at all.
         """
         _files.save(saved_result.write_result(self._record), path, saved_result.read_result)
-
-    def _trusted(self, trust_formula: bool) -> Record:
-        check_flag("trust_formula", trust_formula)
-        record, recipe = self._record, self._record.spec.recipe
-        if not trust_formula or recipe is None or recipe.trusted:
-            return record
-        return replace(record, spec=replace(record.spec, recipe=replace(recipe, trusted=True)))
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -8,10 +8,19 @@ import numpy as np
 import pandas as pd
 
 from mixbayes._arrays import Array, chunks
-from mixbayes._errors import InputError
+from mixbayes._errors import InputError, check_flag
 from mixbayes.models._design import Column, Term
 from mixbayes.models.formula._recipe import Recipe
 from mixbayes.results._record import Record
+
+
+def trusted(record: Record, trust_formula: bool) -> Record:
+    """Return `record`, with the consent to run a loaded formula as Python if that was given."""
+    check_flag("trust_formula", trust_formula)
+    recipe = record.spec.recipe
+    if not trust_formula or recipe is None or recipe.trusted:
+        return record
+    return replace(record, spec=replace(record.spec, recipe=replace(recipe, trusted=True)))
 
 
 def formula_data(record: Record, what: str) -> tuple[Recipe, pd.DataFrame]:

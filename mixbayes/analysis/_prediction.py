@@ -180,15 +180,10 @@ def _joint_variance(
         assert isinstance(likelihood, GaussianLikelihood)
         explained = []
         for part in chunks(len(prior), design.n_obs, 2**22):
-            cov = (
-                sum(
-                    fitted[k]
-                    @ new[part].T
-                    * (design.factors[k].group_index[:, None] == index[part])
-                    for k, (new, index) in loadings.items()
-                )
-                / likelihood.problem.y_scale
-            )
+            cov = np.zeros((design.n_obs, len(prior[part])))
+            for k, (new, index) in loadings.items():
+                is_shared = design.factors[k].group_index[:, None] == index[part]
+                cov += is_shared * (fitted[k] @ new[part].T) / likelihood.problem.y_scale
             explained.append((cov * likelihood.solve(layout, theta, cov)).sum(axis=0))
         return prior - np.concatenate(explained)
     # The new rows join the fitted ones with no weight, and their leverages are the variances.

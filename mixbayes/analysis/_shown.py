@@ -55,7 +55,8 @@ def is_quick(record: Record) -> bool:
     design = record.spec.design
     widths = [len(record.random_columns(k)) for k in range(len(design.factors))]
     sizes = sorted(width * factor.n_groups for width, factor in zip(widths, design.factors))
-    if design.n_obs * (len(record.fixed_columns) + sum(widths)) > _MAX_NUMBERS:
+    p = len(record.fixed_columns)
+    if design.n_obs * (p + sum(widths)) + p**3 / 200 > _MAX_NUMBERS:
         return False
     if len(sizes) < 2:
         return True

@@ -174,7 +174,8 @@ class Variation:
         there = [likelihood.error_times(layout, theta + h, solved) for h in self._error_steps()]
         changes = (np.array(there) - here) / self._step
         partners = np.tensordot(weights[:k, :k], changes, 1)
-        return sum(a.T @ likelihood.solve(layout, theta, b) for a, b in zip(changes, partners))
+        pairs = zip(changes, partners)
+        return np.sum([a.T @ likelihood.solve(layout, theta, b) for a, b in pairs], axis=0)
 
     def _jacobian(self) -> Array:
         """Return how far each of the error columns, log sigma and L moves V in each direction."""

@@ -115,13 +115,13 @@ def _plots(result: Recorded) -> Iterator[tuple[str, Callable[..., Any], int]]:
     """Yield the caption, the plot and the number of labelled rows of each figure that applies."""
     record = record_of(result)
     yield "Coefficients", partial(coefficient_plot, result), len(record.spec.design.fixed.names)
-    if (factor := first_factor(record)) and (factor in record.tested or not record.selected):
+    if (term := first_factor(record)) and (term in record.tested or not record.selected):
         with contextlib.suppress(InputError):
             # Whatever keeps the table from being made would also stop its plot.
-            means(record, factor, scale="response", df="normal")
+            means(record, term, scale="response", df="normal")
             yield (
-                f"Marginal means of {factor}",
-                partial(plots.means, result, factor, scale="response"),
+                f"Marginal means of {term}",
+                partial(plots.means, result, term, scale="response"),
                 0,
             )
     if (evidence := record.table("evidence")) is not None:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from mixbayes._errors import InputError, issue
 from mixbayes.analysis import _means
+from mixbayes.analysis._cells import trusted
 from mixbayes.analysis._grid import Names, first_factor
 from mixbayes.plots._axes import KEPT, MAX_ROWS, PALETTE, label_rows, literal, prepare, say
 from mixbayes.results._record import Record, Recorded, record_of
@@ -45,7 +46,7 @@ def means(
     -------
     matplotlib.axes.Axes
     """
-    record = record_of(result)
+    record = trusted(record_of(result), options.pop("trust_formula", False))
     if (term := first_factor(record) if term is None else term) is None:
         return say(prepare(ax), _NO_FACTOR)
     table, notes = _means.means(record, term, by=by, **options)
@@ -111,7 +112,7 @@ def contrasts(
     -------
     matplotlib.axes.Axes
     """
-    record = record_of(result)
+    record = trusted(record_of(result), options.pop("trust_formula", False))
     if (term := first_factor(record) if term is None else term) is None:
         return say(prepare(ax), _NO_FACTOR)
     table, notes = _means.contrasts(record, term, **options)

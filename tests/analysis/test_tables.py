@@ -276,6 +276,14 @@ def test_the_summary_of_a_fit_has_degrees_of_freedom_and_p_values(model):
     assert list(map(float, line.split()[-3:])) == pytest.approx(expected, rel=1e-3, abs=0.006)
 
 
+@pytest.mark.parametrize("n_groups, has_p", [(40, False), (1000, True)])
+def test_the_summary_of_a_huge_fit_leaves_the_likelihood_alone(n_groups, has_p, monkeypatch):
+    result = reml("y ~ x1 + (1 | g)", grouped(n_groups=n_groups, size=3))
+    monkeypatch.setattr("mixbayes.analysis._shown._MAX_NUMBERS", 100)
+    monkeypatch.delattr("mixbayes.analysis._reference.restore")
+    assert ("<0.0001" in result.summary()) == has_p != ("table()" in result.summary())
+
+
 @pytest.mark.parametrize("method", ["auto", "profile"])
 def test_no_p_value_survives_a_selection(method, tmp_path):
     model = mb.Model("y ~ x1 + x2 + f + (1 | g)", grouped().assign(y=lambda d: d.y + (d.f == "a")))

@@ -13,6 +13,8 @@ from mixbayes.inference.likelihood._base import Likelihood
 from mixbayes.inference.tested._keys import adding, intercept
 from mixbayes.models._design import Structure
 
+_MAX_ELIMINATED = 100
+
 
 def predictors(
     likelihood: Likelihood, keep: Structure, targets: frozenset[int], moves: Moves
@@ -33,7 +35,7 @@ def predictors(
         gram = _adjusted(gram, fixed.columns([k]))
 
     n, n_candidates = problem.n_obs, sum(map(len, free.values()))
-    is_wide = n_candidates > n / 4
+    is_wide = n_candidates > n / 4 or len(free) > _MAX_ELIMINATED
     for factor, level in zip(design.factors, design.group_level):
         if targets & level and len(fixed.columns(level - keep.fixed)) > factor.n_groups / 2:
             # Keeping whatever happens to correlate would use up the groups.
