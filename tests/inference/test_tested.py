@@ -70,7 +70,7 @@ def test_order_units_and_coding_do_not_matter():
 
 def test_a_weak_slope_stays_and_an_absent_one_goes():
     data = crossed(0, 20, 10)
-    data["y"] = data["y"] + 0.3 * np.cos(2 * data["item"]) * data["x3"]
+    data["y"] = data["y"] + 0.2 * np.cos(2 * data["item"]) * data["x3"]
     model = mb.Model("y ~ x1 + x3 + (x1 + x3 | subject) + (x3 | item)", data)
     assert "x3" not in mb.select(model, keep="x3").selected_random["item"]
     chosen = mb.select(model, test="x3").selected_random
