@@ -48,13 +48,14 @@ class Grid:
         such that some term without an effect stays with chance at most 1 / sqrt(m), half on a side.
         """
         m, floors = self._penalised.terms.n_groups, []
-        for side in self._sides:
-            z = -special.ndtri(0.25 / (max(1, side.sum()) * np.sqrt(m)))
+        # A coefficient can err to either side of zero, and a variance only upwards.
+        for side, n_tails in zip(self._sides, (2, 1)):
+            z = -special.ndtri(0.5 / (n_tails * max(1, side.sum()) * np.sqrt(m)))
             members = side & (self._norms > 1e-6)
             if self._penalised.kind == "alasso" or not members.any():
                 floors.append(z**2 / m * side.any())
             else:
-                floors.append(float(np.quantile(self._leaving_levels(members, z), 0.75)))
+                floors.append(float(np.median(self._leaving_levels(members, z))))
         return floors
 
     def levels(self, n_lambdas: int, with_floors: bool) -> list[Array]:
