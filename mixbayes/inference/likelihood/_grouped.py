@@ -38,11 +38,12 @@ class GroupedLaplace(IntegratedLikelihood):
         (block,) = layout.blocks
         slots = self.factor.effects.slots[block.columns]
         check_memory(
-            4 * len(rows) * K * (layout.n_coef + len(slots) + K),
+            4 * len(rows) * K * (layout.n_coef + K) + 4 * len(rows) * len(slots),
             f"{problem.n_obs:,} rows with {layout.n_coef:,} coefficients",
             "Use fewer candidates.",
         )
-        Z, offset = np.zeros((len(rows), K, len(slots))), np.zeros((len(rows), K))
+        n_loaded = slots.max(initial=0) + 1
+        Z, offset = np.zeros((len(rows), n_loaded, len(slots))), np.zeros((len(rows), K))
         Z[:, slots, np.arange(len(slots))] = problem.Z(0, columns=block.columns)[rows]
         offset[:, 0] = 0.0 if problem.offset is None else problem.offset[rows]
         shape = (len(self.tiles.rows), K * self.tiles.rows.shape[1])
@@ -51,7 +52,9 @@ class GroupedLaplace(IntegratedLikelihood):
             self.tiles,
             self._density,
             self.fixed_design(layout.coef, rows).reshape(*shape, layout.n_coef),
-            times(Z, block.basis[block.columns]).reshape(*shape, block.size),
+            times(Z, block.basis[block.columns]).reshape(
+                shape[0], n_loaded * self.tiles.rows.shape[1], block.size
+            ),
             offset.reshape(shape),
         )
 

@@ -60,7 +60,10 @@ class Moments(NamedTuple):
 
 @dataclass(eq=False)
 class Integrand:
-    """A layout's design in tiles, with each row's K predictors as K rows of `X` and `Z`."""
+    """A layout's design in tiles. Each row's K predictors are K rows of `X`.
+
+    Random effects load on only the first J, which are J rows of `Z`.
+    """
 
     layout: Layout
     tiles: Tiles
@@ -76,6 +79,20 @@ class Integrand:
     def n_predictors(self) -> int:
         """K."""
         return self.X.shape[1] // self.tiles.rows.shape[1]
+
+    @property
+    def n_loaded(self) -> int:
+        """J."""
+        return self.Z.shape[1] // self.tiles.rows.shape[1]
+
+    def points(self, eta: Array, moves: Array) -> Array:
+        """Add `moves`, by (tile, row of Z, node), to `eta`, by (row, K). Return (row, K, node)."""
+        moves = moves.reshape(len(eta), self.n_loaded, moves.shape[2])
+        if self.n_loaded == self.n_predictors:
+            return eta[:, :, None] + moves
+        points = eta[:, :, None].repeat(moves.shape[2], axis=2)
+        points[:, : self.n_loaded] += moves
+        return points
 
     def objective(self, rule: Rule | None = None) -> Objective:
         """Return the negative log-likelihood by `rule`, or by the Laplace approximation."""
@@ -94,12 +111,12 @@ class Integrand:
 
     def mode(self, coef: Array, root: Array) -> Mode:
         """Find every group's mode by Newton's method, starting from the last ones found."""
-        tiles, q = self.tiles, root.shape[1]
-        base, loadings = (times(self.X, coef) + self.offset)[:, :, None], times(self.Z, root)
+        tiles, q, J, K = self.tiles, root.shape[1], self.n_loaded, self.n_predictors
+        base, loadings = (times(self.X, coef) + self.offset).reshape(-1, K), times(self.Z, root)
 
         def at(u: Array) -> tuple[Array, Array, Array, Array]:
-            eta = (base + loadings @ tiles.spread(u)[:, :, None]).reshape(-1, self.n_predictors)
-            value, slope, weights = self.density.curvature(eta)
+            eta = self.points(base, loadings @ tiles.spread(u)[:, :, None])[:, :, 0]
+            value, slope, weights = self.density.leading(eta, J)
             by_group = tiles.group_sum(value.reshape(tiles.rows.shape).sum(axis=1))
             return eta, by_group - 0.5 * np.einsum("mq,mq->m", u, u), slope, weights
 
@@ -119,6 +136,8 @@ class Integrand:
             previous, largest = largest, gain.max()
             if is_mode(largest, previous):
                 self._last = u
+                if J < K:
+                    _, slope, weights = self.density.curvature(eta)
                 return Mode(root, loadings, u, eta, log_joint, slope, weights, whitener)
             step = apply(whitener.mT, whitened)
             for _ in range(40):
@@ -134,9 +153,8 @@ class Integrand:
     def moments(self, mode: Mode, rule: Rule) -> Moments:
         """Apply a rule to every group, a cache-sized piece at a time."""
         K, (n_groups, q) = self.n_predictors, mode.u.shape
-        eta = mode.eta.reshape(len(self.Z), -1, 1)
         directions = mode.loadings @ self.tiles.spread(mode.whitener.mT)
-        slope, squares = np.zeros(eta.shape), np.zeros(n_groups)
+        slope, squares = np.zeros((*self.X.shape[:2], 1)), np.zeros(n_groups)
         scores, nodes = (
             np.zeros((n_groups, self.Z.shape[2], q + 1)),
             np.zeros((n_groups, q + 1, q + 1)),
@@ -145,18 +163,18 @@ class Integrand:
             groups, span = part.groups, part.span
             for some in chunks(rule.size, K * part.rows.size, max(2**16, 12 * K * part.rows.size)):
                 v, log_weights = rule.part(groups, some)
-                points = eta[span] + directions[span] @ (v if len(v) == 1 else part.spread(v))
-                value, slopes = self.density.at_nodes(points.reshape(-1, K, v.shape[2]), part.cells)
-                slopes = slopes.reshape(points.shape)
+                moves = directions[span] @ (v if len(v) == 1 else part.spread(v))
+                points = self.points(mode.eta[part.cells], moves)
+                value, slopes = self.density.at_nodes(points, part.cells)
                 u = mode.u[groups, :, None] + mode.whitener[groups].mT @ v
                 log_joint = part.group_sum(value.reshape(*part.rows.shape, -1).sum(axis=1))
                 log_joint -= 0.5 * np.einsum("mqs,mqs->ms", u, u) + mode.log_joint[groups, None]
                 weights = np.exp(np.minimum(log_joint + log_weights, 300))
                 padded = np.concatenate([np.ones((len(v), 1, v.shape[2])), v], axis=1)
                 weighted = (padded * weights[:, None]).mT
-                by_row = slopes @ part.spread(weighted)
+                by_row = slopes.reshape(len(moves), -1, v.shape[2]) @ part.spread(weighted)
                 slope[span] += by_row[:, :, :1]
-                scores[groups] += part.group_sum(self.Z[span].mT @ by_row)
+                scores[groups] += part.group_sum(self.Z[span].mT @ self._loaded(by_row))
                 nodes[groups] += padded @ weighted
                 squares[groups] += np.einsum("ms,ms->m", weights, weights)
         mass = nodes[:, :1, :1].copy()
@@ -173,7 +191,7 @@ class Integrand:
 
         For a sample, that makes the gradient far less noisy than the plain complete-data score.
         """
-        root, W, K = mode.root, mode.whitener, self.n_predictors
+        root, W, J = mode.root, mode.whitener, self.n_loaded
         score = self._project(mode.slope, self.Z)
         if moments:
             lift = np.concatenate([mode.u[:, :, None], W.mT], axis=2)  # u = lift (1, v)
@@ -186,12 +204,15 @@ class Integrand:
             spread, slope, drift, by_root = W.mT @ W, mode.slope, 0 * mode.u, score.T @ mode.u
 
         # The curvature depends on the predictors, and the mode on all parameters.
-        left, shape = mode.loadings @ self.tiles.spread(spread), (len(mode.eta), K, root.shape[1])
-        leverage = np.einsum("nkq,nlq->nkl", left.reshape(shape), mode.loadings.reshape(shape))
+        left, shape = mode.loadings @ self.tiles.spread(spread), (len(mode.eta), J, root.shape[1])
+        leverage = np.zeros(mode.weights.shape)
+        leverage[:, :J, :J] = np.einsum(
+            "nkq,nlq->nkl", left.reshape(shape), mode.loadings.reshape(shape)
+        )
         bend = 0.5 * self.density.third(mode.eta, leverage)
         shift = apply(W.mT, apply(W, drift + self._project(bend, mode.loadings)))
-        moved = (mode.loadings @ self.tiles.spread(shift)[:, :, None]).reshape(-1, K)
-        bend -= apply(mode.weights, moved)
+        moved = (mode.loadings @ self.tiles.spread(shift)[:, :, None]).reshape(-1, J)
+        bend -= apply(mode.weights[:, :, :J], moved)
 
         by_coef = self.X.reshape(bend.size, self.X.shape[2]).T @ (slope + bend).ravel()
         by_root += self._project(bend, self.Z).T @ mode.u + score.T @ shift
@@ -208,7 +229,7 @@ class Integrand:
     def local(self, mode: Mode) -> Local:
         """Linearise the model at the mode."""
         weighted = self._weigh(mode.weights, self.X)
-        zx = self.tiles.group_sum(self.Z.mT @ weighted)
+        zx = self.tiles.group_sum(self.Z.mT @ self._loaded(weighted))
         zz = self.tiles.group_sum(self.Z.mT @ self._weigh(mode.weights, self.Z))
         sums = GroupSums(zz, zx, summed_products(self.X, weighted))
         system = GroupSystem(sums, mode.root, mode.whitener)
@@ -218,13 +239,23 @@ class Integrand:
 
     def _project(self, by_row: Array, design: Array) -> Array:
         """Return `design`' `by_row` for each group."""
-        return self.tiles.group_sum((by_row.reshape(len(design), 1, -1) @ design)[:, 0])
+        return self.tiles.group_sum(
+            (by_row[:, : self.n_loaded].reshape(len(design), 1, -1) @ design)[:, 0]
+        )
+
+    def _loaded(self, tiled: Array) -> Array:
+        """Keep the rows of `Z` from an array that has the rows of `X`."""
+        by_row = tiled.reshape(
+            len(tiled), self.tiles.rows.shape[1], self.n_predictors, tiled.shape[2]
+        )
+        return by_row[:, :, : self.n_loaded].reshape(len(tiled), self.Z.shape[1], tiled.shape[2])
 
     def _weigh(self, weights: Array, design: Array) -> Array:
-        if self.n_predictors == 1:
-            return weights.reshape(len(design), -1, 1) * design
-        by_row = design.reshape(len(weights), self.n_predictors, design.shape[2])
-        return (weights @ by_row).reshape(design.shape)
+        count = design.shape[1] // self.tiles.rows.shape[1]
+        if count == 1:
+            return weights[:, 0, 0].reshape(len(design), -1, 1) * design
+        by_row = design.reshape(len(weights), count, design.shape[2])
+        return (weights[:, :count, :count] @ by_row).reshape(design.shape)
 
 
 def _safe_inverse_root(matrices: Array) -> Array:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpyro.infer.hmc import hmc
 
@@ -17,6 +18,12 @@ from mixbayes.inference._layout import Layout
 from mixbayes.inference._newton import Objective
 
 N_CHAINS, BLOCK, N_BATCHES = 4, 16, 16
+
+
+def add_leading(predictors: Any, moves: jax.Array) -> jax.Array:
+    """Add `moves` to the first predictors, which are along the last axis."""
+    count = moves.shape[-1]
+    return jnp.concatenate([predictors[..., :count] + moves, predictors[..., count:]], axis=-1)
 
 
 def run_chain(

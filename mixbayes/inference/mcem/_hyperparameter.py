@@ -20,6 +20,7 @@ from mixbayes._arrays import Array
 from mixbayes.inference._newton import solve_newton
 from mixbayes.inference._penalties import Shape
 from mixbayes.inference.likelihood._grouped import GroupedLaplace
+from mixbayes.inference.mcem._chains import add_leading
 from mixbayes.inference.mcem._penalised import PenalisedProblem
 from mixbayes.models._row_model import RowModel, row_model
 
@@ -52,9 +53,9 @@ class _Joint(NamedTuple):
 def _loglik(model: RowModel, joint: _Joint, theta: jax.Array, u: jax.Array) -> jax.Array:
     split, shape = joint.X.shape[-1], (joint.Z.shape[-1], u.shape[1])
     root = jnp.zeros(shape).at[joint.entries].set(theta[split:])
-    points = joint.X @ theta[:split] + joint.offset
-    points += (joint.Z * (u @ root.T)[joint.owner, None, :]).sum(axis=2)
-    points = points.reshape(*joint.weights.shape, -1)
+    base = joint.X @ theta[:split] + joint.offset
+    moves = (joint.Z * (u @ root.T)[joint.owner, None, :]).sum(axis=2)
+    points = add_leading(*(each.reshape(*joint.weights.shape, -1) for each in (base, moves)))
     return (jax.vmap(jax.vmap(model.log_density))(points, joint.rows) * joint.weights).sum()
 
 

@@ -6,7 +6,6 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import optimize, sparse, special
 
@@ -16,7 +15,7 @@ from mixbayes.inference._newton import Derivatives, Objective
 from mixbayes.inference.likelihood._base import Conditional
 from mixbayes.inference.likelihood._crossed import CrossedRows
 from mixbayes.inference.likelihood._crossed_laplace import CrossedLaplace
-from mixbayes.inference.mcem._chains import N_BATCHES, Sample, Sampler, run_chain
+from mixbayes.inference.mcem._chains import N_BATCHES, Sample, Sampler, add_leading, run_chain
 from mixbayes.inference.mcem._expansion import Expansion
 from mixbayes.models._row_model import RowModel, row_model
 
@@ -60,7 +59,7 @@ def _potential(model: RowModel, target: _Target) -> Callable[[jax.Array], jax.Ar
     def potential(v: jax.Array) -> jax.Array:
         for matrix in target.root[::-1]:
             v = matrix.times(v, len(v))
-        points = jnp.asarray(target.eta).at[:, 0].add(target.loadings.times(v, len(target.eta)))
+        points = add_leading(target.eta, target.loadings.times(v, len(target.eta))[:, None])
         by_row = jax.vmap(model.log_density)(points, target.rows)
         return 0.5 * ((target.mode + v) ** 2).sum() - by_row @ target.weights
 

@@ -168,11 +168,11 @@ class SampledEngine(Engine):
         constant += integrand.density.constant
 
         def q(coef: Array, root: Array) -> float:
-            base = (times(integrand.X, coef) + integrand.offset)[:, :, None]
+            base = (times(integrand.X, coef) + integrand.offset).reshape(-1, K)
             loadings, total = times(integrand.Z, root), 0.0
             for part in integrand.tiles.parts(K * n_draws, whole=False, numbers=2**16):
                 effects = part.spread(u[part.groups])
-                points = (base[part.span] + loadings[part.span] @ effects).reshape(-1, K, n_draws)
+                points = integrand.points(base[part.cells], loadings[part.span] @ effects)
                 total += integrand.density.at_nodes(points, part.cells)[0].sum()
             return constant + total / n_draws
 

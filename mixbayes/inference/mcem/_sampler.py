@@ -18,7 +18,7 @@ from mixbayes.inference._newton import Objective
 from mixbayes.inference.likelihood._grouped import GroupedLaplace
 from mixbayes.inference.likelihood._integrand import Integrand, Mode
 from mixbayes.inference.likelihood._rules import Rule
-from mixbayes.inference.mcem._chains import N_BATCHES, Sample, Sampler, run_chain
+from mixbayes.inference.mcem._chains import N_BATCHES, Sample, Sampler, add_leading, run_chain
 from mixbayes.models._row_model import RowModel, row_model
 
 N_LEAPFROG = 3
@@ -44,7 +44,8 @@ def _energies(model: RowModel, target: _Target, v: jax.Array) -> tuple[jax.Array
     """Return each group's potential energy and its gradient."""
 
     def total(v: jax.Array) -> tuple[jax.Array, jax.Array]:
-        points = target.eta + jnp.einsum("tnkq,tq->tnk", target.directions, v[target.owner])
+        moves = jnp.einsum("tnjq,tq->tnj", target.directions, v[target.owner])
+        points = add_leading(target.eta, moves)
         by_row = jax.vmap(jax.vmap(model.log_density))(points, target.rows) * target.weights
         u = target.mode + (target.spread * v[:, None, :]).sum(axis=2)
         by_group = jax.ops.segment_sum(
@@ -139,13 +140,13 @@ class GroupSampler(Sampler):
 
     def _target(self, integrand: Integrand, mode: Mode) -> _Target:
         (n_groups, q), tiles = mode.u.shape, integrand.tiles
-        shape = (*tiles.rows.shape, integrand.n_predictors)
+        shape = (*tiles.rows.shape, integrand.n_loaded)
         directions, centre = np.zeros((*shape, self._width)), np.zeros((n_groups, self._width))
         loadings = mode.loadings @ tiles.spread(mode.whitener.mT)
         directions[..., :q], centre[:, :q] = loadings.reshape(*shape, q), mode.u
         spread = np.tile(np.eye(self._width), (n_groups, 1, 1))
         spread[:, :q, :q] = mode.whitener.mT
-        eta = mode.eta.reshape(shape)
+        eta = mode.eta.reshape(*tiles.rows.shape, -1)
         return _Target(
             eta,
             directions,
