@@ -68,7 +68,7 @@ class Grid:
         holding = penalised.holding_levels(penalised.outside.pull) * (penalised.kind != "lasso")
         for side, floor in zip(self._sides, self.floors()):
             members = side & (self._norms > 1e-6)
-            least = max(floor * with_floors, 1.1 * holding[side].max(initial=0))
+            least = max(floor * with_floors, 1.3 * holding[side].max(initial=0))
             if not members.any():
                 grids.append(np.array([max(least, side.any() / penalised.terms.n_groups)]))
                 continue

@@ -61,6 +61,7 @@ class SampledEngine(Engine):
 
         A `final` estimate must also stay put under a fresh sample from chains that have mixed.
         """
+        self.chains, self.diagnostics = {}, {}
         if not layout.n_covariance:
             return super().solve(layout, theta, penalty, interrupt, final)
         tolerance, allowed = self._tolerance * (1 if final else 2), self._allowed(layout)

@@ -97,13 +97,19 @@ class _Scorer:
         At the shrunken estimates, BIC would buy less shrinkage of true terms with false ones.
         """
         if point.structure not in self._logliks:
-            quick, layout = self._penalised.quick, self._penalised.layout(point.structure)
+            quick, accurate = self._penalised.quick, self._likelihood
+            layout, tried = self._penalised.layout(point.structure), [point.params]
             # The refit can be worse: it may run off by the Laplace approximation, or interpolate.
-            tried = [point.params]
             with contextlib.suppress(InputError):
                 tried.append(quick.fit(point.structure, point.params, 1e-3).params)
-            logliks = [self._likelihood.loglik(layout, layout.pack(params)) for params in tried]
-            self._logliks[point.structure] = max(np.nan_to_num(logliks, nan=-np.inf))
+            thetas = [layout.pack(params) for params in tried]
+            logliks = np.nan_to_num([accurate.loglik(layout, x) for x in thetas], nan=-np.inf)
+            best = logliks.max()
+            if isinstance(accurate, GroupedQuadrature):
+                objective = accurate.integrand(layout).objective(accurate.rule(layout))
+                fit = accurate.optimise(layout, objective, thetas[logliks.argmax()], 0.2)
+                best = np.fmax(best, fit.loglik)
+            self._logliks[point.structure] = float(best)
         return self._logliks[point.structure]
 
     def __call__(self, point: Point) -> Step:
@@ -157,7 +163,10 @@ def _settle(
             break
         if len(settled) >= _MAX_FAILURES and not any(path[j].converged for j in settled):
             break
-        points[k] = penalised.solve(engine, points[k].lambdas, points[k])
+        start = points[k]
+        if penalised.quick.has_run_off(start.params):
+            start = replace(start, params=penalised.mle)
+        points[k] = penalised.solve(engine, start.lambdas, start)
         before, path[k] = path[k], score(points[k])
         if path[k].structure == before.structure:
             gain = max(gain, before.criterion - path[k].criterion)
