@@ -102,7 +102,7 @@ def test_a_sampled_fit_of_reduced_rank_with_family_parameters_matches_quadrature
 def test_error_terms_are_selected():
     truth = sparse(4, 1, [[1.0]], [8] * 50, rho=0.6, dispersion={"x2": 0.4})
     options = truth.model_options | {"dispersion": "~ x2 + x3"}
-    result = mb.select(mb.Model(truth.formula, simulate(truth), **options), "mcem", n_lambdas=3)
+    result = mb.select(mb.Model(truth.formula, simulate(truth, 1), **options), "mcem", n_lambdas=3)
     assert measures(result, truth)["exact"]
     assert result.dispersion["x2"] == pytest.approx(0.4, abs=0.1)
     assert result.dispersion.get("x3", 0) == 0
@@ -114,7 +114,7 @@ def test_the_floor_of_icq_meets_the_conditions_for_sparsity(penalty):
     floors, sizes = [], np.array([50, 800])
     for m in sizes:
         truth = replace(design("ibrahim50s1"), group_sizes=[12] * m)
-        result = mb.select(truth.model(), "mcem", penalty=penalty, criterion="icq", n_lambdas=2)
+        result = mb.select(truth.model(1), "mcem", penalty=penalty, criterion="icq", n_lambdas=2)
         assert measures(result, truth)["exact"]
         floors.append(result.path[["lambda_fixed", "lambda_random"]].min().to_numpy())
     rates = np.log(floors[1] / floors[0]) / np.log(sizes[1] / sizes[0])
