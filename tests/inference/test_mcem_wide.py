@@ -18,20 +18,20 @@ def sparse(n_fixed, n_slopes, cov, sizes, **more):
 
 
 def test_more_candidates_than_rows_meet_the_optimality_conditions():
-    truth = sparse(300, 0, [[1.0]], [5] * 24)
+    truth = sparse(300, 0, [[1.0]], [8] * 24, sigma=1.5)
     data = simulate(truth, 0)
     model = mb.Model(truth.formula, data)
     assert measures(mb.select(model, "mcem"), truth)["exact"]
 
     # So low a penalty needs terms that the first screening leaves out.
-    result = mb.select(model, "mcem", penalty="lasso", lambda_fixed=2.0, keep="1|group")
+    result = mb.select(model, "mcem", penalty="lasso", lambda_fixed=1.6, keep="1|group")
     assert result.converged
     assert 8 < len(result.selected_fixed) < result.diagnostics["n_working_terms"] < 45
     X, groups = matrix(data, *result.fixed.index[1:]), data.group.to_numpy()
     V = result.random_cov["group"].iloc[0, 0] * (groups[:, None] == groups)
     V += result.sigma**2 * np.eye(len(V))
     score = X[:, 1:].T @ np.linalg.solve(V, data.y - X @ result.fixed)
-    pull = score * data.y.std(ddof=0) / X[:, 1:].std(axis=0) / (24 * 2.0)
+    pull = score * data.y.std(ddof=0) / X[:, 1:].std(axis=0) / (24 * 1.6)
     kept = result.fixed.to_numpy()[1:] != 0
     np.testing.assert_allclose(pull[kept], np.sign(result.fixed[1:][kept]), atol=1e-3)
     assert np.abs(pull[~kept]).max() <= 1
@@ -64,7 +64,9 @@ def test_screening_ignores_order_labels_and_units():
     backwards = replace(truth, random=["Intercept", *truth.random[:0:-1]])
     messy = data.assign(group=-data.group, x1=data.x1 * 1e4, y=data.y / 50).iloc[::-1]
     for formula, frame in ((truth.formula, data), (backwards.formula, messy)):
-        result, _ = caught(lambda f=formula, d=frame: mb.select(mb.Model(f, d), "mcem", hierarchy=True))
+        result, _ = caught(
+            lambda f=formula, d=frame: mb.select(mb.Model(f, d), "mcem", hierarchy=True)
+        )
         assert sorted(result.selected_random["group"]) == list(truth.random[:5])
         assert result.diagnostics["ranks"] == {"group": 2}
 

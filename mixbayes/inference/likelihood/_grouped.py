@@ -31,9 +31,16 @@ class GroupedLaplace(IntegratedLikelihood):
         self.weights = problem.weights[self.tiles.rows] * self.tiles.real
         flat = {name: values.ravel() for name, values in self.rows.items()}
         self._density = make_density(problem.family, flat, self.weights.ravel())
+        self._latest: Integrand | None = None
 
     def integrand(self, layout: Layout) -> Integrand:
-        """Lay out the rows of a structure."""
+        """Lay out the rows of a structure. The latest is kept, and with it its modes."""
+        if self._latest is None or self._latest.layout is not layout:
+            self._latest = None  # Free the old rows first.
+            self._latest = self._lay_out(layout)
+        return self._latest
+
+    def _lay_out(self, layout: Layout) -> Integrand:
         problem, rows, K = self.problem, self.tiles.rows.ravel(), self.n_predictors
         (block,) = layout.blocks
         slots = self.factor.effects.slots[block.columns]

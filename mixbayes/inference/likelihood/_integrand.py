@@ -16,6 +16,7 @@ from mixbayes._arrays import (
     chunks,
     inverse_root,
     log_diagonal,
+    product,
     summed_products,
     times,
 )
@@ -120,6 +121,8 @@ class Integrand:
             by_group = tiles.group_sum(value.reshape(tiles.rows.shape).sum(axis=1))
             return eta, by_group - 0.5 * np.einsum("mq,mq->m", u, u), slope, weights
 
+        if self._last is not None and self._last.shape[1] != q:
+            self._last = None
         u = np.zeros((tiles.groups.stop, q)) if self._last is None else self._last
         eta, log_joint, slope, weights = at(u)
         if self._last is not None and not np.isfinite(log_joint).all():
@@ -255,7 +258,7 @@ class Integrand:
         if count == 1:
             return weights[:, 0, 0].reshape(len(design), -1, 1) * design
         by_row = design.reshape(len(weights), count, design.shape[2])
-        return (weights[:, :count, :count] @ by_row).reshape(design.shape)
+        return product(weights[:, :count, :count], by_row).reshape(design.shape)
 
 
 def _safe_inverse_root(matrices: Array) -> Array:
