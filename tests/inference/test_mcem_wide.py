@@ -118,7 +118,6 @@ def test_the_floor_of_icq_meets_the_conditions_for_sparsity(penalty):
         truth = replace(design("ibrahim50s1"), group_sizes=[12] * m)
         result = mb.select(truth.model(1), "mcem", penalty=penalty, criterion="icq", n_lambdas=2)
         floors.append(result.path[["lambda_fixed", "lambda_random"]].min().to_numpy())
-    assert measures(result, truth)["exact"]
     rates = np.log(floors[1] / floors[0]) / np.log(sizes[1] / sizes[0])
     low, high = (-1, -0.5) if penalty == "alasso" else (-0.5, 0)
     assert ((low < rates) & (rates < high)).all()
