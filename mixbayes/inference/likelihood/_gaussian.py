@@ -3,44 +3,25 @@
 import contextlib
 import copy
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from mixbayes._arrays import Array, apply, cholesky, invert_lower, solve, times
+from mixbayes._arrays import Array, apply, solve, times
 from mixbayes._errors import InputError
 from mixbayes.inference._layout import Layout
 from mixbayes.inference._newton import Derivatives, Objective, minimize
 from mixbayes.inference._problem import Params, Problem
 from mixbayes.inference.likelihood._base import Fit, Likelihood, Local, Projection
+from mixbayes.inference.likelihood._deviance import Deviance, Profile, residual_weights
 from mixbayes.inference.likelihood._error_model import Errors
 from mixbayes.inference.likelihood._iterative import TOLERANCE
-from mixbayes.inference.likelihood._linear import LinearData, State, Sums, is_same, numbers
+from mixbayes.inference.likelihood._linear import LinearData, State, Sums
 from mixbayes.inference.likelihood._starts import diagonal_roots, one_factor_root
 from mixbayes.inference.likelihood._statistics import GroupSums
-from mixbayes.inference.likelihood._variance import (
-    joint_hessian,
-    variance_derivatives,
-    with_errors,
-)
 from mixbayes.models._design import Structure
 
 # Standard deviations within this factor of their moment estimates are the better start.
 _NEAR = 1.25
-
-
-class Profile(NamedTuple):
-    """The best coefficients and residual variance for a given relative covariance."""
-
-    beta: Array
-    variance: float
-    root: Array
-    """A root of (X'V^-1 X)^-1."""
-
-
-def _residual(beta: Array) -> Array:
-    """Return the weights that turn [X y] into residuals."""
-    return np.concatenate([-beta, [1.0]])
 
 
 class GaussianLikelihood(Likelihood):
@@ -56,8 +37,8 @@ class GaussianLikelihood(Likelihood):
         self.reml, self.name = reml, "REML" if reml else "maximum likelihood"
         self.data = data or LinearData(problem)
         self.exact_hessian = self.data.series_within_groups
-        precision = problem.rows.get("precision")
-        self._log_precision = 0.0 if precision is None else float(np.log(precision).sum())
+        self._deviance = Deviance(problem, reml)
+        self.profile = self._deviance.profile
 
     def row_noise(self, params: Params) -> Array:
         """Return sigma."""
@@ -74,8 +55,8 @@ class GaussianLikelihood(Likelihood):
                 errors = self.problem.error_start[layout.errors]
                 state = self.data.state(self.data.restrict(layout), errors, roots)
                 (beta, variance, _), ((zz, zw),) = self.profile(state.gram), state.projections
-                projection = Projection(zz, zw, times(zw, _residual(beta)))
-                squares, n_obs = variance * self._df(len(beta)), self.problem.n_obs
+                projection = Projection(zz, zw, times(zw, residual_weights(beta)))
+                squares, n_obs = variance * self._deviance.df(len(beta)), self.problem.n_obs
                 roots = [one_factor_root(layout.blocks[0], projection, roots[0], squares, n_obs)]
         return Params(
             np.zeros(self.problem.n_coef),
@@ -131,20 +112,9 @@ class GaussianLikelihood(Likelihood):
     def complete(self, layout: Layout, sums: Sums, shape: Array) -> Params:
         """Return the estimates that go with a shape of V."""
         beta, variance, _ = self.profile(self._state(layout, sums, shape)[0].gram)
-        sigma, errors, entries = (
-            variance**0.5,
-            shape[: len(layout.errors)],
-            shape[len(layout.errors) :],
-        )
+        count = len(layout.errors)
+        sigma, errors, entries = variance**0.5, shape[:count], shape[count:]
         return layout.unpack(np.concatenate([beta, errors, [np.log(sigma)], sigma * entries]))
-
-    def profile(self, gram: Array) -> Profile:
-        """Solve the generalised least squares problem whose products of [X y] are `gram`."""
-        lower = cholesky(gram)
-        if lower[-1, -1] ** 2 < 1e-14 * self.problem.n_obs:
-            raise np.linalg.LinAlgError("no residual variance")
-        root = invert_lower(lower[:-1, :-1]).T
-        return Profile(root @ lower[-1, :-1], lower[-1, -1] ** 2 / self._df(len(root)), root)
 
     def profiled(self, layout: Layout, sums: Sums) -> Objective:
         """Return the objective in the shape of V alone."""
@@ -155,12 +125,12 @@ class GaussianLikelihood(Likelihood):
             point = self.profile(state.gram)
 
             def derivatives() -> tuple[Array, Array]:
-                gradient, hessian = self._derivatives(layout, state, lowers, *point)
+                gradient, hessian = self._deviance.derivatives(layout, state, lowers, point)
                 mixed = hessian[:split, split:]
                 through = mixed.T @ solve(hessian[:split, :split], mixed)
                 return gradient[split:], hessian[split:, split:] - through
 
-            return self._value(layout, state, *point), derivatives
+            return self._deviance.value(layout, state, point), derivatives
 
         return objective
 
@@ -172,14 +142,14 @@ class GaussianLikelihood(Likelihood):
 
         def objective(theta: Array) -> tuple[float, Derivatives]:
             state, lowers = self._state(layout, sums, theta[order > p])
-            root = self.profile(state.gram).root if self.reml else None
-            point = (theta[:p], np.exp(2 * theta[last]), root)
+            root = self.profile(state.gram).root if self.reml else np.zeros((p, 0))
+            point = Profile(theta[:p], np.exp(2 * theta[last]), root)
 
             def derivatives() -> tuple[Array, Array]:
-                gradient, hessian = self._derivatives(layout, state, lowers, *point)
+                gradient, hessian = self._deviance.derivatives(layout, state, lowers, point)
                 return gradient[order], hessian[order][:, order]
 
-            return self._value(layout, state, *point), derivatives
+            return self._deviance.value(layout, state, point), derivatives
 
         return objective
 
@@ -223,7 +193,7 @@ class GaussianLikelihood(Likelihood):
             return super().quadratics(layout, thetas, p)
         grams /= sigma[:, None, None] ** 2
         scores = apply(grams, weights)
-        deviances = self.problem.n_obs * np.log(2 * np.pi * sigma**2) - self._log_precision
+        deviances = self.problem.n_obs * np.log(2 * np.pi * sigma**2) - self._deviance.log_precision
         deviances += log_determinants + np.einsum("np,np->n", scores, weights)
         return -deviances / 2, scores[:, :p], grams[:, :p, :p]
 
@@ -239,7 +209,7 @@ class GaussianLikelihood(Likelihood):
         if len(layout.errors) and not coef[p:-1].any():
             layout = copy.copy(layout)
             layout.errors = layout.errors[:0]
-        errors, weights = coef[p:][: len(layout.errors)], _residual(coef[:p]) / variance
+        errors, weights = coef[p:][: len(layout.errors)], residual_weights(coef[:p]) / variance
         roots = [root / np.sqrt(variance) for root in roots]
         state = self.data.state(self.data.restrict(layout), errors, roots)
         score, information = np.zeros(size), 2.0 * self.problem.n_obs * np.eye(size)
@@ -264,66 +234,3 @@ class GaussianLikelihood(Likelihood):
         coef, (rows, model) = theta[: layout.n_coef], self.data.rows(layout)
         weights = Errors(model, coef[len(layout.fixed) : -1]).precision if model else rows.weights
         return weights.solve(values) * np.exp(2 * coef[-1])
-
-    def _df(self, n_columns: int) -> int:
-        return self.problem.n_obs - self.reml * n_columns
-
-    def _value(
-        self, layout: Layout, state: State, beta: Array, variance: float, root: Array | None
-    ) -> float:
-        weights = _residual(beta)
-        deviance = self._df(len(beta)) * np.log(2 * np.pi * variance) - self._log_precision
-        deviance += state.log_determinant + weights @ state.gram @ weights / variance
-        if self.reml and root is not None:
-            # The restricted likelihood depends on the units of the columns: use the user's.
-            scales = np.abs(self.problem.x_scale[layout.fixed]) / self.problem.y_scale
-            deviance += 2 * np.log(scales / np.abs(root.diagonal())).sum()
-        return deviance / 2
-
-    def _derivatives(
-        self,
-        layout: Layout,
-        state: State,
-        lowers: list[Array],
-        beta: Array,
-        variance: float,
-        root: Array | None,
-    ) -> tuple[Array, Array]:
-        """Differentiate in the fixed coefficients, log sigma and the shape of V."""
-        # The standard errors ask again for what the last step found.
-        point = [variance, *numbers(beta, *lowers)]
-        key = self.reml, layout.structure
-        if not (state.memo and state.memo[0] == key and is_same(point, state.memo[1])):
-            state.memo = (
-                key,
-                point,
-                self._differentiate(layout, state, lowers, beta, variance, root),
-            )
-        return state.memo[2]
-
-    def _differentiate(
-        self,
-        layout: Layout,
-        state: State,
-        lowers: list[Array],
-        beta: Array,
-        variance: float,
-        root: Array | None,
-    ) -> tuple[Array, Array]:
-        p, sigma = len(beta), variance**0.5
-        weights = _residual(beta) / sigma
-        projections = [Projection(zz, zw, times(zw, weights)) for zz, zw in state.projections]
-        # The last column of zw is the response's, which takes no part in the REML term.
-        reml_root = np.vstack([root, np.zeros(p)]) if self.reml and root is not None else None
-        parts = variance_derivatives(layout, lowers, projections, state.system.products, reml_root)
-        if state.structured:
-            columns = np.column_stack([weights, *([] if reml_root is None else [reml_root])])
-            errors = state.structured.derivatives(projections, columns)
-            parts = with_errors(layout, lowers, parts, errors, weights)
-        # Log sigma takes the response's place.
-        score, information = state.gram @ weights / sigma, state.gram / variance
-        squares, cross = sigma * weights @ score, parts.cross.reshape(-1, p + 1) / sigma
-        information[p, :p] = information[:p, p] = 2 * score[:p]
-        information[p, p], cross[:, p] = 2 * squares, parts.explained
-        gradient = np.concatenate([-score[:p], [self._df(p) - squares], parts.gradient])
-        return gradient, joint_hessian(information, parts._replace(cross=cross))
