@@ -4,13 +4,15 @@ Prints Markdown tables. The checks were tuned on seeds under 1,000; these studie
 10,000. Each seed draws its own design, so sizes and strengths vary within a row.
 """
 
+import argparse
+import time
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
-
 from accuracy import FIRST_SEED, header, row
+from scipy import special
 
 import mixbayes as mb
 
@@ -137,7 +139,13 @@ def selections(names, count, first):
     for name in names:
         runs = pd.DataFrame(trial(name, first + k) for k in range(count))
         shares = (f"{100 * runs[key].mean():.0f}" for key in runs.columns[:5])
-        row(name, count, *shares, f"{100 * runs.checking.median():.0f}", f"{runs.repairing.median():.1f}")
+        row(
+            name,
+            count,
+            *shares,
+            f"{100 * runs.checking.median():.0f}",
+            f"{runs.repairing.median():.1f}",
+        )
 
 
 def faults(count=60, first=FIRST_SEED):
@@ -162,12 +170,21 @@ def families(count=200, first=FIRST_SEED):
 def speed(count=3, first=FIRST_SEED):
     """The checks' share of a selection's time, by size."""
     header("Family", "Rows", "Selection s", "Checks s", "Share %")
-    for name, n_groups in [("gaussian", 10**k) for k in (2, 3, 4, 5)] + [("poisson", 100), ("poisson", 1000)]:
+    for name, n_groups in [("gaussian", 10**k) for k in (2, 3, 4, 5)] + [
+        ("poisson", 100),
+        ("poisson", 1000),
+    ]:
         model = draw(name, first, shape=(n_groups, 8))
         runs = [timed(mb.select, model) for _ in range(count)]
         checking = min(timed(result.check)[1] for result, _ in runs)
         selecting = min(seconds for _, seconds in runs) - checking
-        row(name, f"{model.n_obs:,}", f"{selecting:.3f}", f"{checking:.3f}", f"{100 * checking / selecting:.0f}")
+        row(
+            name,
+            f"{model.n_obs:,}",
+            f"{selecting:.3f}",
+            f"{checking:.3f}",
+            f"{100 * checking / selecting:.0f}",
+        )
 
 
 if __name__ == "__main__":
