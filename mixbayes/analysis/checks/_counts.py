@@ -5,7 +5,6 @@ import numpy as np
 from mixbayes._arrays import Array
 from mixbayes.analysis.checks._covariance import Scores
 from mixbayes.analysis.checks._finding import Cure, Finding, significant, unskewed
-from mixbayes.analysis.checks._variables import times
 from mixbayes.analysis.checks._working import Working
 from mixbayes.models._design import ZERO_INFLATION
 from mixbayes.models.families._base import Point
@@ -57,7 +56,7 @@ def _effect_by_row(working: Working) -> Cure | str:
     """Give each row a random effect, through columns that tell the rows apart if there are any."""
     design, spec = working.design, working.spec
     for factor in design.factors if spec.recipe else ():
-        for each in [*times(spec), *working.covariates]:
+        for each in [*working.times, *working.covariates]:
             levels, codes = np.unique(each.values, return_inverse=True)
             cells = np.unique(factor.group_index * len(levels) + codes)
             if factor.n_groups < len(cells) == design.n_obs:

@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from mixbayes._arrays import Array
+from mixbayes.analysis._residuals import residuals
 from mixbayes.models._design import Design
 from mixbayes.models._serial import Serial
 from mixbayes.models.families._response import is_whole
 from mixbayes.results._record import Record
 
-_ENOUGH_ROWS, _LEAST_SHARE, _LEAST_GROUPS = 10_000, 0.05, 20
-_MAX_COPIES = 200_000
+_ENOUGH_ROWS, _LEAST_SHARE, _LEAST_GROUPS = 4_000, 0.05, 20
+_MAX_COPIES, _TYPICAL = 200_000, 1.15
 
 
 def sampled(record: Record) -> Record:
@@ -22,7 +23,14 @@ def sampled(record: Record) -> Record:
         copies = (design.weights * scale).round().astype(int)
         record = _take(record, np.repeat(np.arange(design.n_obs), copies))
     rows = _some_groups(record)
-    return record if rows is None else _take(record, rows)
+    return _take(record, rows) if rows is not None and _is_typical(record, rows) else record
+
+
+def _is_typical(record: Record, rows: Array) -> bool:
+    """Tell whether some rows have their share of the residuals, and so miss no wild ones."""
+    kind = "response" if record.spec.family.link == "identity" else "pearson"
+    squares = residuals(record, kind) ** 2
+    return bool(squares.mean() < _TYPICAL * squares[rows].mean())
 
 
 def _some_groups(record: Record) -> Array | None:

@@ -8,7 +8,7 @@ import numpy as np
 from mixbayes._arrays import Array
 from mixbayes.analysis.checks._covariance import Links
 from mixbayes.analysis.checks._finding import Cure, Finding, significant
-from mixbayes.analysis.checks._variables import Covariate, times
+from mixbayes.analysis.checks._variables import Covariate
 from mixbayes.analysis.checks._working import Working
 from mixbayes.models._design import CORRELATION, Factor
 from mixbayes.models._serial import Serial
@@ -48,7 +48,7 @@ def serial_correlation(working: Working) -> Finding | None:
         return None
     # Other factors, or a family's own shape, can leave neighbours a little negatively correlated.
     exact = is_gaussian and len(working.active) < 2
-    sides = [2 if exact and each.serial.is_signed else 1 for each in found]
+    sides = [2 if exact and each.prior > 1 and each.serial.is_signed else 1 for each in found]
     (best, *_), p_value = significant(np.array(z), sides, np.array([each.prior for each in found]))
     (factor, time, serial, _), size = found[best], float(np.clip(rho[best], -0.9, 0.9))
     return Finding(
@@ -90,7 +90,7 @@ def _series(working: Working, k: int) -> Iterator[_Series]:
         # The series then belong to the finer groups, whose effects would mimic a correlation.
         if factor.n_groups < inner.n_groups <= n_obs / 2 and inner.is_within(factor):
             return
-    for time in times(working.spec):
+    for time in working.times:
         n_times = len(np.unique(time.values))
         if n_times >= factor.sizes.max():
             serial = Serial(factor.group_index, time.values)

@@ -1,7 +1,8 @@
 """The variables along which a fault may lie."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,8 @@ from mixbayes.models.formula._parser import as_power, label, parse, quote
 _MAX_LEVELS = 30
 
 
-class Covariate(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Covariate:
     """A variable of the model: numbers, or for a factor the codes of its levels."""
 
     source: str
@@ -36,10 +38,11 @@ class Covariate(NamedTuple):
         """Whether the values are codes."""
         return bool(self.levels)
 
-    @property
+    @cached_property
     def standard(self) -> Array:
         """The values with mean 0 and variance 1."""
-        return (self.values - self.values.mean()) / self.values.std()
+        centred = self.values - self.values.mean()
+        return centred / np.sqrt(centred @ centred / len(centred))
 
     @property
     def directions(self) -> list[Array]:
@@ -52,7 +55,7 @@ class Covariate(NamedTuple):
             for j in present[int(len(present) == 2) :]
         ]
 
-    @property
+    @cached_property
     def is_binary(self) -> bool:
         """Whether it has only two values."""
         values = self.values
@@ -83,7 +86,7 @@ def _main_effects(spec: Specification, effects: Effects) -> Iterator[Covariate]:
         elif len(term.columns) == 1:
             yield Covariate(source, effects.matrix[:, ends[k] - 1])
         else:
-            yield from (each._replace(is_inside=True) for each in _columns(spec, [source]))
+            yield from (replace(each, is_inside=True) for each in _columns(spec, [source]))
 
 
 def times(spec: Specification) -> list[Covariate]:

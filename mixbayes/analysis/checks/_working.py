@@ -8,7 +8,7 @@ import numpy as np
 from mixbayes._arrays import Array
 from mixbayes.analysis._residuals import innovations, normal_scores, row_uniforms
 from mixbayes.analysis.checks._covariance import Covariance
-from mixbayes.analysis.checks._variables import Covariate, covariates
+from mixbayes.analysis.checks._variables import Covariate, covariates, times
 from mixbayes.inference.likelihood._grouping import Grouping
 from mixbayes.inference.likelihood._precision import Precision
 from mixbayes.models._design import DISPERSION
@@ -125,22 +125,27 @@ class Working:
         return covariates(self.spec)
 
     @cached_property
+    def times(self) -> list[Covariate]:
+        """The columns that could put a group's rows in order."""
+        return times(self.spec)
+
+    @cached_property
     def scores(self) -> Array:
         """Quantile residuals, scaled up for what the fit absorbed: each is near standard normal."""
         if self.family.is_gaussian:
             return self.errors / np.sqrt(self.free)
-        if self.is_continuous:
-            lower = self.family.bracket(self.point, self.rows)[0]
-            return normal_scores(lower) / np.sqrt(self.free)
-        # A step cannot be scaled, so the row is predicted from the others instead.
-        variance = np.minimum(self._variance / self.free, 9)
+        # Scaling would leave other families a trace of skewness: predict the row from the others.
+        variance = self._variance / self.free
+        variance = variance if self.family.link == "identity" else np.minimum(variance, 9)
         mean = self.point[0] - variance * self._root * self.errors
         ends = [
             self.family.bracket([mean + x * np.sqrt(variance), *self.point[1:]], self.rows)
             for x in _NODES
         ]
         lower, upper = np.average(ends, axis=0, weights=_WEIGHTS)
-        return normal_scores(lower + (upper - lower) * row_uniforms(self.design, 0))
+        if not self.is_continuous:
+            lower += (upper - lower) * row_uniforms(self.design, 0)
+        return normal_scores(lower)
 
     @property
     def is_continuous(self) -> bool:
