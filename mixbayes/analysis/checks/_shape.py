@@ -7,6 +7,7 @@ from scipy import special
 
 from mixbayes._arrays import Array
 from mixbayes.analysis.checks._finding import Cure, Finding, significant, unskewed
+from mixbayes.analysis.checks._spread import evened
 from mixbayes.analysis.checks._working import Working
 
 _LEAST_ROWS = 20
@@ -68,12 +69,7 @@ def _standardised(working: Working, spread: Array | None = None) -> Array | None
     z = working.scores[rows]
     if len(z) < _LEAST_ROWS or not z.std() > 0:
         return None
-    if spread is not None:
-        X = np.column_stack([np.ones(len(z)), spread[rows]])
-        inverse = np.linalg.pinv(X)
-        # Fisher scoring for the log of the variance.
-        for _ in range(6):
-            z = z * np.exp(-(X @ (inverse @ (z**2 - 1))).clip(-1, 1) / 2)
+    z = z if spread is None else evened(z, spread[rows])
     return (z - z.mean()) / z.std()
 
 

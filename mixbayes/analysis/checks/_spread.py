@@ -14,6 +14,7 @@ from mixbayes.models._design import DISPERSION
 FITTED = "fitted values"
 # A spread that is least in the middle is rarer than one that rises or falls.
 _BOWL = 0.3
+_STILL = 2.5
 
 
 class _Direction(NamedTuple):
@@ -52,6 +53,7 @@ def unequal_spread(working: Working) -> Finding | None:
         ranked = ranked[:1]
     else:
         ranked = [j for j in ranked if directions[j].term != FITTED] or [rival]
+        ranked = _needed(working, columns, ranked)
     best, term = ranked[0], directions[ranked[0]].term
     size = float(abs(scores.estimate[best]) * reach.mean() / 2)
     return Finding(
@@ -64,6 +66,28 @@ def unequal_spread(working: Working) -> Finding | None:
         1 + size,
         columns[:, ranked],
     )
+
+
+def evened(z: Array, columns: Array) -> Array:
+    """Divide residuals by a spread whose log is linear in `columns`, fitted by Fisher scoring."""
+    X = np.column_stack([np.ones(len(z)), columns])
+    inverse = np.linalg.pinv(X)
+    for _ in range(8):
+        z = z * np.exp(-(X @ (inverse @ (z**2 - 1))).clip(-1, 1) / 2)
+    return z
+
+
+def _needed(working: Working, columns: Array, ranked: list[int]) -> list[int]:
+    """Keep the directions that still matter once the spread follows those before them."""
+    kept = ranked[:1]
+    for j in ranked[1:]:
+        X = np.column_stack([working.spread, columns[:, kept]])
+        z = working.errors / np.sqrt(working.free)
+        squares = evened(working.scores if working.is_continuous else z, X[:, 1:]) ** 2
+        x = columns[:, j] - X @ np.linalg.lstsq(X, columns[:, j])[0]
+        if abs(x @ squares) > _STILL * squares.std() * np.linalg.norm(x) + 1e-6:
+            kept.append(j)
+    return kept
 
 
 def _excess(working: Working) -> tuple[Array, Array]:
