@@ -67,7 +67,7 @@ def test_a_result_cannot_be_changed(model):
             {"penalty": "scad"},
             "does not take the option 'penalty'. Its options are: 'criterion', 'hierarchy'",
         ),
-        ({"method": "mcem", "criterion": "ebic"}, "'bic', 'icq', 'icq_aic', 're'"),
+        ({"method": "mcem", "criterion": "gcv"}, "'bic', 'icq', 'icq_aic', 're'"),
         ({"method": "mcem", "lambda_fixed": -1}, "numbers from 0"),
         ({"method": "mcem", "criterion": "re", "penalty": "mcp"}, "'alasso', 'scad' and 'lasso'"),
         ({"method": "profile", "n_lambdas": 2.5}, "whole number"),

@@ -385,7 +385,7 @@ def test_limits_refuse_quickly_and_clearly(data):
         "*".join(f"v{k}" for k in range(20)): "more than 10,000 terms",
         ".^20": "more than 10,000 terms",
         "factor(g):factor(h):factor(trials):factor(count)": "the limit is 10,000",
-        "(factor(g):f | h)": "the limit is 100",
+        "(factor(g):factor(h):factor(trials) | f)": "the limit is 2,000",
         "poly(x1, 10^9)": "under 200 columns",
     }.items():
         with pytest.raises(mb.InputError, match=message):

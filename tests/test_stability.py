@@ -72,3 +72,10 @@ def test_a_level_that_a_resample_lacks_is_not_estimated_there(data):
     )
     assert 0 < found.fixed["f[T.a]"].isna().sum() < 12
     assert "rare level" in messages
+
+
+def test_a_backend_that_cannot_stream_results_serves_too(model, monkeypatch):
+    monkeypatch.setattr(joblib.parallel.ThreadingBackend, "supports_retrieve_callback", False)
+    with joblib.parallel_config("threading"):
+        found = mb.stability(model, n_resamples=3, n_jobs=2)
+    assert found.fixed.equals(mb.stability(model, n_resamples=3).fixed)

@@ -62,8 +62,8 @@ def fit_doubts(
         doubts.append(
             EstimateWarning(
                 "The crossed random effects are too many to factorise, so the log-likelihood is a "
-                f"Monte Carlo estimate, with a standard error of {error:.2g}. The estimates are far "
-                "less affected, but the variances of single groups' effects are approximate."
+                f"Monte Carlo estimate, with a standard error of {error:.2g}. The estimates are "
+                "far less affected, but the variances of single groups' effects are approximate."
             )
         )
     if n_maxima := outcome.diagnostics.get("n_maxima"):

@@ -3,6 +3,7 @@
 import arviz as az
 import jax
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pytest
 from helpers import METHODS, crossed, grouped, matrix
@@ -159,3 +160,63 @@ def test_stability_exports_its_resamples(model, tmp_path):
     assert exported.posterior.attrs["draws"] == "selection_bootstrap"
     exported.to_netcdf(tmp_path / "stability.nc")
     assert len(az.summary(exported, var_names="fixed", kind="stats")) == 4
+
+
+@pytest.mark.parametrize("method", ["approximate", "nuts"])
+def test_any_name_is_allowed(data, method, tmp_path):
+    data = data.assign(sigma=data.x1, sd=data.x2, chain=data.h, fixed=data.g)[:120]
+    result = mb.fit(mb.Model("y ~ sigma + sd + (1 | fixed) + (1 | chain)", data))
+    priors = {"priors": {"fixed[sigma]": dist.Normal(3, 1e-3)}} if method == "nuts" else {}
+    exported = result.to_arviz(method, draws=20, warmup=80, **priors)
+    assert list(exported.posterior.fixed_term.values) == ["Intercept", "sigma", "sd"]
+    expected = 3 if priors else result.fixed["sigma"]
+    assert float(exported.posterior.fixed[..., 1].mean()) == pytest.approx(expected, abs=0.1)
+    assert exported.posterior.sigma.shape == (4, 20)
+    exported.to_netcdf(tmp_path / "result.nc")
+
+
+@pytest.mark.parametrize(
+    ("key", "prior", "message"),
+    [
+        ("corr(g)", dist.Normal(0, 1), r"LKJCholesky\(2"),
+        ("corr(g)", dist.LKJ(2), r"LKJCholesky\(2"),
+        ("corr(g)", dist.LKJCholesky(3), r"LKJCholesky\(2"),
+        ("sigma", dist.Normal(0, 1), "one positive number"),
+        ("x1", dist.Poisson(1.0), "continuous"),
+        ("fixed", dist.Normal(np.zeros(2), 1), "one number"),
+    ],
+)
+def test_a_prior_of_the_wrong_kind_is_refused(data, key, prior, message):
+    with pytest.raises(mb.InputError, match=message):
+        mb.fit(mb.Model("y ~ x1 + (x1 | g)", data)).numpyro_model({key: prior})
+
+
+def test_observed_and_predicted_values_share_a_scale_and_a_type(data):
+    def logged(eta, y):
+        spread = numpyro.param("chain", 1.0, constraint=dist.constraints.positive)
+        numpyro.sample("y", dist.Normal(eta, spread), obs=jax.numpy.log(y))
+
+    with pytest.warns(mb.DataWarning, match="observes a transform of 'positive'"):
+        model = mb.Model("positive ~ x1 + (1 | g)", data, logged)
+    exported = mb.fit(model, "laplace").to_arviz(draws=10, posterior_predictive=True)
+    np.testing.assert_allclose(exported.observed_data.y, np.log(data.positive))
+    assert float(exported.posterior.chain_.mean()) == pytest.approx(0.8, abs=0.15)
+    counts = mb.fit(mb.Model("count ~ x1 + (1 | g)", data, "poisson"))
+    exported = counts.to_arviz(draws=10, posterior_predictive=True)
+    assert exported.observed_data.y.dtype.kind == exported.posterior_predictive.y.dtype.kind == "i"
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "name"),
+    [
+        ("I(pmin(count, 3)) ~ I(x1 + 50) + x2 + (1 | g)", {"family": "ordinal"}, "thresholds"),
+        ("Surv(positive, binary) ~ x3 + (1 | g)", {"cuts": [1]}, "log_hazard"),
+        ("y ~ x1 + x2 + rr(x1 + x2 | g, d=2)", {}, "sd_g"),
+    ],
+)
+def test_nuts_serves_thresholds_hazards_and_a_reduced_rank(data, formula, options, name):
+    result = mb.fit(mb.Model(formula, data[:160], **options))
+    sampled = result.to_arviz("nuts", draws=50, warmup=120, log_likelihood=True).posterior
+    normal = result.to_arviz(posterior_predictive=True).posterior
+    for key in ("fixed", name):
+        assert (abs(sampled[key].mean(DRAW) - normal[key].mean(DRAW)) < normal[key].std(DRAW)).all()

@@ -9,6 +9,7 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from dateutil import tz
 from helpers import METHODS
 
 import mixbayes as mb
@@ -184,3 +185,47 @@ def test_a_failed_save_leaves_the_old_file_alone(saved, monkeypatch):
         result.save(saved)
     assert saved.read_bytes() == before
     assert list(saved.parent.iterdir()) == [saved]
+
+
+@pytest.mark.parametrize("name", ["reml", "shape", "heavy", "moment"])
+def test_version_1_results_predict_refit_and_export_as_they_did(name, tmp_path):
+    expected = json.loads((RELEASED / "version1_more.json").read_text())[name]
+    result, data = mb.load(RELEASED / f"version1_{name}.mixbayes"), mb.datasets.load("epilepsy")
+    assert (result.formula, result.loglik) == (expected["formula"], expected["loglik"])
+    assert result.family_params == expected["family_params"]
+    assert result.fixed_se.tolist() == expected["fixed_se"]
+    np.testing.assert_allclose(result.predict(data.head(4)), expected["predictions"])
+    assert result.refit().loglik == pytest.approx(expected["refit"], abs=0.01)
+    assert ("Restricted" in result.summary()) == (name == "reml")
+    assert not result.check().empty
+    result.report(tmp_path / "report.html")
+    assert_round_trip(result, tmp_path / "again")
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2020-03-20", periods=320, freq="h", tz=tz.gettz("Europe/Paris")),
+        pd.date_range("2020-03-20", periods=320, freq="h", tz=tz.tzoffset(None, -9000)),
+        pd.period_range("2000-01", periods=320, freq="M"),
+        pd.CategoricalIndex(list("ba") * 160, list("bac"), ordered=True),
+        pd.timedelta_range(0, periods=320, freq="D"),
+        pd.MultiIndex.from_product([range(80), [1, "a", 2.5, True]]),
+    ],
+    ids=lambda index: str(index.dtype)[:12],
+)
+def test_any_index_that_is_saved_loads(data, index, tmp_path):
+    mb.fit(mb.Model("y ~ x1 + (1 | g)", data.set_axis(index))).save(tmp_path / "result")
+    assert list(map(str, mb.load(tmp_path / "result").predict().index)) == list(map(str, index))
+
+
+@pytest.mark.parametrize(
+    ("formula", "family"),
+    [("I(pmin(count, 3)) ~ x1 + rr(x1 + x2 | g, d=1)", "ordinal"), ("Surv(w, binary) ~ f", None)],
+)
+def test_levels_cuts_and_ranks_survive(data, formula, family, tmp_path):
+    result = mb.fit(mb.Model(formula, data, family))
+    result.save(tmp_path / "result")
+    back = mb.load(tmp_path / "result")
+    assert (back.summary(), back.model_options) == (result.summary(), result.model_options)
+    assert back.predict(data).equals(result.predict(data))

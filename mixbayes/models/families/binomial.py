@@ -37,9 +37,11 @@ class Binomial(Family):
         else:
             need = "0 or 1 (for successes out of trials, write cbind(successes, failures))"
             given.require(self.name, np.isin(y, (0, 1)), y, need)
+        y, trials = y.round(), trials.round()
+        given.require(self.name, trials > 0, trials, "a trial in every row")
         if not 0 < y.sum() < trials.sum():
             given.varying(y / trials)
-        return Response({"y": y.round(), "trials": trials.round()}, weights, success, tuple(notes))
+        return Response({"y": y, "trials": trials}, weights, success, tuple(notes))
 
     def initial(self, rows: Rows, offset: Array | float) -> Sequence[float]:
         logit = min(special.logit(rows["y"].sum() / rows["trials"].sum()), 1.0)
