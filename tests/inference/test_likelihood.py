@@ -101,6 +101,7 @@ def test_gaussian_hessian_is_exact(reml):
         ("binary", "bernoulli", "cloglog"),
         ("count", "poisson", None),
         ("positive", "gamma", None),
+        ("y", "student_t", None),
     ],
 )
 def test_gradients_match_finite_differences(response, family, link, bars):

@@ -59,6 +59,13 @@ class _WrittenOut(Density):
         second = -np.broadcast_to(hessian[0][0], value.shape)[:, None, None]
         return self._weigh(value), self._weigh(slopes[0][:, None]), self._weigh(second)
 
+    def expected(self, eta: Array) -> tuple[Array, Array] | None:
+        if (terms := self._family.information(self._point(eta))) is None:
+            return None
+        entries = [entry for row in terms[0] for entry in row]
+        second = -_gather(entries, eta.shape[:1]).reshape(*eta.shape, -1)
+        return self._weigh(second), self._weigh(_gather(terms[1], eta.shape[:1]))
+
     def third(self, eta: Array, against: Array) -> Array:
         bends = _gather(self._family.bend(self._point(eta), self._data), eta.shape[:1])
         return self._weigh(bends * against[:, 0, :1])

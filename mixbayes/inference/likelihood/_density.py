@@ -15,6 +15,10 @@ class Density(ABC):
     def at_nodes(self, eta: Array, rows: slice) -> tuple[Array, Array]:
         """Return the value (n, S) and gradient (n, K, S) of `rows` at S points `eta` (n, K, S)."""
 
+    def expected(self, eta: Array) -> tuple[Array, Array] | None:
+        """Return an information (n, K, K) to use for the curvature, and its `third`; or None."""
+        return None
+
     @abstractmethod
     def curvature(self, eta: Array) -> tuple[Array, Array, Array]:
         """Return the value (n,), gradient (n, K) and negative Hessian (n, K, K) at `eta` (n, K)."""

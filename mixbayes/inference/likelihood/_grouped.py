@@ -85,6 +85,10 @@ class GroupedQuadrature(GroupedLaplace):
         super().__init__(problem)
         # Errors of the same sign add up over groups, but move no estimate.
         self.accuracy = accuracy * max(1.0, self.factor.n_groups / 1000)
+        self._max_work = _MAX_WORK
+        if not problem.family.is_log_concave:
+            # Where a group has several modes, finer rules gain slowly and at great cost.
+            self.accuracy, self._max_work = 10 * self.accuracy, _MAX_WORK / 200
         self._rungs: dict[int, int] = {}
         """The rung of the ladder that has sufficed so far, for each dimension."""
 
@@ -95,7 +99,7 @@ class GroupedQuadrature(GroupedLaplace):
         if rung >= len(sizes):
             return None
         rule = make_rule(dimension, sizes[rung], self.problem.group_rank)
-        return rule if rung < 2 or rule.size * self.problem.n_obs <= _MAX_WORK else None
+        return rule if rung < 2 or rule.size * self.problem.n_obs <= self._max_work else None
 
     def refine(self, layout: Layout, theta: Array) -> tuple[float, bool]:
         """Climb until two rules agree at `theta`. Return their gap, and if the rule changed."""

@@ -42,6 +42,8 @@ class Mode(NamedTuple):
     slope: Array
     weights: Array
     whitener: Array
+    observed: tuple[Array, Array, Array] | None = None
+    """Where those two are expected ones: the observed two, and the `third` of the expected."""
 
 
 class Moments(NamedTuple):
@@ -141,7 +143,9 @@ class Integrand:
                 self._last = u
                 if J < K:
                     _, slope, weights = self.density.curvature(eta)
-                return Mode(root, loadings, u, eta, log_joint, slope, weights, whitener)
+                return self._steady(
+                    Mode(root, loadings, u, eta, log_joint, slope, weights, whitener)
+                )
             step = apply(whitener.mT, whitened)
             for _ in range(40):
                 eta, new, slope, weights = at(u + step)
@@ -152,6 +156,20 @@ class Integrand:
             u, log_joint = u + step, new
         self._last = None
         raise np.linalg.LinAlgError("the random effects have no mode here")
+
+    def _steady(self, mode: Mode) -> Mode:
+        """Take the expected curvature of a density that is not log-concave.
+
+        The observed one vanishes where a group's mode splits in two, and the Laplace
+        approximation is infinite there.
+        """
+        if (expected := self.density.expected(mode.eta)) is None:
+            return mode
+        (weights, third), loadings = expected, mode.loadings
+        curvature = self.tiles.group_sum(loadings.mT @ self._weigh(weights, loadings))
+        whitener = inverse_root(curvature + np.eye(mode.u.shape[1]))
+        observed = mode.weights, mode.whitener, third
+        return mode._replace(weights=weights, whitener=whitener, observed=observed)
 
     def moments(self, mode: Mode, rule: Rule) -> Moments:
         """Apply a rule to every group, a cache-sized piece at a time."""
@@ -212,10 +230,14 @@ class Integrand:
         leverage[:, :J, :J] = np.einsum(
             "nkq,nlq->nkl", left.reshape(shape), mode.loadings.reshape(shape)
         )
-        bend = 0.5 * self.density.third(mode.eta, leverage)
+        if mode.observed:
+            weights, W, third = mode.observed
+            bend = 0.5 * third * leverage[:, 0, :1]
+        else:
+            weights, bend = mode.weights, 0.5 * self.density.third(mode.eta, leverage)
         shift = apply(W.mT, apply(W, drift + self._project(bend, mode.loadings)))
         moved = (mode.loadings @ self.tiles.spread(shift)[:, :, None]).reshape(-1, J)
-        bend -= apply(mode.weights[:, :, :J], moved)
+        bend -= apply(weights[:, :, :J], moved)
 
         by_coef = self.X.reshape(bend.size, self.X.shape[2]).T @ (slope + bend).ravel()
         by_root += self._project(bend, self.Z).T @ mode.u + score.T @ shift

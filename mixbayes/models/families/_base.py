@@ -47,6 +47,8 @@ class Family:
     """Whether the response counts successes out of trials."""
     is_count: ClassVar[bool] = False
     """Whether the response is a count with no upper bound, which may have extra zeros."""
+    is_log_concave: ClassVar[bool] = True
+    """False if a group's effects often have several modes. It then needs an `information`."""
     has_intercept: ClassVar[bool] = True
     """False if its own parameters take the intercept's place."""
     is_written_in_full: ClassVar[bool] = False
@@ -120,6 +122,10 @@ class Family:
         step = 1e-5
         up, down = (self.derivatives([point[0] + h, *point[1:]], rows, 2) for h in (step, -step))
         return [(a - b) / (2 * step) for a, b in zip(up[2][0], down[2][0])]
+
+    def information(self, point: Point) -> tuple[list[Any], list[Any]] | None:
+        """If the density is not log-concave, return its expected Hessian and the `bend` of that."""
+        return None
 
     def log_density(self, point: Point, rows: Rows) -> Array:
         """Return each row's whole log-density."""

@@ -24,7 +24,7 @@ class StudentT(Family):
 
     name, links, parameters = "student_t", ("identity",), ("scale", "df")
     bounds = MappingProxyType({"df": (1.0, _MAX_DF)})
-    has_spread = True
+    has_spread, is_log_concave = True, False
 
     def read(self, given: Given) -> Response:
         return Response({"y": given.varying(given.numbers())}, given.weights)
@@ -73,6 +73,15 @@ class StudentT(Family):
                 ]
             )
         return terms
+
+    def information(self, point: Point) -> tuple[list[Any], list[Any]]:
+        scale, df = self.constrain(point[1:]).values()
+        df_slope = (df - 1) * (_MAX_DF - df) / (_MAX_DF - 1)
+        own, mixed = -(df + 1) / (df + 3) / scale**2, 2 * df_slope / ((df + 1) * (df + 3))
+        twice = (trigamma((df + 1) / 2) - trigamma(df / 2)) / 4
+        twice = (twice + (df + 5) / (2 * df * (df + 1) * (df + 3))) * df_slope**2
+        hessian = [[own, 0, 0], [0, -2 * df / (df + 3), mixed], [0, mixed, twice]]
+        return hessian, [0, -2 * own, own * mixed]
 
     def variance(self, point: Point, rows: Rows) -> Array:
         scale, df = self.constrain(point[1:]).values()
