@@ -47,7 +47,7 @@ class Explorer:
         require_estimable(task.problem, space.moves.smallest)
         selected = space.moves.named(Selection(task, hierarchy=hierarchy).terms)
         fit = self.likelihood.fit(selected, tolerance=1e-6)
-        self.priors = Priors(self.likelihood, space.moves, fit.params)
+        self.priors = Priors(self.likelihood, space.moves, fit)
         self.reference = fit = self.likelihood.fit(self._generous(fit), fit.params, 1e-4)
         slopes = np.linalg.solve(self.priors.basis, fit.params.coef[: task.problem.n_fixed])
         slopes = slopes[self.priors.is_slab & (slopes != 0)]

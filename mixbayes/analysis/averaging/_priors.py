@@ -1,15 +1,15 @@
 """The priors on a model's parameters. None depends on units, origins or reference levels."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
 from mixbayes._arrays import Array, chunks
 from mixbayes.inference._layout import Block, Layout
-from mixbayes.inference._problem import Params
 from mixbayes.inference.auto._moves import ERRORS, FIXED, Moves
-from mixbayes.inference.likelihood._base import Likelihood
+from mixbayes.inference.likelihood._base import Fit, Likelihood
 from mixbayes.models._design import CORRELATION, DISPERSION, ZERO_INFLATION, Effects
 
 # The log-scales of random terms are normal: a part that their kind shares, and each one's own.
@@ -23,10 +23,10 @@ _FAMILY_SPREAD = 5.0
 
 
 class Priors:
-    """Their unit is the spread that the fixed terms of a `reference` fit leave unexplained."""
+    """Their unit is the spread that the fixed terms of a reference `fit` leave unexplained."""
 
-    def __init__(self, likelihood: Likelihood, moves: Moves, reference: Params) -> None:
-        self._problem = problem = likelihood.problem
+    def __init__(self, likelihood: Likelihood, moves: Moves, fit: Fit) -> None:
+        self._problem, problem, reference = likelihood.problem, likelihood.problem, fit.params
         design, self._reference = problem.design, reference.coef
         variance = likelihood.row_noise(reference) ** 2
         for factor, gram, root in zip(design.factors, problem.z_grams, reference.roots):
@@ -36,8 +36,10 @@ class Priors:
 
         slots, parts = design.fixed.slots, chunks(problem.n_obs, problem.n_fixed)
         gram = sum((X := problem.X(rows)).T @ X for rows in parts) / problem.n_obs
-        errors = self.unit[slots] / np.sqrt(problem.weights.sum())
-        self.basis = _orthonormal(gram * (slots[:, None] == slots), moves, FIXED) * errors
+        basis = _orthonormal(gram * (slots[:, None] == slots), moves, FIXED) * self.unit[slots]
+        self.typical_se = _typical_se(likelihood, fit, basis)
+        """As a share of the unit."""
+        self.basis = basis * self.typical_se
         """Maps coefficients with independent priors of one width to the standard ones."""
         kept = design.fixed.columns(k for side, k in moves.protected if side == FIXED)
         self.is_slab = ~np.isin(np.arange(problem.n_fixed), kept)
@@ -129,6 +131,22 @@ class Priors:
                 - chi[own].sum() * np.log(scales)
                 - squares / 2,
             )
+
+
+def _typical_se(likelihood: Likelihood, fit: Fit, basis: Array) -> float:
+    """Return the median over terms of a coefficient's standard error, if the others were known."""
+    problem, fixed = likelihood.problem, likelihood.problem.design.fixed
+    slopes = [k for k, term in enumerate(fixed.terms) if term.product]
+    if not slopes:
+        return 1.0
+    layout = Layout(problem, replace(fit.structure, fixed=frozenset(range(len(fixed.terms)))))
+    (information,) = likelihood.quadratics(layout, layout.pack(fit.params)[None], problem.n_fixed)[
+        2
+    ]
+    by_term = np.bincount(fixed.owner, (basis * (information @ basis)).sum(axis=0)) / np.bincount(
+        fixed.owner
+    )
+    return float(np.median(by_term[slopes]) ** -0.5)
 
 
 def _orthonormal(gram: Array, moves: Moves, side: int) -> Array:

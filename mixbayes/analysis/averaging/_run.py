@@ -84,13 +84,14 @@ def average_models(
         "fixed": origin + betas @ matrix.T,
         "sd": _standard_deviations(likelihood, parts, models, random),
         "included": included,
-        "slab_width": WIDTHS[models.width] * unit / np.sqrt(problem.weights.sum()),
+        "slab_width": WIDTHS[models.width] * unit * explorer.priors.typical_se,
     }
     diagnostics = models.diagnostics | {
         "n_random_parts": len(parts),
         "unvisited": explorer.unvisited,
         "mc_error": dict(zip(space.names, error.tolist())),
         "prior_unit": unit,
+        "typical_se": unit * explorer.priors.typical_se,
     }
     return Posterior(
         problem.spec,

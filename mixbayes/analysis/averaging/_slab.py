@@ -18,6 +18,7 @@ WIDTHS = 2.5 * 1.6 ** np.arange(18)
 A narrower slab could not be told from no effect, and would leave every probability near its prior.
 """
 LOG_WIDTH_PRIOR = special.log_softmax(-np.log(WIDTHS))
+IS_WIDE = WIDTHS > 8
 MULTIPLES = 3.0 ** np.arange(6)
 MULTIPLE_PRIOR = np.array([0.9, 0.04, 0.03, 0.015, 0.01, 0.005])
 
