@@ -1,4 +1,4 @@
-"""Select the terms of a Poisson mixed model by Monte Carlo EM, and save an ArviZ plot."""
+"""Select the terms of a mixed model of counts by Monte Carlo EM, and save an ArviZ plot."""
 
 import arviz as az
 from matplotlib import pyplot
@@ -7,7 +7,7 @@ import mixbayes as mb
 
 data = mb.datasets.load("epilepsy")
 formula = "y ~ log(base) * trt + log(age) + period + (1 + period | subject)"
-result = mb.select(mb.Model(formula, data, family="poisson"), method="mcem", seed=0)
+result = mb.select(mb.Model(formula, data, family="negative_binomial"), method="mcem", seed=0)
 print(result)
 
 az.plot_forest(result.to_arviz(), var_names=["fixed", "sd_subject"], combined=True)

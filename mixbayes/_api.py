@@ -76,13 +76,13 @@ def select(
     model : Model
         Its terms are the candidates.
     method : {"auto", "mcem", "moment", "profile", "cholesky_em"}
-        ``"auto"`` serves every model. The others need one grouping factor, and the last three a
-        Gaussian response.
+        ``"auto"`` serves every model, and ``"mcem"`` any with random effects. The last three need
+        a Gaussian response, one grouping factor and no error structure.
     penalty : {"alasso", "scad", "lasso", "mcp"}
         For ``"mcem"``.
     criterion : str
-        ``"auto"``: ebic, bic, aic. ``"mcem"``: bic, icq, icq_aic, re. ``"moment"``: bic2, bic1,
-        gcv1, gcv2. ``"profile"``: bic, aic, gcv. ``"cholesky_em"``: bic, aic, hqic.
+        ``"auto"``: ebic, bic, aic. ``"mcem"``: ebic, bic, icq, icq_aic, re. ``"moment"``: bic2,
+        bic1, gcv1, gcv2. ``"profile"``: bic, aic, gcv. ``"cholesky_em"``: bic, aic, hqic.
     variant : str
         ``"moment"``: sandwich, iterative, one_step, hard. ``"profile"``: two_stage, joint.
     keep : list of str
@@ -113,7 +113,7 @@ def select(
     Other Parameters
     ----------------
     hierarchy : bool
-        For ``"auto"``: keep a fixed effect for every random slope. Default False.
+        For ``"auto"`` and ``"mcem"``: keep a fixed effect for every random slope. Default False.
     adaptive_weights : str
         The pilot estimates of an adaptive lasso on the fixed effects: mle, ridge. For
         ``"moment"``: gls, ols, none, ridge.

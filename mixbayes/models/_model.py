@@ -12,7 +12,7 @@ from mixbayes.models._specification import Specification
 class Model:
     """A mixed model whose terms are the candidates for selection. It is immutable.
 
-    The parts of a formula inside calls run as Python: use only formulas that you trust.
+    Calls outside the built-in functions run as Python: use only formulas that you trust.
 
     Parameters
     ----------
