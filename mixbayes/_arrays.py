@@ -206,7 +206,7 @@ def lower_root(factor: Array) -> Array:
     if 0 < size <= _SMALL:
         lower = lapack.dgeqrf(padded)[0][:size].T * _TRIANGLE[:size, :size]
     else:
-        lower = np.linalg.qr(padded, mode="r").T if size else padded[:0]
+        lower = np.asarray(np.linalg.qr(padded, mode="r")).T if size else padded[:0]
     return lower * np.where(lower.diagonal() < 0, -1.0, 1.0)
 
 

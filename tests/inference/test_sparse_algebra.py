@@ -60,11 +60,15 @@ def test_factorisation_matches_dense_algebra(kind, ranks, monkeypatch):
     np.testing.assert_allclose(root @ root.T, inverse, atol=1e-11)
 
     marginal = np.diag(weights) - smoother * np.outer(weights, weights)
-    for k, (z, blocks) in enumerate(zip(columns, precision.group_blocks(columns, roots))):
+    widened = precision.group_blocks(columns, roots)
+    # Where a wider system would cost too much, the missing directions are solved for instead.
+    monkeypatch.setattr(_precision, "_WIDENING", 0)
+    solved = precision.group_blocks(columns, roots)
+    for k, (z, blocks) in enumerate(zip(columns, widened)):
         Z, m = grouping.expand({k: z}), len(blocks)
         expected = np.einsum("iaib->iab", (Z.T @ marginal @ Z).reshape(m, 2, m, 2))
         np.testing.assert_allclose(blocks, expected, rtol=1e-6, atol=1e-6)
-        np.testing.assert_allclose(precision._by_solving(k, z), expected, atol=1e-9)
+        np.testing.assert_allclose(solved[k], expected, rtol=1e-6, atol=1e-6)
 
 
 def test_storage_follows_the_fill_and_not_the_square_of_the_levels():

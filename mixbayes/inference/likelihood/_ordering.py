@@ -7,6 +7,7 @@ The groups of one factor, the leaves, go first. They leave the others linked as 
 from typing import NamedTuple
 
 import numpy as np
+import qdldl
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
@@ -108,8 +109,6 @@ def _minimum_degree(
 
     The cost is not known until it is paid, so ever larger neighbourhoods are tried first.
     """
-    import qdldl
-
     n_leaves, size = leaves.shape
     trials = [size >> k + 1 for k in range(size.bit_length()) if size >> k > _FIRST_TRIAL]
     if trials:

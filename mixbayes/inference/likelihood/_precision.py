@@ -14,6 +14,8 @@ from mixbayes.inference.likelihood._iterative import Iterations
 
 # A factorisation may take this many operations, some seconds' worth, and store this many numbers.
 _MAX_COST, _MAX_NUMBERS = 3e11, 1e8
+# The share of that which a system may take that is widened only to look at more columns.
+_WIDENING = 0.1
 # A standard deviation this small, relative to the noise, changes nothing above rounding.
 _TINY = 1e-7
 
@@ -147,7 +149,7 @@ class Precision:
             return [self._from_inverse(k, z, full[k]) for k, z in enumerate(columns)]
         grouping, widths = self.grouping, tuple(map(len, roots))
         by_solving = []
-        if self.is_exact and not is_affordable(grouping, widths, 0.1):
+        if self.is_exact and not is_affordable(grouping, widths, _WIDENING):
             narrow = [k for k, root in enumerate(roots) if root.shape[1] < len(root)]
             by_solving = [k for k in narrow if k != grouping.graph(widths).leaf]
             solves = sum(grouping.factors[k].n_groups * widths[k] for k in by_solving)
