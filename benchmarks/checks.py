@@ -19,6 +19,8 @@ import mixbayes as mb
 FORMULA = "y ~ time + x1 + x2 + x3 + x4 + x5 + (1 + time + x1 + x2 + x3 | g)"
 TRUE_FIXED = {"Intercept", "time", "x1", "x2"}
 
+ADVICE_ONLY = ("skewness", "outlying_groups")
+
 
 class Case(NamedTuple):
     family: str
@@ -118,45 +120,45 @@ def trial(name, seed):
     slope = bool(seed % 2)
     model = draw(name, seed, slope)
     plain, seconds = timed(mb.select, model)
-    table, checking = timed(plain.check)
-    repaired, repairing = timed(mb.select, model, repair=True)
+    table = plain.check()
     check, slopes = CASES[name].check, set(plain.selected_random["g"])
-    return {
+    measures = {
         "flagged": table.flagged.get(check, False) if check else table.flagged.any(),
         "false_slope": bool(slopes - {"Intercept", *["x2"] * slope}),
         "exact": is_exact(plain, name, slope),
+    }
+    if check in ADVICE_ONLY:
+        return measures
+    repaired, repairing = timed(mb.select, model, repair=True)
+    return measures | {
         "repaired": is_exact(repaired, name, slope),
         "slope_kept": float("x2" in repaired.selected_random["g"]) if slope else np.nan,
-        "checking": checking / (seconds - checking),
         "repairing": repairing / seconds,
     }
 
 
 def selections(names, count, first):
-    """The rates of flags and of exact models, and times relative to a selection's."""
-    table = ["Data", "Data sets", "Flagged %", "False slope %", "Exact %", "Exact, repaired %"]
-    header(*table, "True slope kept %", "Checks' time %", "Repair's time")
+    """The rates of flags and of exact models, and repair's median time over a selection's."""
+    rates = ["Flagged %", "False slope %", "Exact %", "Exact, repaired %", "True slope kept %"]
+    header("Data", "Data sets", *rates, "Time of repair")
     for name in names:
         runs = pd.DataFrame(trial(name, first + k) for k in range(count))
-        shares = (f"{100 * runs[key].mean():.0f}" for key in runs.columns[:5])
-        row(
-            name,
-            count,
-            *shares,
-            f"{100 * runs.checking.median():.0f}",
-            f"{runs.repairing.median():.1f}",
+        cells = [f"{100 * runs[key].mean():.0f}" for key in runs.columns[:5]]
+        cells += (
+            [f"{runs.repairing.median():.1f}"] if "repairing" in runs else ["advice only", "", ""]
         )
+        row(name, count, *cells)
 
 
-def faults(count=60, first=FIRST_SEED):
+def faults(count=40, first=FIRST_SEED):
     selections([name for name, case in CASES.items() if case.check], count, first)
 
 
-def sound(count=100, first=FIRST_SEED):
+def sound(count=60, first=FIRST_SEED):
     selections(["gaussian", "poisson"], count, first)
 
 
-def families(count=200, first=FIRST_SEED):
+def families(count=50, first=FIRST_SEED):
     """False alarms in every family. The true terms are fitted, which is quicker than selecting."""
     header("Family", "Data sets", "Any check flagged %")
     for name in SOUND:

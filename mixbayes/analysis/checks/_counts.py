@@ -99,14 +99,10 @@ def _zero_scores(working: Working, X: Array) -> tuple[Array, Array]:
     """Compare the zeros with their chances, along each column. Estimate the extra ones' share."""
     family, rows = working.family, working.rows
     # Each of the family's fitted parameters: the predictor that it adds to, and its column.
-    spread, inflation = (
-        working.spread[:, : None if family.has_spread else 0],
-        working.kept_errors(ZERO_INFLATION),
-    )
-    slots, fitted = (
-        [0, *[1] * spread.shape[1], *[-1] * inflation.shape[1]],
-        np.hstack([spread, inflation]),
-    )
+    parts = {1: working.spread} if family.has_spread else {}
+    parts[-1] = working.kept_errors(ZERO_INFLATION)
+    slots = [0, *(slot for slot, columns in parts.items() for _ in columns.T)]
+    fitted = np.hstack(list(parts.values()))
     zeros = rows | {"y": 0 * rows["y"]}
 
     def moments(point: Point) -> Array:

@@ -10,6 +10,7 @@ from scipy import special
 from mixbayes._arrays import Array
 from mixbayes.models._serial import Serial
 from mixbayes.models._specification import Specification
+from mixbayes.models.formula._parser import parse_side
 
 LEVEL = 0.0075
 """For each check, so that together they flag under one sound data set in twenty."""
@@ -29,9 +30,8 @@ class Cure:
         if self.argument == "formula" and spec.recipe:
             value = f"{spec.recipe.formula} + {value}"
         elif self.argument in ("dispersion", "zero_inflation"):
-            present = [term.strip() for term in (given or "").lstrip(" ~").split(" + ")]
-            terms = dict.fromkeys(t for t in [*present, *value.split(" + ")] if t not in ("", "1"))
-            value = f"~ {' + '.join(terms) or 1}"
+            products = parse_side(f"{given or '~ 1'} + {value}")
+            value = f"~ {' + '.join(':'.join(product) for product in products if product) or 1}"
         return {self.argument: value}
 
     def write(self, spec: Specification) -> str:

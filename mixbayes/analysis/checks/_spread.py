@@ -14,6 +14,7 @@ from mixbayes.models._design import DISPERSION
 FITTED = "fitted values"
 # A spread that is least in the middle is rarer than one that rises or falls.
 _BOWL = 0.3
+# The statistic that a further term needs, once the first has been found.
 _STILL = 2.5
 
 

@@ -1,11 +1,10 @@
 """The variables along which a fault may lie."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from mixbayes._arrays import Array
 from mixbayes.inference.auto._strata import level_codes
@@ -14,8 +13,9 @@ from mixbayes.models._design import Effects
 from mixbayes.models._specification import Specification
 from mixbayes.models.formula._expression import Expression
 from mixbayes.models.formula._parser import as_power, label, parse, quote
+from mixbayes.results._record import Record
 
-_MAX_LEVELS = 30
+_MAX_LEVELS, _MAX_TERMS = 30, 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,51 +62,63 @@ class Covariate:
         return bool(((values == values.min()) | (values == values.max())).all())
 
 
-def covariates(spec: Specification) -> list[Covariate]:
-    """Return the variables that are candidates on their own, kept or not, without their powers."""
-    design, found = spec.design, dict[str, Covariate]()
-    for effects in (design.fixed, *(factor.effects for factor in design.factors)):
-        for each in _main_effects(spec, effects):
+def covariates(record: Record) -> list[Covariate]:
+    """Return the variables that are terms on their own, without their powers."""
+    found = dict[str, Covariate]()
+    for effects, terms in _examined(record):
+        for each in (each for k in terms for each in _main_effect(record.spec, effects, k)):
             if np.ptp(each.values):
                 found.setdefault(each.source, each)
     powers = {source: as_power(source)[0] for source in found}
     return [found[s] for s, base in powers.items() if base == s or base not in found]
 
 
-def _main_effects(spec: Specification, effects: Effects) -> Iterator[Covariate]:
-    ends = np.cumsum([len(term.columns) for term in effects.terms])
-    for k, term in enumerate(effects.terms):
-        if len(term.product) != 1:
-            continue
-        (source,) = term.product
-        variable = spec.recipe.variables[source] if spec.recipe else None
-        if variable and variable.levels:
-            if len(variable.levels) <= _MAX_LEVELS:
-                yield Covariate(source, level_codes(effects, k, variable), variable.levels)
-        elif len(term.columns) == 1:
-            yield Covariate(source, effects.matrix[:, ends[k] - 1])
-        else:
-            yield from (replace(each, is_inside=True) for each in _columns(spec, [source]))
+def _examined(record: Record) -> Iterator[tuple[Effects, Sequence[int]]]:
+    """Yield each side's terms: all the candidates or, if there are very many, the kept ones."""
+    design, structure = record.spec.design, record.structure
+    sides = [design.fixed, *(factor.effects for factor in design.factors)]
+    for effects, kept in zip(sides, [structure.fixed, *structure.random]):
+        yield (
+            effects,
+            sorted(kept) if len(effects.terms) > _MAX_TERMS else range(len(effects.terms)),
+        )
 
 
-def times(spec: Specification) -> list[Covariate]:
+def _main_effect(spec: Specification, effects: Effects, k: int) -> Iterator[Covariate]:
+    if len((term := effects.terms[k]).product) != 1:
+        return
+    (source,) = term.product
+    variable = spec.recipe.variables[source] if spec.recipe else None
+    if variable and variable.levels:
+        if len(variable.levels) <= _MAX_LEVELS:
+            yield Covariate(source, level_codes(effects, k, variable), variable.levels)
+    elif len(term.columns) == 1:
+        yield Covariate(source, effects.matrix[:, effects.columns([k])[0]])
+    else:
+        yield from (replace(each, is_inside=True) for each in _numeric(spec, _read(spec, [source])))
+
+
+def times(record: Record) -> list[Covariate]:
     """Return the numeric columns that the model used, other than the response and weights."""
+    spec, design = record.spec, record.spec.design
     if spec.recipe is None or spec.data is None:
-        return [each for each in covariates(spec) if not each.is_factor]
-    response, weights = parse(f"{spec.recipe.left} ~ 1").response, spec.options["weights"]
-    others = {name for source in response for name in Expression(source).columns(spec.data.columns)}
-    others.add(weights if isinstance(weights, str) else "(weights)")
-    return list(_numeric(spec.data, [name for name in spec.data.columns if name not in others]))
+        return [each for each in covariates(record) if not each.is_factor]
+    terms = [effects.terms[k] for effects, ks in _examined(record) for k in ks]
+    parts = [*terms, *design.errors.terms, *design.factors]
+    sources = [*(source for part in parts for source in part.product), *spec.recipe.offsets]
+    response = _read(spec, parse(f"{spec.recipe.left} ~ 1").response)
+    return list(_numeric(spec, [name for name in _read(spec, sources) if name not in response]))
 
 
-def _columns(spec: Specification, sources: list[str]) -> Iterator[Covariate]:
-    """Yield the numeric columns that some expressions read."""
-    if spec.data is not None:
-        for source in sources:
-            yield from _numeric(spec.data, list(Expression(source).columns(spec.data.columns)))
+def _read(spec: Specification, sources: Iterable[str]) -> list[str]:
+    """Name the columns that some expressions read."""
+    if spec.data is None:
+        return []
+    names = (Expression(source).columns(spec.data.columns) for source in dict.fromkeys(sources))
+    return list(dict.fromkeys(name for each in names for name in each))
 
 
-def _numeric(data: pd.DataFrame, names: list[str]) -> Iterator[Covariate]:
+def _numeric(spec: Specification, names: list[str]) -> Iterator[Covariate]:
     for name in names:
-        if _table.is_numeric(column := data[name]):
+        if spec.data is not None and _table.is_numeric(column := spec.data[name]):
             yield Covariate(quote(name), _table.numbers(name, column))

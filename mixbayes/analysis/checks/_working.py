@@ -122,12 +122,12 @@ class Working:
     @cached_property
     def covariates(self) -> list[Covariate]:
         """The variables along which a fault may lie."""
-        return covariates(self.spec)
+        return covariates(self.record)
 
     @cached_property
     def times(self) -> list[Covariate]:
         """The columns that could put a group's rows in order."""
-        return times(self.spec)
+        return times(self.record)
 
     @cached_property
     def scores(self) -> Array:
