@@ -209,7 +209,10 @@ def test_a_factors_coding_does_not_matter():
 def test_several_factors():
     data = crossed()
     formula = "y ~ x1 + x2 + x3 + (x1 | subject) + (x2 | item)"
-    assert flagged(mb.fit(mb.Model(formula, data))) == []
+    table = mb.fit(mb.Model(formula, data)).check()
+    assert not table.flagged.any()
+    relabelled = mb.fit(mb.Model(formula, data.assign(item=data["item"] * 7 % 32)))
+    pd.testing.assert_frame_equal(relabelled.check(), table, rtol=1e-4)
     data = panel("serial_correlation", n_groups=90).assign(school=lambda d: d.g // 3)
     data["y"] += np.random.default_rng(0).normal(size=30)[data.school]
     table = mb.fit(mb.Model(TRUTH + " + (1 | school)", data)).check()

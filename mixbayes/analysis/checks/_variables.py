@@ -99,13 +99,12 @@ def _main_effect(spec: Specification, effects: Effects, k: int) -> Iterator[Cova
 
 
 def times(record: Record) -> list[Covariate]:
-    """Return the numeric columns that the model used, other than the response and weights."""
+    """Return the numeric columns inside the terms. Groups' labels have no order, so not those."""
     spec, design = record.spec, record.spec.design
     if spec.recipe is None or spec.data is None:
         return [each for each in covariates(record) if not each.is_factor]
     terms = [effects.terms[k] for effects, ks in _examined(record) for k in ks]
-    parts = [*terms, *design.errors.terms, *design.factors]
-    sources = [*(source for part in parts for source in part.product), *spec.recipe.offsets]
+    sources = [source for term in [*terms, *design.errors.terms] for source in term.product]
     response = _read(spec, parse(f"{spec.recipe.left} ~ 1").response)
     return list(_numeric(spec, [name for name in _read(spec, sources) if name not in response]))
 
