@@ -19,7 +19,7 @@ class Chain:
         self.previous, self.following = np.where(linked, serial.previous, rows), rows.copy()
         self.following[self.previous[linked]] = rows[linked]
         self._is_followed = self.following != rows
-        self._indices = np.column_stack([self.previous, rows, self.following]).astype(np.int32)
+        self._indices = np.stack([self.previous, rows, self.following], axis=1, dtype=np.int32)
         self._starts = np.arange(0, self._indices.size + 1, 3, dtype=np.int32)
 
     def of_following(self, values: Array) -> Array:

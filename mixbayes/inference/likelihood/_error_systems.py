@@ -6,6 +6,7 @@ Residuals e are in units of sigma.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -28,6 +29,7 @@ class RowSums:
 
     def __init__(self, rows: CrossedSums, model: ErrorModel) -> None:
         self.model, self._random, (self._z,) = model, rows.random, rows.random.compact
+        self.weights = rows.weights
         self._others, self._both = rows.others, np.hstack([self._z, rows.others])
 
     def sums(self, band: Band) -> GroupSums:
@@ -54,12 +56,10 @@ class GapSums:
     def __init__(self, rows: RowSums, n_gaps: int) -> None:
         self.model = model = rows.model
         none, units = np.zeros(n_gaps + 1), np.eye(n_gaps, n_gaps + 1)
-        parts = [
-            (1.0, none, none),
-            *((0.0, x, none) for x in units),
-            *((0.0, none, x) for x in units),
-        ]
-        each = [rows.sums(model.band(model.weights, *part)) for part in parts]
+        band = partial(model.band, model.weights, 0.0)
+        each = [rows.sums(rows.weights)]
+        each += [rows.sums(Band(band(unit, none).diagonal)) for unit in units]
+        each += [rows.sums(band(none, unit)) for unit in units]
         self._shapes = [each[0].zz.shape, each[0].zw.shape, each[0].ww.shape]
         self._stacks = [
             np.array([getattr(s, name).ravel() for s in each]) for name in ("zz", "zw", "ww")
