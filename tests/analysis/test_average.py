@@ -139,7 +139,7 @@ def test_the_sampler_agrees_with_the_listing(average, monkeypatch):
     assert (average.diagnostics["sampled"], sampled.diagnostics["sampled"]) == (False, True)
     assert sampled.converged
     np.testing.assert_allclose(probabilities(sampled), probabilities(average), atol=0.04)
-    np.testing.assert_allclose(sampled.intervals, average.intervals, atol=0.06)
+    np.testing.assert_allclose(sampled.fixed, average.fixed, atol=0.015)
     assert sampled.models.formula[0] in list(average.models.formula[:3])
 
 
