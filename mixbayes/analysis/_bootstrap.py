@@ -12,7 +12,7 @@ from mixbayes.analysis._parameters import user_map
 from mixbayes.models._checks import mark_separation
 from mixbayes.results._record import Record
 from mixbayes.results._restore import restore
-from mixbayes.results._rows import custom_rows, draw_rows, predictors
+from mixbayes.results._rows import redraw
 
 
 def bootstrap(
@@ -27,6 +27,11 @@ def bootstrap(
             "The bootstrap cannot draw rows whose weights multiply their log-densities. Use "
             "method='profile', or repeat each row as often as its weight says."
         )
+    if "observed" in record.spec.design.rows:
+        raise InputError(
+            "The bootstrap cannot draw a response that the family's function transforms. Put the "
+            "transform in the formula, or use method='profile'."
+        )
     seeds = np.random.SeedSequence(seed).spawn(n_resamples)
     # Workers get no more than they need.
     bare = replace(record, spec=replace(record.spec, data=None, recipe=None), chains={}, tables={})
@@ -39,17 +44,10 @@ def bootstrap(
 
 
 def _repeat(record: Record, seed: np.random.SeedSequence) -> Array | None:
-    spec, estimates, random = record.spec, record.estimates, np.random.default_rng(seed)
-    effects = [
-        random.standard_normal((len(e.mean), e.root.shape[1])) @ e.root.T for e in estimates.random
-    ]
-    eta = predictors(spec, record.structure, estimates.fixed, effects)
-    if spec.family.link is None:
-        rows = {"y": custom_rows(spec, eta, estimates.family_params, random)}
-    else:
-        rows = draw_rows(spec, eta[:, 0], estimates.nuisance, random)
+    spec, random = record.spec, np.random.default_rng(seed)
+    rows = redraw(spec, record.structure, record.estimates, random)
     try:
-        design = replace(spec.design, rows=spec.design.rows | rows)
+        design = replace(spec.design, rows=rows)
         if spec.family.link is not None:
             design = mark_separation(design, spec.family, [])
         likelihood, layout, theta = restore(replace(record, spec=replace(spec, design=design)))

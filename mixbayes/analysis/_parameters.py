@@ -149,18 +149,6 @@ def _errors(record: Record, layout: Layout) -> Iterator[Parameter]:
             yield Parameter(errors.names[j], place)
 
 
-def _constrain(problem: Problem, points: Array) -> dict[str, Array]:
-    if problem.family.link is not None:
-        with np.errstate(over="ignore"):
-            return problem.family.constrain(points.T)
-    import jax
-
-    from mixbayes.models._row_model import row_model
-
-    with jax.enable_x64(True):
-        return jax.device_get(jax.vmap(row_model(problem.family, problem.rows).constrain)(points))
-
-
 def _family(record: Record, problem: Problem, layout: Layout) -> Iterator[Parameter]:
     """Work on a parameter's own unconstrained scale if it has one, as all but thresholds do."""
     free = record.estimates.nuisance[problem.n_errors :]
@@ -168,7 +156,7 @@ def _family(record: Record, problem: Problem, layout: Layout) -> Iterator[Parame
 
     def values(x: Array) -> Array:
         points = x.reshape(-1, len(free))
-        named = _constrain(problem, points)
+        named = problem.family_params(points)
         columns = [named[name].reshape(len(points), -1) for name in record.estimates.family_params]
         return np.hstack(columns).reshape(*x.shape[:-1], -1)
 

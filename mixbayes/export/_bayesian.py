@@ -176,12 +176,12 @@ class _Rows:
             values, supports = family.constrain(at_means), family.supports()
         for name, value in values.items():
             if family.link == "identity" and name == family.parameters[0]:
-                default = dist.HalfNormal(_WIDTH * max(spread, value))
+                default = dist.HalfNormal(_WIDTH * max(spread, float(value)))
                 priors.declare(name, default, value, float(value))
             else:
                 transform = dist.biject_to(supports[name])
                 centre = np.asarray(transform.inv(value)).clip(
-                    -20 if family.has_intercept else None, None
+                    -20 if family.has_intercept else -np.inf
                 )
                 base = dist.Normal(centre, _WIDTH).to_event(centre.ndim)
                 priors.declare(name, dist.TransformedDistribution(base, transform), value)

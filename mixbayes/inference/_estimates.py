@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
 import numpy as np
 
@@ -154,17 +153,5 @@ def _family(problem: Problem, free: Array, cov: Array) -> tuple[dict[str, Array]
         return {}, {}
     noise = _normals(len(free))
     points = np.vstack([free, free + (noise @ psd_root(cov).T).clip(-30, 30)])
-    values: dict[str, Any]
-    if problem.family.link is not None:
-        with np.errstate(over="ignore"):
-            values = problem.family.constrain(points.T)
-    else:
-        import jax
-
-        from mixbayes.models._row_model import row_model
-
-        with jax.enable_x64(True):
-            values = jax.device_get(
-                jax.vmap(row_model(problem.family, problem.rows).constrain)(points)
-            )
+    values = problem.family_params(points)
     return {k: np.array(v[0]) for k, v in values.items()}, {k: v[1:] for k, v in values.items()}

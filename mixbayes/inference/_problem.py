@@ -129,6 +129,15 @@ class Problem:
 
         return row_model(self.family, self.rows).start
 
+    def family_params(self, points: Array) -> dict[str, Array]:
+        """Name the family's parameters that each row of `points` stands for."""
+        if self.family.link is not None:
+            with np.errstate(over="ignore"):
+                return self.family.constrain(points.T)
+        from mixbayes.models._row_model import row_model
+
+        return row_model(self.family, self.rows).constrain_each(points)
+
     @property
     def sigma_scale(self) -> float:
         """The user's Gaussian sigma, per unit of the standard one."""

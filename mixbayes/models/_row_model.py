@@ -93,6 +93,11 @@ class RowModel:
     def _run(self, predictors: Any, row: Row) -> None:
         self.define(predictors[:, None], {key: jnp.reshape(row[key], 1) for key in row})
 
+    def constrain_each(self, points: Array) -> dict[str, Array]:
+        """Apply `constrain` to each row of `points`."""
+        with jax.enable_x64(True):
+            return jax.device_get(jax.vmap(self.constrain)(points))
+
     def constrain(self, free: Any) -> dict[str, jax.Array]:
         """Map the unconstrained vector to the family's parameters by name."""
         values = self._unravel(jnp.asarray(free))

@@ -102,7 +102,8 @@ def _new_design(spec: Specification, structure: Structure, data: Any) -> Design:
     groups = [f for f, kept in zip(design.factors, structure.random) if kept]
     if recipe:
         terms = [term for old, kept in sides for term in _kept(old, kept)]
-        frame = recipe.read(data, [s for each in (*terms, *groups) for s in each.product])
+        products = [term.product for term in terms] + [factor.product for factor in groups]
+        frame = recipe.read(data, [source for product in products for source in product])
     else:
         arguments = [name for name in spec.inputs["data"] if name != spec.response]
         frame = _table.as_frame(data, [*arguments, *(factor.name for factor in groups)])

@@ -64,6 +64,19 @@ def draw_rows(
     return design.rows | {"y": eta + noise * np.sqrt(spec.family.variance(point, design.rows))}
 
 
+def redraw(
+    spec: Specification, structure: Structure, estimates: Estimates, random: np.random.Generator
+) -> Rows:
+    """Draw the rows of a repeat of the study, with new random effects."""
+    effects = [
+        random.standard_normal((len(e.mean), e.root.shape[1])) @ e.root.T for e in estimates.random
+    ]
+    eta = predictors(spec, structure, estimates.fixed, effects)
+    if spec.family.link is None:
+        return spec.design.rows | {"y": custom_rows(spec, eta, estimates.family_params, random)}
+    return draw_rows(spec, eta[:, 0], estimates.nuisance, random)
+
+
 def log_densities(spec: Specification, eta: Array, nuisance: Array) -> Array:
     """Return each row's log-density; with AR(1) errors, given the row before it."""
     design, point = spec.design, make_point(spec, eta, nuisance)

@@ -16,7 +16,7 @@ from mixbayes.models.families import FAMILIES
 from mixbayes.models.families.survival import Survival
 from mixbayes.models.formula._parser import quote
 from mixbayes.results._record import record_of
-from mixbayes.results._rows import custom_rows, draw_rows, predictors
+from mixbayes.results._rows import redraw
 
 _FAMILIES = ("gaussian", "bernoulli", "poisson", "negative_binomial", "gamma", "beta", "survival")
 
@@ -260,14 +260,5 @@ def _symmetric_root(cov: Array) -> Array:
 
 def _from_result(result: Result, random: np.random.Generator) -> pd.DataFrame:
     record = record_of(result)
-    spec, estimates = record.spec, record.estimates
-    effects = [
-        random.standard_normal((len(each.mean), each.root.shape[1])) @ each.root.T
-        for each in estimates.random
-    ]
-    eta = predictors(spec, record.structure, estimates.fixed, effects)
-    if spec.family.link is None:
-        rows = {"y": custom_rows(spec, eta, estimates.family_params, random)}
-    else:
-        rows = draw_rows(spec, eta[:, 0], estimates.nuisance, random)
+    spec, rows = record.spec, redraw(record.spec, record.structure, record.estimates, random)
     return pd.DataFrame(spec.family.columns(spec.response, rows), spec.design.index)

@@ -24,9 +24,8 @@ def probabilities(average):
     return pd.concat([average.fixed_probability, *random, average.error_probability])
 
 
-def count_prior(n_in, n_open, width=0):
-    out = np.where(width > 8, 15, 5)
-    return special.beta(n_in + 4, n_open - n_in + out) / special.beta(4, out)
+def count_prior(n_in, n_open):
+    return special.beta(n_in + 4, n_open - n_in + 5) / special.beta(4, 5)
 
 
 def small(seed, n_groups, size):
@@ -47,7 +46,7 @@ def test_a_gaussian_average_agrees_with_draws_from_its_prior():
     Z = np.column_stack([np.ones(5), data.t[:5]])
     W = np.column_stack([np.ones(75), data.t, data.x, data.y]).reshape(15, 5, 4)
     sigma = np.exp(random.uniform(-0.6, 0.6, n))
-    scales = unit * np.array([0.5, 0.25]) * np.exp(random.normal(0, np.hypot(1, 0.7), (n, 2)))
+    scales = unit * np.array([0.5, 0.25]) * np.exp(random.normal(0, np.hypot(1, 0.5), (n, 2)))
     shared = random.choice(WIDTHS, n, p=WIDTH_PRIOR)
     widths = shared[:, None] * random.choice(MULTIPLES, (n, 2), p=MULTIPLE_PRIOR)
     widths *= average.diagnostics["typical_se"]
@@ -68,7 +67,11 @@ def test_a_gaussian_average_agrees_with_draws_from_its_prior():
             log = (beta * gram[:, :3, 3]).sum(axis=1) - np.linalg.slogdet(H)[1]
             weights = np.exp(base + (log + np.log(precision[:, 1:]).sum(axis=1)) / 2)
             rows.append([1, *marks, q > 0, q > 1])
-            weights *= count_prior(sum(marks), 2, shared) * count_prior(q, min(q + 1, 2))
+            noise = np.linalg.cholesky(np.linalg.inv(H)) @ random.normal(size=(n, len(kept), 1))
+            beta[:, kept] += noise[..., 0]
+            moments = ((beta[:, 1:] / widths)[:, list(marks)] ** 2).prod(axis=1)
+            weights *= np.where(shared > 5, moments, 1)
+            weights *= count_prior(sum(marks), 2) * count_prior(q, min(q + 1, 2))
             masses.append(weights.mean())
             means.append(weights @ beta / weights.sum())
     shares = np.array(masses) / sum(masses)
@@ -99,17 +102,14 @@ def test_a_binary_average_agrees_with_quadrature():
         by_node = special.expit(sign * (intercept + slope * x + sds[:, None] * nodes)).prod(axis=1)
         likelihood[j] += (by_node @ weights / weights.sum()).prod(axis=0)
     widths = np.outer(WIDTHS, MULTIPLES) * average.diagnostics["typical_se"]
-    slab = stats.norm.pdf(slopes[:, None, None], 0, widths) @ MULTIPLE_PRIOR / 10
-    absent, present = (WIDTH_PRIOR * count_prior(k, 1, WIDTHS) for k in (0, 1))
-    drawn = 0.5 * unit * np.exp(random.normal(0, np.hypot(1, 0.7), 400_000))
+    standard = slopes[:, None, None] / widths
+    slab = stats.norm.pdf(standard) / widths * np.where(WIDTHS[:, None] > 5, standard**2, 1)
+    slab = slab @ MULTIPLE_PRIOR @ WIDTH_PRIOR / 10
+    drawn = 0.5 * unit * np.exp(random.normal(0, np.hypot(1, 0.5), 400_000))
     drawn *= np.sqrt(random.chisquare(2, len(drawn)) / 2)
     spread = np.bincount((10 * drawn).round().astype(int).clip(max=31))[:31] / len(drawn)
-    masses = (
-        np.array([(slopes == 0) * absent.sum(), slab @ present])
-        @ likelihood
-        @ np.column_stack([sds == 0, spread])
-    )
-    masses *= [5, 4]
+    masses = np.array([slopes == 0, slab]) @ likelihood @ np.column_stack([sds == 0, spread])
+    masses *= np.outer([5, 4], [5, 4])
     expected = np.array([masses[1].sum(), masses[:, 1].sum()]) / masses.sum()
     assert (np.abs(expected - 0.5) < 0.45).all()
     np.testing.assert_allclose(probabilities(average)[1:], expected, atol=0.04)

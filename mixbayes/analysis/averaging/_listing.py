@@ -5,7 +5,7 @@ from scipy import special
 
 from mixbayes._arrays import Array
 from mixbayes.analysis.averaging._models import N_CHAINS, N_DRAWS, N_LIKELIEST, Models, Target
-from mixbayes.analysis.averaging._slab import IS_WIDE, LOG_WIDTH_PRIOR, WIDTHS
+from mixbayes.analysis.averaging._slab import LOG_WIDTH_PRIOR, WIDTHS
 
 _MAX_CELLS = 2e7
 
@@ -24,9 +24,8 @@ def list_models(target: Target, random: np.random.Generator) -> Models:
     by_part = [_branch(target, matrices) for matrices in target.matrices]
     fixed, cells = by_part[0][0], np.stack([evidence for _, evidence in by_part], axis=1)
     rows = target.models(fixed[:, None], np.arange(len(by_part)))
-    narrow, wide = (target.space.log_prior(rows, flag)[..., None, None] for flag in (False, True))
-    cells += np.where(IS_WIDE, wide, narrow)
-    cells += target.log_weights[..., None]
+    priors = target.space.log_prior(rows)
+    cells += priors[..., None, None] + target.log_weights[..., None]
     cells = special.softmax(cells + LOG_WIDTH_PRIOR)
     shares, rows = cells.sum(axis=(2, 3)).ravel(), rows.reshape(-1, rows.shape[2])
     cumulative = cells.cumsum()
@@ -35,7 +34,7 @@ def list_models(target: Target, random: np.random.Generator) -> Models:
     likeliest = [(rows[k], shares[k]) for k in np.argsort(-shares)[:N_LIKELIEST] if shares[k]]
     diagnostics = {
         "sampled": False,
-        "n_models": int((narrow > -np.inf).sum()),
+        "n_models": int((priors > -np.inf).sum()),
     }
     error = np.zeros(rows.shape[1])
     return Models(shares @ rows, error, likeliest, fixed[sets], part, particle, width, diagnostics)

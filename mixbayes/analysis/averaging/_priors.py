@@ -13,7 +13,7 @@ from mixbayes.inference.likelihood._base import Fit, Likelihood
 from mixbayes.models._design import CORRELATION, DISPERSION, ZERO_INFLATION, Effects
 
 # The log-scales of random terms are normal: a part that their kind shares, and each one's own.
-_SLOPE_SCALE, _INTERCEPT_SCALE, _SHARED_SPREAD, _OWN_SPREAD = 0.25, 0.5, 1.0, 0.7
+_SLOPE_SCALE, _INTERCEPT_SCALE, _SHARED_SPREAD, _OWN_SPREAD = 0.25, 0.5, 1.0, 0.5
 _STEPS = np.arange(-9, 6, 0.25)
 _SHARED = np.arange(-3.5, 3.6, 0.5) * _SHARED_SPREAD
 _SHARED_PRIOR = special.softmax(-0.5 * (_SHARED / _SHARED_SPREAD) ** 2)

@@ -139,7 +139,7 @@ def _standard_deviations(
         layout, entries, start = part.cloud.layout, part.cloud.entries[picks], 0
         for side, (block, span) in enumerate(layout.spans()):
             lowers = np.zeros((len(own), block.size, block.rank))
-            lowers[:, *block.free] = entries[:, span]
+            lowers[:, block.free[0], block.free[1]] = entries[:, span]
             roots = problem.user_root(side, block.basis) @ lowers
             sds[own, start : (start := start + len(block.basis))] = np.linalg.norm(roots, axis=2)
     return sds

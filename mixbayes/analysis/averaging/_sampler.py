@@ -6,7 +6,7 @@ from scipy.linalg import lapack
 
 from mixbayes._arrays import Array
 from mixbayes.analysis.averaging._models import N_CHAINS, N_DRAWS, Models, Target, most_frequent
-from mixbayes.analysis.averaging._slab import IS_WIDE, LOG_WIDTH_PRIOR, WIDTHS
+from mixbayes.analysis.averaging._slab import LOG_WIDTH_PRIOR, WIDTHS
 
 _WARMUP, _ROUND, _MAX_ROUNDS, _ERROR = 50, 250, 8, 0.012
 _PART_MOVES, _N_BATCHES, _CORRELATED = 8, 5, 0.5
@@ -32,7 +32,7 @@ class _Chain:
 
     def _log_posterior(self, row: Array, cell: int, width: int) -> float:
         target, place = self._target, divmod(cell, self._n_particles)
-        if (prior := float(target.space.log_prior(row, IS_WIDE[width]))) == -np.inf:
+        if (prior := float(target.space.log_prior(row))) == -np.inf:
             return prior
         matrix, columns = target.matrices[place], row[target.owner].nonzero()[0]
         explained, log_volume = 0.0, 0.0
@@ -64,7 +64,7 @@ class _Chain:
         """Update everything once."""
         target, random, n_fixed = self._target, self._random, self._target.space.n_fixed
         chances = self._row.astype(float)
-        for k in self._free:
+        for k in self._free.tolist():
             chances[k] = abs(self._row[k] - self._flip(k))
         for block in self._blocks:
             self._flip(block[random.random(len(block)) < 0.75])
@@ -133,7 +133,8 @@ def sample_models(
         error,
         most_frequent(rows),
         rows[picks, : target.space.n_fixed],
-        *np.divmod(cells[picks], n_particles),
+        cells[picks] // n_particles,
+        cells[picks] % n_particles,
         widths[picks],
         diagnostics,
     )

@@ -12,9 +12,8 @@ from mixbayes.inference._methods import read_keep
 from mixbayes.inference.auto._moves import ERRORS, FIXED, Key, Moves, keys_of, name_of
 from mixbayes.models._design import Structure
 
-# The share of terms that are in is Beta(4, 5): a flat prior lets a few weak effects carry all in.
-# Large effects are rarer, so under a wide slab the share of fixed terms is Beta(4, 15).
-_IN, _OUT, _OUT_IF_WIDE = 4, 5, 15
+# The share of terms that are in is Beta(4, 5). A flat prior lets a few weak effects carry all in.
+_IN, _OUT = 4, 5
 
 
 class Space:
@@ -62,14 +61,13 @@ class Space:
             raise InputError(f"prior names {name!r}, which is always kept. Remove one of the two.")
         return marked
 
-    def log_prior(self, rows: Array, wide: bool = False) -> Array:
-        """Return each model's log-probability, given whether the slab is `wide`."""
+    def log_prior(self, rows: Array) -> Array:
+        """Return each model's log-probability; minus infinity if it is not allowed."""
         is_open = np.broadcast_to(~self.protected, rows.shape).copy()
         if len(self._dependent):
             is_open[..., self._dependent] &= ~rows @ self._links == 0
         chosen, passed = rows & is_open, ~rows & is_open
-        out = np.array([_OUT_IF_WIDE if wide else _OUT, _OUT])
-        pooled = special.betaln(chosen @ self._pools + _IN, passed @ self._pools + out)
-        pooled = (pooled - special.betaln(_IN, out)).sum(axis=-1)
+        pooled = special.betaln(chosen @ self._pools + _IN, passed @ self._pools + _OUT)
+        pooled = (pooled - special.betaln(_IN, _OUT)).sum(axis=-1)
         allowed = (rows == (chosen | self.protected)).all(axis=-1)
         return np.where(allowed, pooled + chosen @ self._if_in + passed @ self._if_out, -np.inf)

@@ -100,7 +100,7 @@ class Likelihood(ABC):
         places = orphans(self.problem, layout)
         if not any(map(len, places)) or not np.isfinite(fit.loglik):
             return fit
-        plain, found = Layout(self.problem, fit.structure, whiten=False), []
+        plain, found = Layout(self.problem, fit.structure, whiten=False), list[Fit]()
 
         def trends(params: Params, k: int) -> Trends:
             coef, roots = plain.split(plain.pack(params))

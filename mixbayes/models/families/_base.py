@@ -10,7 +10,7 @@ from scipy import special
 from mixbayes._arrays import Array
 from mixbayes.models.families._response import Given, Response
 
-Rows = dict[str, Array]
+Rows = dict[str, Any]
 """What a family reads of each row: ``y``, and ``trials``, ``precision``, ``event`` or data."""
 Point = Any
 """Each row's K predictors, as K arrays that broadcast together: the linear predictor, and then
