@@ -98,9 +98,8 @@ def exact(seed, name):
     }
 
 
-def strong(repeat):
-    for name in STRONG:
-        print(name, (100 * pd.DataFrame(repeat(exact, name)).mean()).round(1).to_dict(), flush=True)
+def strong(repeat, name):
+    print(name, (100 * pd.DataFrame(repeat(exact, name)).mean()).round(1).to_dict())
 
 
 def timing(_):
@@ -123,7 +122,7 @@ def timing(_):
 
 
 STUDIES = {name: partial(calibration, name=name) for name in GRADED}
-STUDIES |= {"strong": strong, "timing": timing}
+STUDIES |= {name: partial(strong, name=name) for name in STRONG} | {"timing": timing}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
