@@ -88,10 +88,10 @@ def read_keep(design: Design, keep: str | Iterable[str] | None) -> Structure:
                 f"keep must hold term names, like 'age' or '1|subject'; got {entry!r}."
             )
         text = entry.strip()
-        if _find(design.fixed, text) is None and (named := _error_terms(design.errors, text)):
+        if find_term(design.fixed, text) is None and (named := _error_terms(design.errors, text)):
             errors |= named
             continue
-        if "|" not in text or _find(design.fixed, text) is not None:
+        if "|" not in text or find_term(design.fixed, text) is not None:
             fixed.add(_term(design.fixed, text, "a fixed term"))
             continue
         text = text[1:-1] if text.startswith("(") and text.endswith(")") else text
@@ -103,7 +103,7 @@ def read_keep(design: Design, keep: str | Iterable[str] | None) -> Structure:
             )
         k = groups[_signature(group)]
         factor = design.factors[k]
-        names = [effects] if _find(factor.effects, effects) is not None else effects.split("+")
+        names = [effects] if find_term(factor.effects, effects) is not None else effects.split("+")
         what = f"a random term of {factor.name!r}"
         random[k].update(_term(factor.effects, name, what) for name in names if name.strip() != "0")
     correlated = (True,) * len(random)
@@ -112,7 +112,7 @@ def read_keep(design: Design, keep: str | Iterable[str] | None) -> Structure:
 
 def _error_terms(errors: Effects, name: str) -> set[int]:
     """Find one term of the error structure by its name, or all of a part by the part's."""
-    found = _find(errors, name)
+    found = find_term(errors, name)
     return {k for k, term in enumerate(errors.terms) if k == found or term.part == name}
 
 
@@ -122,7 +122,8 @@ def _signature(name: str) -> frozenset[str]:
     return frozenset(("Intercept" if plain == "1" else plain).split(":"))
 
 
-def _find(effects: Effects, name: str) -> int | None:
+def find_term(effects: Effects, name: str) -> int | None:
+    """Find a term by its own name, or by that of one of its columns."""
     names = [(term.name, k) for k, term in enumerate(effects.terms)]
     names += zip(effects.names, effects.owner.tolist())
     exact = (k for other, k in names if other == name.strip())
@@ -131,7 +132,7 @@ def _find(effects: Effects, name: str) -> int | None:
 
 
 def _term(effects: Effects, name: str, what: str) -> int:
-    found = _find(effects, name)
+    found = find_term(effects, name)
     if found is None:
         hint = suggestion(name.strip(), (term.name for term in effects.terms))
         raise InputError(f"keep names {name.strip()!r}, which is not {what}. {hint}")

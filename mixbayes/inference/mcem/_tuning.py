@@ -1,6 +1,7 @@
 """Score the penalised fits, and choose among them."""
 
 import contextlib
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -18,7 +19,7 @@ from mixbayes.inference.mcem._penalised import PenalisedProblem, Point
 from mixbayes.inference.mcem._working_set import bic_charge
 from mixbayes.models._design import Structure
 
-_CHARGES = {"ebic": partial(complexity, "ebic"), "bic": bic_charge}
+_CHARGES: dict[str, Callable[..., float]] = {"ebic": partial(complexity, "ebic"), "bic": bic_charge}
 _MAX_FAILURES = 3
 
 

@@ -15,8 +15,7 @@ from typing import Any
 import pandas as pd
 
 from mixbayes._errors import InputError, suggestion
-from mixbayes.inference._methods import Method
-from mixbayes.inference._methods import _find as find_term
+from mixbayes.inference._methods import Method, find_term
 from mixbayes.inference._outcome import Outcome, Task
 from mixbayes.inference.auto._moves import FIXED, Moves, keys_of
 from mixbayes.inference.likelihood._choose import quick_likelihood
