@@ -51,7 +51,7 @@ def wide():
 
 
 def many_groups():
-    rates((["poisson", "logit"], 50, {}), (IBRAHIM, 50, {}))
+    rates((["poisson", "logit"], 50, {}))
 
 
 def scad():
@@ -63,7 +63,7 @@ def icq():
 
 
 def re():
-    rates(*((IBRAHIM[:1], 20, {"criterion": "re", "penalty": p}) for p in ("alasso", "scad")))
+    rates((IBRAHIM[:1], 10, {"criterion": "re"}))
 
 
 def mating():
