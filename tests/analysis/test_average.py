@@ -28,6 +28,12 @@ def count_prior(n_in, n_open):
     return special.beta(n_in + 4, n_open - n_in + 5) / special.beta(4, 5)
 
 
+def log_normal(random, shape):
+    return np.exp(
+        random.normal(size=shape) + random.normal(size=shape) * (random.random(shape) < 0.1)
+    )
+
+
 def small(seed, n_groups, size):
     random = np.random.default_rng(seed)
     g, time = np.repeat(np.arange(n_groups), size), np.tile(np.arange(size), n_groups)
@@ -46,7 +52,7 @@ def test_a_gaussian_average_agrees_with_draws_from_its_prior():
     Z = np.column_stack([np.ones(5), data.t[:5]])
     W = np.column_stack([np.ones(75), data.t, data.x, data.y]).reshape(15, 5, 4)
     sigma = np.exp(random.uniform(-0.6, 0.6, n))
-    scales = unit * np.array([0.5, 0.25]) * np.exp(random.normal(0, np.hypot(1, 0.5), (n, 2)))
+    scales = unit * np.array([0.5, 0.25]) * log_normal(random, (n, 2))
     shared = random.choice(WIDTHS, n, p=WIDTH_PRIOR)
     widths = shared[:, None] * random.choice(MULTIPLES, (n, 2), p=MULTIPLE_PRIOR)
     widths *= average.diagnostics["typical_se"]
@@ -105,7 +111,7 @@ def test_a_binary_average_agrees_with_quadrature():
     standard = slopes[:, None, None] / widths
     slab = stats.norm.pdf(standard) / widths * np.where(WIDTHS[:, None] > 5, standard**2, 1)
     slab = slab @ MULTIPLE_PRIOR @ WIDTH_PRIOR / 10
-    drawn = 0.5 * unit * np.exp(random.normal(0, np.hypot(1, 0.5), 400_000))
+    drawn = 0.5 * unit * log_normal(random, 400_000)
     drawn *= np.sqrt(random.chisquare(2, len(drawn)) / 2)
     spread = np.bincount((10 * drawn).round().astype(int).clip(max=31))[:31] / len(drawn)
     masses = np.array([slopes == 0, slab]) @ likelihood @ np.column_stack([sds == 0, spread])

@@ -12,12 +12,13 @@ from mixbayes.inference.auto._moves import ERRORS, FIXED, Moves
 from mixbayes.inference.likelihood._base import Fit, Likelihood
 from mixbayes.models._design import CORRELATION, DISPERSION, ZERO_INFLATION, Effects
 
-# The log-scales of random terms are normal: a part that their kind shares, and each one's own.
-_SLOPE_SCALE, _INTERCEPT_SCALE, _SHARED_SPREAD, _OWN_SPREAD = 0.25, 0.5, 1.0, 0.5
+# The random terms of one kind share a log-normal scale. Now and then one has its own, around that.
+_SLOPE_SCALE, _INTERCEPT_SCALE, _OWN_SHARE = 0.25, 0.5, 0.1
 _STEPS = np.arange(-9, 6, 0.25)
-_SHARED = np.arange(-3.5, 3.6, 0.5) * _SHARED_SPREAD
-_SHARED_PRIOR = special.softmax(-0.5 * (_SHARED / _SHARED_SPREAD) ** 2)
-_OWN_PRIOR = special.softmax(-0.5 * ((_STEPS[:, None] - _SHARED) / _OWN_SPREAD) ** 2, axis=0)
+_SHARED = np.arange(-3.5, 3.6, 0.25)
+_SHARED_PRIOR = special.softmax(-0.5 * _SHARED**2)
+_OWN_PRIOR = _OWN_SHARE * special.softmax(-0.5 * (_STEPS[:, None] - _SHARED) ** 2, axis=0)
+_OWN_PRIOR += (1 - _OWN_SHARE) * np.equal.outer(_STEPS, _SHARED)
 _ERROR_SPREADS = {DISPERSION: 0.5, ZERO_INFLATION: 1.5}
 _FAMILY_SPREAD = 5.0
 
