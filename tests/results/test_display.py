@@ -9,7 +9,9 @@ from matplotlib.figure import Figure
 import mixbayes as mb
 from mixbayes.simulation import Design
 
-PLOTS = [name for name in mb.plots.__all__ if name != "stability"]
+# The others take more than a result and an Axes, and are tested beside their subjects.
+OTHERS = ("check", "contrasts", "means", "probabilities", "stability")
+PLOTS = [name for name in mb.plots.__all__ if name not in OTHERS]
 
 
 def drawn(plot, subject, size=(7.5, 4)):
