@@ -22,8 +22,6 @@ LATER_SEEDS = {"weak_group_level": 20_000}
 BONDELL = ["bondell1", "bondell2", "bondell3"]
 AHN = ["ahn1c1m50", "ahn1c1m100", "ahn1c4m100", "ahn2c1m100", "ahn2c2m100"]
 IBRAHIM = ["ibrahim50s3", "ibrahim100s1"]
-# This has more data sets, since its rate lies near its goal.
-CLOSE = ["ahn2c1m100"]
 WEAK = [name for name in OWN if name.startswith("weak")]
 AS_GLMMPEN = {"keep": "1|group", "hierarchy": True}
 FACTOR = ["factor_logit100", "factor_logit500", "factor_survival100"]
@@ -66,17 +64,21 @@ def rates(*studies):
 
 def auto():
     rates(
-        (CLOSE, 400, {}),
-        ([name for name in BONDELL + AHN + IBRAHIM if name not in CLOSE], 200, {}),
+        (BONDELL + AHN[:2], 200, {}),
+        (["ahn1c4m100"], 100, {}),
+        (["ahn2c1m100"], 400, {}),
+        (["ahn2c2m100"], 100, {}),
+        (["ibrahim50s3"], 200, {}),
+        (["ibrahim100s1"], 100, {}),
         (["logit", "poisson"], 50, {}),
         (["glmmpen10"], 100, AS_GLMMPEN),
-        (["glmmpen50"], 30, AS_GLMMPEN),
+        (["glmmpen50"], 20, AS_GLMMPEN),
         (["null", "null_logit"], 100, {}),
     )
 
 
 def wide():
-    rates((FACTOR, 10, AS_GLMMPEN), (["wide"], 10, {}))
+    rates((FACTOR[::2], 10, AS_GLMMPEN), (FACTOR[1:2], 3, AS_GLMMPEN), (["wide"], 10, {}))
 
 
 def timing():
@@ -162,7 +164,7 @@ def treated(seed):
 
 
 def several_levels():
-    runs = repeat(treated, 400)
+    runs = repeat(treated, 250)
     header("Treatment", "With p < 0.001", "Kept %", "With no effect", "Kept %")
     for name in ("between", "within"):
         parts = (runs[name][runs[f"{name} {kind}"]] for kind in ("strong", "null"))
