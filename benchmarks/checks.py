@@ -19,6 +19,8 @@ import mixbayes as mb
 FORMULA = "y ~ time + x1 + x2 + x3 + x4 + x5 + (1 + time + x1 + x2 + x3 | g)"
 TRUE_FIXED = {"Intercept", "time", "x1", "x2"}
 
+# A Poisson selection that keeps several false slopes takes some seconds.
+COUNTS = {"gaussian": 60, "poisson": 20, "overdispersion": 10, "extra zeros": 9}
 ADVICE_ONLY = ("skewness", "outlying_groups")
 
 
@@ -137,11 +139,12 @@ def trial(name, seed):
     }
 
 
-def selections(names, count, first):
+def selections(names, first):
     """The rates of flags and of exact models, and repair's median time over a selection's."""
     rates = ["Flagged %", "False slope %", "Exact %", "Exact, repaired %", "True slope kept %"]
     header("Data", "Data sets", *rates, "Time of repair")
     for name in names:
+        count = COUNTS.get(name, 40)
         runs = pd.DataFrame(trial(name, first + k) for k in range(count))
         cells = [f"{100 * runs[key].mean():.0f}" for key in runs.columns[:5]]
         cells += (
@@ -150,15 +153,15 @@ def selections(names, count, first):
         row(name, count, *cells)
 
 
-def faults(count=40, first=FIRST_SEED):
-    selections([name for name, case in CASES.items() if case.check], count, first)
+def faults(first=FIRST_SEED):
+    selections([name for name, case in CASES.items() if case.check], first)
 
 
-def sound(count=60, first=FIRST_SEED):
-    selections(["gaussian", "poisson"], count, first)
+def sound(first=FIRST_SEED):
+    selections(["gaussian", "poisson"], first)
 
 
-def families(count=50, first=FIRST_SEED):
+def families(count=20, first=FIRST_SEED):
     """False alarms in every family. The true terms are fitted, which is quicker than selecting."""
     header("Family", "Data sets", "Any check flagged %")
     for name in SOUND:
