@@ -1,6 +1,6 @@
 """Measure the tests and intervals: python benchmarks/inference.py [STUDY ...] [--n 1000]
 
-The studies are confounded, crossed, crossed_counts, intervals and timing. Data sets have the seeds
+The studies are confounded, crossed, power, intervals and timing. Data sets have the seeds
 from --first-seed on. Timing needs a quiet machine, and for its peers R with lmerTest and pbkrtest.
 """
 
@@ -24,6 +24,8 @@ import mixbayes as mb
 DATA = Path(__file__).parents[2] / "shared" / "data"
 COVARIATES = [*"abc", *(f"x{k}" for k in range(4, 11))]
 CONFOUNDED = f"y ~ t + {' + '.join(COVARIATES)} + (1 | g)"
+# The effect of each confounder, on the scale of the link.
+WEAK = {"gaussian": 0.12, "bernoulli": 0.25, "poisson": 0.1}
 MAXIMAL = "y ~ t + (t | subject) + (t | item)"
 TIMED = {
     "sleepstudy": "Reaction ~ Days + (Days | Subject)",
@@ -44,26 +46,25 @@ def respond(eta, family, random):
     )
 
 
-def confounded_model(seed, family, effect, by_group):
+def confounded_model(seed, family):
     """60 groups of 8. t = 0.8 (a + b + c) + noise has no effect; a, b and c have a weak one."""
     random, g = np.random.default_rng(seed), np.repeat(np.arange(60), 8)
-    values = random.normal(size=(60, 11))[g] if by_group else random.normal(size=(480, 11))
+    values = random.normal(size=(480, 11))
     data, common = pd.DataFrame(values[:, :10], columns=COVARIATES), values[:, :3].sum(axis=1)
-    eta = effect * common + random.normal(0, 0.7, 60)[g]
+    eta = WEAK[family] * common + random.normal(0, 0.7, 60)[g]
     data = data.assign(t=0.8 * common + values[:, 10], g=g, y=respond(eta, family, random))
     return mb.Model(CONFOUNDED, data, family)
 
 
-def crossed_model(seed, slope_sd, family):
+def crossed_model(seed, slope_sd):
     """Matuschek et al. (2017): 30 subjects by 10 items by 2 conditions, in units of 300."""
     random = np.random.default_rng(seed)
     subject, item, t = np.indices((30, 10, 2)).reshape(3, -1)
     root = np.array([[100, 0], [0.6 * slope_sd, 0.8 * slope_sd]]) / 300
     effects = sum((random.normal(size=(n, 2)) @ root.T)[k] for n, k in ((30, subject), (10, item)))
-    # A binary row has about twice the noise, on its link's scale.
-    eta = (effects[:, 0] + effects[:, 1] * (t - 0.5)) * (2 if family == "bernoulli" else 1)
-    data = {"y": respond(eta, family, random), "t": t - 0.5, "subject": subject, "item": item}
-    return mb.Model(MAXIMAL, data, family)
+    eta = effects[:, 0] + effects[:, 1] * (t - 0.5)
+    data = {"y": eta + random.normal(size=600), "t": t - 0.5, "subject": subject, "item": item}
+    return mb.Model(MAXIMAL, data)
 
 
 def full(model):
@@ -91,47 +92,37 @@ def percentages(function, options):
 
 
 def confounded(options):
-    def one(design, seed):
-        model = confounded_model(seed, *design)
+    def one(family, seed):
+        model = confounded_model(seed, family)
         tested = mb.select(model, test="t")
         noise = np.isin(COVARIATES[3:], tested.selected_fixed).mean()
         return [*map(rejects, (mb.select(model, keep="t"), tested, full(model))), noise]
 
-    header("Response", "Covariates", "keep= %", "test= %", "Full model %", "Noise kept %")
-    for design in [
-        ("gaussian", 0.12, False),
-        ("gaussian", 0.2, True),
-        ("bernoulli", 0.25, False),
-        ("poisson", 0.1, False),
-    ]:
-        row(
-            design[0],
-            "by group" if design[2] else "by row",
-            *percentages(functools.partial(one, design), options),
-        )
+    header("Response", "keep= %", "test= %", "Full model %", "Noise kept %")
+    for family in options.families or WEAK:
+        row(family, *percentages(functools.partial(one, family), options))
 
 
 def crossed(options):
     def one(slope_sd, seed):
-        model = crossed_model(seed, slope_sd, "gaussian")
-        results = mb.select(model, test="t"), full(model)
-        return [rejects(result, effect / 300) for effect in (0, 25, 50) for result in results]
+        return [rejects(mb.select(crossed_model(seed, slope_sd), test="t"))]
 
-    names = ("False positives", "Power at 25", "Power at 50")
-    header("Slope SD", *(f"{name}: {who} %" for name in names for who in ("test=", "maximal")))
+    header("Slope SD", "False positives %")
     for slope_sd in options.slope_sds or range(0, 121, 30):
         row(slope_sd, *percentages(functools.partial(one, slope_sd), options))
 
 
-def crossed_counts(options):
-    def one(slope_sd, family, seed):
-        model = crossed_model(seed, slope_sd, family)
-        return [rejects(mb.select(model, test="t")), rejects(full(model))]
+def power(options):
+    def one(slope_sd, seed):
+        model = crossed_model(seed, slope_sd)
+        results = mb.select(model, test="t"), full(model)
+        return [rejects(result, effect / 300) for effect in (0, 25, 50) for result in results]
 
-    header("Response", "Slope SD", "test= %", "Maximal %")
-    for family in ("bernoulli", "poisson"):
-        for slope_sd in options.slope_sds or [80]:
-            row(family, slope_sd, *percentages(functools.partial(one, slope_sd, family), options))
+    header(
+        "Slope SD", *(f"Effect {x}: {who} %" for x in (0, 25, 50) for who in ("test=", "maximal"))
+    )
+    for slope_sd in options.slope_sds or (0, 30):
+        row(slope_sd, *percentages(functools.partial(one, slope_sd), options))
 
 
 def intervals(options):
@@ -189,12 +180,13 @@ def timing(options):
 
 
 def main():
-    studies = {f.__name__: f for f in (confounded, crossed, crossed_counts, intervals, timing)}
+    studies = {f.__name__: f for f in (confounded, crossed, power, intervals, timing)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=list(studies), metavar="STUDY")
     parser.add_argument("--n", type=int, default=1000, help="data sets for each row")
     parser.add_argument("--first-seed", type=int, default=10_000)
     parser.add_argument("--slope-sds", type=int, nargs="+")
+    parser.add_argument("--families", nargs="+", choices=WEAK)
     parser.add_argument("--jobs", type=int)
     options = parser.parse_args()
     for name in options.studies:
