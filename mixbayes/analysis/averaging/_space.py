@@ -13,7 +13,8 @@ from mixbayes.inference.auto._moves import ERRORS, FIXED, Key, Moves, keys_of, n
 from mixbayes.models._design import Structure
 
 # The share of terms that are in is Beta(4, 5). A flat prior lets a few weak effects carry all in.
-_IN, _OUT = 4, 5
+_COUNTS_IN, _COUNTS_OUT = np.array([[4.0, 4.0, 0.0], [5.0, 5.0, 0.0]])
+_LOG_NORM = 2 * special.betaln(_COUNTS_IN[0], _COUNTS_OUT[0])
 
 
 class Space:
@@ -40,8 +41,10 @@ class Space:
             check_level(probability, f"The prior probability of {name!r}")
             own[self._named(name)] = probability
         pooled = np.isnan(own)
-        self._pools = np.column_stack([pooled & (sides == FIXED), pooled & (sides >= 0)]) * 1.0
-        self._if_in, self._if_out = np.nan_to_num([np.log(own), np.log1p(-own)])
+        pools = [pooled & (sides == FIXED), pooled & (sides >= 0)]
+        # One product counts the terms of both pools, and sums the others' log-probabilities.
+        self._if_in = np.column_stack([*pools, np.nan_to_num(np.log(own))])
+        self._if_out = np.column_stack([*pools, np.nan_to_num(np.log1p(-own))])
 
     def row(self, keys: set[Key]) -> Array:
         """Mark some terms."""
@@ -63,11 +66,13 @@ class Space:
 
     def log_prior(self, rows: Array) -> Array:
         """Return each model's log-probability; minus infinity if it is not allowed."""
-        is_open = np.broadcast_to(~self.protected, rows.shape).copy()
+        is_open = np.empty(rows.shape, bool)
+        is_open[:] = ~self.protected
         if len(self._dependent):
             is_open[..., self._dependent] &= ~rows @ self._links == 0
-        chosen, passed = rows & is_open, ~rows & is_open
-        pooled = special.betaln(chosen @ self._pools + _IN, passed @ self._pools + _OUT)
-        pooled = (pooled - special.betaln(_IN, _OUT)).sum(axis=-1)
+        chosen = rows & is_open
+        ins = (chosen.dot(self._if_in) + _COUNTS_IN).T
+        outs = ((is_open ^ chosen).dot(self._if_out) + _COUNTS_OUT).T
+        pooled = special.betaln(ins[0], outs[0]) + special.betaln(ins[1], outs[1]) - _LOG_NORM
         allowed = (rows == (chosen | self.protected)).all(axis=-1)
-        return np.where(allowed, pooled + chosen @ self._if_in + passed @ self._if_out, -np.inf)
+        return np.where(allowed, (pooled + ins[2] + outs[2]).T, -np.inf)
