@@ -36,7 +36,7 @@ class Custom(Family):
 
     def observed(self, rows: Rows) -> Array:
         """Return what the function observes, which may be a transform of the response."""
-        return rows.get("observed", rows["y"])
+        return rows["observed" if "observed" in rows else "y"]
 
     def observe(self, point: Point, rows: Rows) -> None:
         if self.define is None:
