@@ -145,6 +145,12 @@ def test_consent_lets_a_formula_run(data, tmp_path):
     )
 
 
+def test_keywords_of_a_known_function_need_no_consent(data, tmp_path):
+    result = mb.fit(mb.Model("y ~ np.exp(x1, dtype=float) + (1 | g)", data))
+    result.save(tmp_path / "result")
+    np.testing.assert_allclose(mb.load(tmp_path / "result").predict(data), result.predict())
+
+
 def test_a_pickled_array_is_refused(saved):
     pickled = io.BytesIO()
     np.save(pickled, np.array([{}]), allow_pickle=True)
