@@ -20,6 +20,9 @@ def drop_redundant(effects: Effects, what: str, notes: list[MixbayesWarning]) ->
         return effects
     low, high = matrix.min(axis=0), matrix.max(axis=0)
     size = np.maximum(np.abs(low), np.abs(high))
+    if len(huge := np.flatnonzero(size > np.finfo(float).max / len(matrix))):
+        names = listing(effects.names[j] for j in huge)
+        raise InputError(f"The {what} column(s) {names} are too large to add up. Rescale them.")
     center = np.zeros(len(low)) if intercept is None else matrix.mean(axis=0)
     empty = size == 0
     if intercept is not None:

@@ -342,3 +342,8 @@ def test_what_was_learnt_is_saved_and_needs_no_trust(right, tmp_path):
 )  # fmt: skip
 def test_whatever_reaches_python_needs_trust(source):
     assert not Expression(source).is_plain()
+
+
+def test_a_column_too_large_to_sum_is_refused(data):
+    with pytest.raises(mb.InputError, match="too large to add up"):
+        mb.Model("y ~ I(x1 - 1e308) + (1 | g)", data)
