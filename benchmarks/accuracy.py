@@ -65,8 +65,7 @@ def rates(*studies):
 def auto():
     rates(
         (BONDELL + AHN[:2], 200, {}),
-        (["ahn1c4m100"], 100, {}),
-        (["ahn2c1m100"], 400, {}),
+        (["ahn1c4m100", "ahn2c1m100"], 400, {}),
         (["ahn2c2m100"], 100, {}),
         (["ibrahim50s3"], 200, {}),
         (["ibrahim100s1"], 100, {}),

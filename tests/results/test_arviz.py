@@ -219,4 +219,6 @@ def test_nuts_serves_thresholds_hazards_and_a_reduced_rank(data, formula, option
     sampled = result.to_arviz("nuts", draws=50, warmup=120, log_likelihood=True).posterior
     normal = result.to_arviz(posterior_predictive=True).posterior
     for key in ("fixed", name):
-        assert (abs(sampled[key].mean(DRAW) - normal[key].mean(DRAW)) < normal[key].std(DRAW)).all()
+        # With 20 groups the posterior of a standard deviation is skewed, so compare medians.
+        gap = sampled[key].median(DRAW) - normal[key].median(DRAW)
+        assert (abs(gap) < normal[key].std(DRAW)).all()
