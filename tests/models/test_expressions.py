@@ -338,7 +338,9 @@ def test_what_was_learnt_is_saved_and_needs_no_trust(right, tmp_path):
 @pytest.mark.parametrize(
     "source",
     ["x.abs()", "np.arctan(x)", "I((x).real)", "I(x * np.e)", "log(x[0])", "np.log(x, out=x)",
-     "mean(c(np.save('a', x)))", "poly(x, 2)[, x.size()]", "C(f, np.load)", "I((log)(x))"],
+     "mean(c(np.save('a', x)))", "poly(x, 2)[, x.size()]", "C(f, np.load)", "I((log)(x))",
+     "np.log(x, x, dtype=float)", "np.maximum(x, 0, x, dtype=float)", "np.log(x, where=x > 0)",
+     "np.exp(x.abs(), dtype=float)"],
 )  # fmt: skip
 def test_whatever_reaches_python_needs_trust(source):
     assert not Expression(source).is_plain()

@@ -9,8 +9,7 @@ import pandas as pd
 from mixbayes._errors import InputError
 from mixbayes.models import _table
 from mixbayes.models.formula._evaluation import Evaluation, States
-from mixbayes.models.formula._functions import FUNCTIONS
-from mixbayes.models.formula._names import columns_in, is_python
+from mixbayes.models.formula._names import columns_in, is_python, needs_trust
 from mixbayes.models.formula._syntax import NAME, read, shorten
 from mixbayes.models.formula._values import Categorical, is_number, plain
 
@@ -30,11 +29,7 @@ class Expression:
 
     def is_plain(self) -> bool:
         """Tell whether it can be evaluated without running any code that it names."""
-        # Keywords send a known function to NumPy's own, which only does arithmetic.
-        return self.is_column or all(
-            not is_python(node) or (node.kind == "call" and node.function in FUNCTIONS)
-            for node in read(self.source).walk()
-        )
+        return self.is_column or not any(map(needs_trust, read(self.source).walk()))
 
     def is_repeatable(self) -> bool:
         """Tell whether it surely gives a row the same value among any other rows."""

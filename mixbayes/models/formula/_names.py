@@ -2,8 +2,12 @@
 
 from collections.abc import Collection, Iterator
 
+import numpy as np
+
 from mixbayes.models.formula._functions import CONSTANTS, FUNCTIONS
 from mixbayes.models.formula._syntax import COMPARISONS, Node
+
+_HARMLESS = [("keyword", name) for name in ("dtype", "casting", "order")]
 
 
 def is_python(node: Node) -> bool:
@@ -23,6 +27,18 @@ def is_python(node: Node) -> bool:
     if node.kind == "name":
         return node.value.startswith("np.") and node.value not in (*CONSTANTS, *FUNCTIONS)
     return node.kind in ("attribute", "dict")
+
+
+def needs_trust(node: Node) -> bool:
+    """Tell whether this node may do more than arithmetic.
+
+    Keywords send a known function to NumPy's own, which overwrites any argument beyond its inputs.
+    """
+    if not is_python(node) or node.function not in FUNCTIONS:
+        return is_python(node)
+    others = node.parts[1 + getattr(np, node.function.removeprefix("np.")).nin :]
+    keywords = (part for part in node.parts if part.kind == "keyword")
+    return any(part[:2] not in _HARMLESS for part in (*others, *keywords))
 
 
 def option_name(call: Node, k: int) -> str | None:
