@@ -70,7 +70,8 @@ def __getattr__(name: str) -> _typing.Any:
         raise AttributeError(f"module 'mixbayes' has no attribute {name!r}")
     for home, names in _HOMES.items():
         if name in names:
-            return getattr(_importlib.import_module(f"mixbayes.{home}"), name)
+            module = _importlib.import_module(f"mixbayes.{home}")
+            return globals().setdefault(name, getattr(module, name))
     return _importlib.import_module(f"mixbayes.{name}")
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,34 @@ from scipy.linalg import lapack
 Array = NDArray[Any]
 # Up to this size SciPy's LAPACK starts no threads, which would fight those of NumPy's.
 _SMALL = 32
-_TRIANGLE = np.tri(_SMALL)
+_TRIANGLE, _IDENTITY = np.tri(_SMALL), np.eye(_SMALL)
+_IDENTITY.flags.writeable = False
 
 
 def chunks(length: int, width: int = 1, numbers: int = 2**20) -> Iterator[slice]:
     """Cut `length` items of `width` numbers each into slices of about `numbers` numbers."""
     step = max(1, numbers // max(width, 1))
     return (slice(start, min(start + step, length)) for start in range(0, length, step))
+
+
+def identity(size: int) -> Array:
+    """Return an identity matrix that is not to be written to."""
+    return _IDENTITY[:size, :size] if size <= _SMALL else np.eye(size)
+
+
+def submatrix(matrix: Array, index: Array) -> Array:
+    """Return the same rows and columns of a square matrix."""
+    return matrix.take(index, 0).take(index, 1)
+
+
+def numbers(*arrays: Array) -> list[float]:
+    """List the entries of some small arrays."""
+    return [*chain.from_iterable(array.ravel().tolist() for array in arrays)]
+
+
+def is_same(point: list[float], other: list[float]) -> bool:
+    """Tell whether two points differ only by rounding."""
+    return point == other or all(abs(a - b) <= 1e-13 * abs(a) + 1e-18 for a, b in zip(point, other))
 
 
 def cholesky(matrix: Array) -> Array:
@@ -70,16 +92,16 @@ def inverse_root(matrices: Array) -> Array:
 def _small_inverse_root(matrices: Array) -> Array:
     if matrices.shape[1] == 1:
         return _over_root(matrices)
-    inverse = np.zeros(matrices.shape)
-    inverse[:, 0, 0] = _over_root(matrices[:, 0, 0])
-    slope = matrices[:, 1, 0] / matrices[:, 0, 0]
-    inverse[:, 1, 1] = last = _over_root(matrices[:, 1, 1] - slope * matrices[:, 1, 0])
+    inverse, first, shared = np.zeros(matrices.shape), matrices[:, 0, 0], matrices[:, 1, 0]
+    inverse[:, 0, 0] = _over_root(first)
+    slope = shared / first
+    inverse[:, 1, 1] = last = _over_root(matrices[:, 1, 1] - slope * shared)
     inverse[:, 1, 0] = -slope * last
     return inverse
 
 
 def _over_root(pivots: Array) -> Array:
-    if not pivots.min(initial=1) > 0:
+    if np.count_nonzero(pivots > 0) < pivots.size:
         raise np.linalg.LinAlgError("Matrix is not positive definite")
     return 1 / np.sqrt(pivots)
 
@@ -122,18 +144,18 @@ def _by_entry(left: Array, right: Array) -> Array:
 
 def log_diagonal(matrices: Array) -> Array:
     """Return the sum of the logarithms of each matrix's diagonal."""
-    return np.log(matrices.diagonal(0, 1, 2)) @ np.ones(matrices.shape[1])
+    return np.add.reduce(np.log(matrices.diagonal(0, 1, 2).T, order="C"))
 
 
 def log_determinant(whiteners: Array) -> float:
     """Return the log-determinant of a block diagonal matrix, from its blocks' `inverse_root`."""
-    return -2 * float(np.log(whiteners.diagonal(0, 1, 2).T, order="C").sum())
+    return -2 * float(np.add.reduce(np.log(whiteners.diagonal(0, 1, 2).T.ravel())))
 
 
 def total(stack: Array) -> Array:
     """Add up a stack. NumPy's own sum is slow along the first axis of small matrices."""
-    if len(stack) < 200:
-        return stack.sum(axis=0)
+    if len(stack) < 50:
+        return np.add.reduce(stack)
     flat = stack.reshape(len(stack), math.prod(stack.shape[1:]))
     return (np.ones(len(stack)) @ flat).reshape(stack.shape[1:])
 
@@ -141,6 +163,8 @@ def total(stack: Array) -> Array:
 def premultiply(left: Array, matrices: Array) -> Array:
     """Multiply one matrix by each matrix of a stack, in a single BLAS call if they are small."""
     (n_matrices, n_rows, n_columns), height = matrices.shape, len(left)
+    if n_rows == height == 1:
+        return left.item() * matrices
     if n_matrices < 1000 or n_rows * n_columns > 16:
         return product(left, matrices)
     flat = matrices.reshape(n_matrices, n_rows * n_columns) @ np.kron(left.T, np.eye(n_columns))
@@ -150,7 +174,7 @@ def premultiply(left: Array, matrices: Array) -> Array:
 def times(matrices: Array, right: Array) -> Array:
     """Multiply each matrix of a stack by one matrix or vector, in a single BLAS call."""
     n_matrices, n_rows, n_columns = matrices.shape
-    product = matrices.reshape(n_matrices * n_rows, n_columns) @ right
+    product = matrices.reshape(n_matrices * n_rows, n_columns).dot(right)
     return product.reshape(n_matrices, n_rows, *right.shape[1:])
 
 
@@ -165,6 +189,8 @@ def sandwich(matrices: Array, bread: Array) -> Array:
 
 def apply(matrices: Array, vectors: Array) -> Array:
     """Multiply each matrix by its own vector."""
+    if vectors.shape[1] == 1:
+        return matrices[:, :, 0] * vectors
     return np.einsum("mij,mj->mi", matrices, vectors)
 
 
@@ -188,6 +214,15 @@ def summed_products(left: Array, right: Array) -> Array:
     return left.reshape(n_rows, left.shape[2]).T @ right.reshape(n_rows, right.shape[2])
 
 
+def exceeds(matrix: Array, least: float) -> bool:
+    """Tell whether every eigenvalue of a symmetric matrix is above `least`."""
+    try:
+        cholesky(matrix - least * identity(len(matrix)))
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
 def psd_root(matrices: Array) -> Array:
     """Return F with FF' the nearest positive semidefinite matrix, for one matrix or a stack."""
     if matrices.shape[-1] == 1:
@@ -207,7 +242,7 @@ def lower_root(factor: Array) -> Array:
         lower = lapack.dgeqrf(padded)[0][:size].T * _TRIANGLE[:size, :size]
     else:
         lower = np.asarray(np.linalg.qr(padded, mode="r")).T if size else padded[:0]
-    return lower * np.where(lower.diagonal() < 0, -1.0, 1.0)
+    return lower * np.copysign(1.0, lower.diagonal())
 
 
 def read_only(array: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mixbayes._arrays import Array
+from mixbayes._arrays import Array, exceeds
 from mixbayes._errors import ConvergenceWarning, EstimateWarning, MixbayesWarning, listing
 from mixbayes.inference._layout import Layout
 from mixbayes.inference._outcome import Outcome
@@ -43,7 +43,7 @@ def fit_doubts(
             )
         )
     for factor, lower, sd in zip(factors, layout.split(theta)[1], noise):
-        if len(lower) and np.linalg.svd(lower / sd[:, None], compute_uv=False)[-1] < ZERO:
+        if _is_singular(lower / sd[:, None]):
             doubts.append(
                 EstimateWarning(
                     f"The covariance of {factor.name!r} is singular: a variance is 0, or some "
@@ -82,6 +82,13 @@ def fit_doubts(
     return doubts + _no_extra_zeros(problem, layout, outcome.params.coef[problem.n_fixed :])
 
 
+def _is_singular(root: Array) -> bool:
+    # Squaring loses digits, so it only clears what is plainly regular.
+    if not len(root) or exceeds(root.T.dot(root), 100 * ZERO**2 * (1 + np.vdot(root, root))):
+        return False
+    return bool(np.linalg.svd(root, compute_uv=False)[-1] < ZERO)
+
+
 def _no_extra_zeros(problem: Problem, layout: Layout, coef: Array) -> list[MixbayesWarning]:
     if not len(layout.errors):
         return []
@@ -98,8 +105,9 @@ def _no_extra_zeros(problem: Problem, layout: Layout, coef: Array) -> list[Mixba
 
 def separation(problem: Problem, layout: Layout, beta: Array, cov: Array) -> list[MixbayesWarning]:
     """Notice terms that separate the outcomes only together."""
-    loose = layout.fixed[cov.diagonal() > 50**2]
-    if problem.family.link in (None, "identity") or not len(loose):
+    if problem.family.link in (None, "identity"):
+        return []
+    if not len(loose := layout.fixed[cov.diagonal() > 50**2]):
         return []
     if np.ptp(problem.X(columns=layout.fixed) @ beta) < 10:
         return []

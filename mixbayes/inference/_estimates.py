@@ -8,11 +8,13 @@ import numpy as np
 from mixbayes._arrays import (
     Array,
     cholesky,
+    identity,
     invert_lower,
     premultiply,
     psd_root,
     read_only,
     sandwich,
+    solve,
     times,
 )
 from mixbayes._errors import (
@@ -84,7 +86,9 @@ def describe(outcome: Outcome) -> tuple[Estimates, list[MixbayesWarning]]:
         fit_doubts(outcome, layout, theta, noise),
     )
 
-    to_user, random = problem.to_user(layout.fixed), []
+    (origin, matrix), random = problem.user_map(layout.coef), []
+    to_user = matrix[:p, :p]
+    to_standard = solve(to_user, identity(p))
     for k, ((block, span), conditional) in enumerate(zip(layout.spans(), conditionals)):
         basis, lower = (
             problem.user_root(k, block.basis)[block.columns],
@@ -94,11 +98,10 @@ def describe(outcome: Outcome) -> tuple[Estimates, list[MixbayesWarning]]:
         lower[np.abs(lower) < 1e-3 * ZERO * noise[k][:, None]] = 0
         spread = np.zeros((len(block.free[0]), *lower.shape))
         spread[:, block.free[0], block.free[1]] = psd_root(cov[split:, split:][span, span]).T
-        effects = _convert(conditional, basis, np.linalg.inv(to_user))
+        effects = _convert(conditional, basis, to_standard)
         random.append(RandomEstimates(basis @ lower, basis @ spread, *effects))
     fixed_cov = cov[:p, :p] if outcome.fixed_cov is None else outcome.fixed_cov
     doubts += separation(problem, layout, theta[:p], fixed_cov)
-    origin, matrix = problem.user_map(layout.coef)
     user, user_cov = origin + matrix @ theta[:split], matrix @ cov[:split, :split] @ matrix.T
     nuisance, first_free = np.zeros(problem.n_coef - problem.n_fixed), p + len(layout.errors)
     nuisance[layout.coef[p:] - problem.n_fixed] = user[p:]
@@ -119,10 +122,12 @@ def _covariance(layout: Layout, theta: Array, information: Array, noise: list[Ar
     split, information = layout.n_coef, information.copy()
     # A variance that the data do not identify still cannot be much above the others.
     sizes = [
-        np.maximum(sd, np.linalg.norm(lower))[block.free[0]]
+        np.maximum(sd, np.vdot(lower, lower) ** 0.5)[block.free[0]]
         for sd, lower, block in zip(noise, layout.split(theta)[1], layout.blocks)
     ]
-    information[split:, split:] += np.diag(0.01 / np.concatenate([np.zeros(0), *sizes]) ** 2)
+    information[split:, split:] += identity(layout.n_covariance) * (
+        0.01 / np.concatenate([np.zeros(0), *sizes]) ** 2
+    )
     try:
         root = invert_lower(cholesky(information))
         return root.T @ root
@@ -144,14 +149,15 @@ def _convert(conditional: Conditional, basis: Array, to_standard: Array) -> Cond
 
 @cache
 def _normals(size: int) -> Array:
-    return read_only(np.random.default_rng(0).standard_normal((_N_FAMILY_DRAWS, size)))
+    """Return a row of zeros, for the estimate itself, and then the draws."""
+    draws = np.random.default_rng(0).standard_normal((_N_FAMILY_DRAWS, size))
+    return read_only(np.vstack([np.zeros(size), draws]))
 
 
 def _family(problem: Problem, free: Array, cov: Array) -> tuple[dict[str, Array], dict[str, Array]]:
     """Return the family's parameters, and draws from their normal approximation."""
     if not len(free):
         return {}, {}
-    noise = _normals(len(free))
-    points = np.vstack([free, free + (noise @ psd_root(cov).T).clip(-30, 30)])
-    values = problem.family_params(points)
+    moves = np.minimum(np.maximum(_normals(len(free)).dot(psd_root(cov).T), -30), 30)
+    values = problem.family_params(free + moves)
     return {k: np.array(v[0]) for k, v in values.items()}, {k: v[1:] for k, v in values.items()}

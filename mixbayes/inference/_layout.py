@@ -1,12 +1,13 @@
 """The free parameters of a structure, as one vector."""
 
-from collections.abc import Iterator
+from functools import cached_property
+from itertools import accumulate, pairwise
 
 import numpy as np
 
-from mixbayes._arrays import Array, cholesky, invert_lower, lower_root
+from mixbayes._arrays import Array, cholesky, identity, invert_lower, lower_root, submatrix
 from mixbayes.inference._problem import Params, Problem
-from mixbayes.models._design import Structure
+from mixbayes.models._design import Structure, free_entries
 
 
 class Block:
@@ -20,14 +21,19 @@ class Block:
     ) -> None:
         self.columns, self.pattern, self.size = columns, pattern, len(columns)
         self.rank = rank or self.size
-        self.free = np.nonzero(np.tril(pattern[:, : self.rank]))
-        self._inverse = np.eye(self.size)
+        self.free = free_entries(pattern, rank)
+        self._inverse = identity(self.size)
         if whiten:
             # Orthonormal columns give the same fit, and stay well conditioned for years near 2000.
-            within = gram[columns][:, columns] * pattern + 1e-13 * self._inverse
+            within = submatrix(gram, columns) * pattern + 1e-13 * self._inverse
             self._inverse = cholesky(within).T
         self.basis = np.zeros((len(gram), self.size))
         self.basis[columns] = invert_lower(self._inverse.T).T
+
+    @cached_property
+    def same_column(self) -> Array:
+        """Which pairs of free entries share a column of L."""
+        return self.free[1][:, None] == self.free[1]
 
     def lower(self, entries: Array) -> Array:
         """Return L from its free entries."""
@@ -38,7 +44,7 @@ class Block:
     def entries(self, root: Array, floor: Array | None) -> Array:
         """Return the free entries that come nearest to `root`, with no pivot under `floor`."""
         local = self._inverse @ root[self.columns]
-        if not self.pattern.all():
+        if np.count_nonzero(self.pattern) < self.pattern.size:
             lower = np.zeros((self.size, self.size))
             for members in np.unique(self.pattern, axis=0):
                 lower[np.ix_(members, members)] = lower_root(local[members])
@@ -76,14 +82,14 @@ class Layout:
             )
         ]
         self.n_coef = len(self.coef)
-        self.n_covariance = sum(len(block.free[0]) for block in self.blocks)
+        ends = [*accumulate((len(block.free[0]) for block in self.blocks), initial=0)]
+        self._spans = [(block, slice(*pair)) for block, pair in zip(self.blocks, pairwise(ends))]
+        self.n_covariance = ends[-1]
         self.size = self.n_coef + self.n_covariance
 
-    def spans(self) -> Iterator[tuple[Block, slice]]:
+    def spans(self) -> list[tuple[Block, slice]]:
         """Pair each block with the place of its entries among all Cholesky entries."""
-        start = 0
-        for block in self.blocks:
-            yield block, slice(start, start := start + len(block.free[0]))
+        return self._spans
 
     def lowers(self, entries: Array) -> list[Array]:
         """Return each factor's L from the Cholesky entries."""
@@ -100,8 +106,9 @@ class Layout:
             for k, (block, root) in enumerate(zip(self.blocks, params.roots))
         ]
         theta = np.concatenate([params.coef[self.coef], *entries])
-        errors = theta[len(self.fixed) :][: len(self.errors)]
-        np.copyto(errors, self._error_start, where=errors == 0)
+        if len(self.errors):
+            errors = theta[len(self.fixed) :][: len(self.errors)]
+            np.copyto(errors, self._error_start, where=errors == 0)
         return theta
 
     def unpack(self, theta: Array) -> Params:

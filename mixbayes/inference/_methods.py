@@ -1,5 +1,6 @@
 """The methods by name, and the checks on their options."""
 
+import functools
 import importlib
 import inspect
 import typing
@@ -49,10 +50,7 @@ def find_method(
         )
     if name in _GAUSSIAN_ONLY:
         _refuse_structures(name, spec.design)
-    module, _, attribute = methods[name].partition(":")
-    method = getattr(importlib.import_module(f"mixbayes.inference.{module}"), attribute)
-    _, *parameters = inspect.signature(method).parameters.values()
-    takes = {parameter.name: parameter.annotation for parameter in parameters}
+    method, takes = _load(methods[name])
     for option, value in options.items():
         if option not in takes:
             raise InputError(
@@ -62,6 +60,15 @@ def find_method(
         if typing.get_origin(takes[option]) is typing.Literal:
             check_choice(f"For method={name!r}, {option}", value, typing.get_args(takes[option]))
     return method
+
+
+@functools.cache
+def _load(path: str) -> tuple[Method, dict[str, Any]]:
+    """Import a method, and read the annotations of its options."""
+    module, _, attribute = path.partition(":")
+    method = getattr(importlib.import_module(f"mixbayes.inference.{module}"), attribute)
+    _, *parameters = inspect.signature(method).parameters.values()
+    return method, {parameter.name: parameter.annotation for parameter in parameters}
 
 
 def _refuse_structures(name: str, design: Design) -> None:

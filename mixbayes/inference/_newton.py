@@ -1,5 +1,6 @@
 """Newton's method, with or without a penalty. One loop serves every likelihood."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -39,6 +40,7 @@ class Solution:
         return len(self.iterates) - 1
 
 
+@np.errstate(all="ignore")
 def minimize(
     objective: Objective,
     start: Array,
@@ -59,20 +61,17 @@ def minimize(
     value, derivatives = _evaluate(objective, theta)
     correction, last = np.zeros((size, size)), None
     while True:
-        with np.errstate(all="ignore"):
-            gradient, hessian = (
-                derivatives() if np.isfinite(value) else (theta * np.nan, correction)
-            )
-        finite = np.isfinite(gradient).all() and np.isfinite(hessian).all()
+        gradient, hessian = derivatives() if math.isfinite(value) else (theta * np.nan, correction)
+        finite = math.isfinite(np.add.reduce(hessian + gradient, None))
         if not finite or not size:
-            return Solution(iterates, value, gradient, hessian, bool(finite))
+            return Solution(iterates, value, gradient, hessian, finite)
         if not exact and last:
             correction = _secant(correction, hessian, theta - last[0], gradient - last[1])
-        hessian, last = hessian + correction, (theta, gradient)
+            hessian = hessian + correction
+        last = theta, gradient
         stop = len(iterates) > max_iter or bool(iterates[1:] and interrupt and interrupt(theta))
 
-        with np.errstate(over="ignore", invalid="ignore"):
-            step, gain = _step(theta, gradient, hessian, penalty)
+        step, gain = _step(theta, gradient, hessian, penalty)
         moved = None
         if gain > tolerance and not stop:
             moved = _line_search(objective, penalty, theta, value, step, gain)
@@ -86,6 +85,21 @@ def minimize(
             return Solution(iterates, value, gradient, hessian, converged)
         theta, value, derivatives = moved
         iterates.append(theta)
+
+
+class RecentHessian:
+    """An approximate Hessian, which is kept while the parameters hardly move."""
+
+    def __init__(self) -> None:
+        self._kept: tuple[Array, Array, Array] | None = None
+
+    def at(self, theta: Array, compute: Callable[[], Array]) -> Array:
+        """Return the kept one within a tenth of a standard error, or else a new one."""
+        if self._kept is None or np.count_nonzero(np.abs(theta - self._kept[0]) > self._kept[1]):
+            hessian = compute()
+            reach = 0.1 / np.sqrt(np.fmax(np.abs(hessian.diagonal()), 1 / (0.01 + theta**2)))
+            self._kept = theta, reach, hessian
+        return self._kept[2]
 
 
 def with_ridge(objective: Objective, precision: Array) -> Objective:
@@ -106,11 +120,10 @@ def with_ridge(objective: Objective, precision: Array) -> Objective:
 def _evaluate(objective: Objective, theta: Array) -> tuple[float, Derivatives]:
     """Treat a point where the likelihood breaks down as infinitely bad."""
     try:
-        with np.errstate(all="ignore"):
-            value, derivatives = objective(theta)
+        value, derivatives = objective(theta)
     except np.linalg.LinAlgError:
         return np.inf, lambda: (theta, theta)
-    return (value if np.isfinite(value) else np.inf), derivatives
+    return (value if math.isfinite(value) else np.inf), derivatives
 
 
 def _equilibrate(hessian: Array) -> tuple[Array, Array]:
@@ -119,12 +132,18 @@ def _equilibrate(hessian: Array) -> tuple[Array, Array]:
     return hessian / scale / scale[:, None], scale
 
 
+def _safe_root(hessian: Array) -> Array | None:
+    """Return the Cholesky factor, unless a pivot is lost or all but lost."""
+    lower, failed = lapack.dpotrf(hessian, True)
+    is_clear = lower.diagonal() ** 2 > 1e-12 * hessian.diagonal()
+    return None if failed or np.count_nonzero(is_clear) < len(lower) else lower
+
+
 def positive_definite(hessian: Array) -> Array:
     """Return `hessian` if it is safely positive definite, else with its eigenvalues made so."""
-    scaled, scale = _equilibrate(hessian)
-    lower, failed = lapack.dpotrf(scaled, lower=True)
-    if not failed and lower.diagonal().min(initial=1) > 1e-6:
+    if _safe_root(hessian) is not None:
         return hessian
+    scaled, scale = _equilibrate(hessian)
     values, vectors = np.linalg.eigh(scaled)
     vectors = vectors * scale[:, None]
     return (vectors * np.abs(values).clip(1e-10 - 0.1 * min(values[0], 0))) @ vectors.T
@@ -199,6 +218,8 @@ def _leave_saddle(
     objective: Objective, penalty: Penalty | None, theta: Array, value: float, hessian: Array
 ) -> tuple[Array, float, Derivatives] | None:
     """Go down a direction of negative curvature: a zero Cholesky column has no gradient."""
+    if not penalty and _safe_root(hessian) is not None:
+        return None
     moving = np.ones(len(theta), bool)
     if penalty:
         lasso = penalty.linearised(theta)

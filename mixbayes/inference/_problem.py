@@ -1,12 +1,13 @@
 """A model on the standard scale that every method works in."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from mixbayes._arrays import Array, chunks
+from mixbayes._arrays import Array, chunks, identity
 from mixbayes.models._design import CORRELATION, DISPERSION, ZERO_INFLATION, Structure
 from mixbayes.models._specification import Specification
 from mixbayes.models.families._inflated import NO_ZEROS
@@ -36,7 +37,7 @@ class Problem:
         self.n_obs, self.n_fixed = design.fixed.matrix.shape
         self.x_center = np.zeros(self.n_fixed)
         if intercept is not None or not self.family.has_intercept:
-            self.x_center = design.fixed.matrix.mean(axis=0)
+            self.x_center = np.add.reduce(design.fixed.matrix) / self.n_obs
         if intercept is not None:
             self.x_center[intercept] = 0
         self.x_scale = _root_mean_square(design.fixed.matrix, self.x_center)
@@ -51,17 +52,21 @@ class Problem:
         self.y_center, self.y_scale, self.mean_precision = 0.0, 1.0, 1.0
         if self.family.link == "identity":
             y = design.y if self.offset is None else design.y - self.offset
-            self.y_center = 0.0 if intercept is None else float(y.mean())
+            self.y_center = 0.0 if intercept is None else float(np.add.reduce(y)) / self.n_obs
             self.y_scale = float(_root_mean_square(y[:, None], self.y_center)[0]) or 1.0
             self.rows["y"], self.offset = (y - self.y_center) / self.y_scale, None
         if "precision" in self.rows:
             self.mean_precision = float(self.rows["precision"].mean())
             self.rows["precision"] = self.rows["precision"] / self.mean_precision
-        self.weights = np.broadcast_to(
-            1.0 if design.weights is None else design.weights, self.n_obs
-        )
-        self.log_jacobian = -float(self.weights.sum() * np.log(self.y_scale))
+        total = self.n_obs if design.weights is None else float(design.weights.sum())
+        self.log_jacobian = -total * math.log(self.y_scale)
         """What to add to a log-likelihood on the standard scale to get the user's."""
+
+    @cached_property
+    def weights(self) -> Array:
+        """The multiplier of each row's log-density."""
+        weights = self.design.weights
+        return np.broadcast_to(1.0 if weights is None else weights, self.n_obs)
 
     def X(self, rows: Array | slice = slice(None), columns: Array | slice = slice(None)) -> Array:
         """Return part of the standardised fixed design."""
@@ -106,7 +111,7 @@ class Problem:
         grams = []
         for factor, scale in zip(self.design.factors, self.z_scales):
             matrix, slots = factor.effects.matrix, factor.effects.slots
-            products = matrix.T @ matrix / np.outer(scale, scale) / self.n_obs
+            products = matrix.T @ matrix / (self.n_obs * scale * scale[:, None])
             grams.append(products * (slots[:, None] == slots))
         return grams
 
@@ -150,8 +155,8 @@ class Problem:
 
     def to_user(self, columns: Array) -> Array:
         """Return the linear part of the map from standard to the user's coefficients."""
-        matrix = np.diag(self.y_scale / self.x_scale[columns])
-        for row in np.flatnonzero(columns == self.design.fixed.intercept):
+        matrix = identity(len(columns)) * (self.y_scale / self.x_scale[columns])
+        for row in (columns == self.design.fixed.intercept).nonzero()[0]:
             shift = self.x_center[columns] @ matrix
             matrix[row] -= shift / self.x_scale[columns[row]]
         return matrix
@@ -169,10 +174,12 @@ class Problem:
         The dispersion's intercept, or a family with no intercept, takes up the columns' centres.
         """
         fixed, errors = coef[coef < self.n_fixed], self.design.errors
-        matrix, p = np.eye(len(coef)), len(fixed)
-        matrix[:p, :p] = self.to_user(fixed)
-        origin = np.append(self.user_coef(np.zeros(self.n_fixed))[fixed], np.zeros(len(coef) - p))
-        free = np.flatnonzero(coef >= self.first_free)
+        origin, matrix, p = np.zeros(len(coef)), identity(len(coef)).copy(), len(fixed)
+        origin[:p], matrix[:p, :p] = (
+            self.user_coef(np.zeros(self.n_fixed))[fixed],
+            self.to_user(fixed),
+        )
+        free = (coef >= self.first_free).nonzero()[0]
         if not self.family.has_intercept:
             matrix[free, :p] = -np.outer(self.family.shift(), (self.x_center / self.x_scale)[fixed])
         if self.family.link == "identity":
@@ -204,5 +211,5 @@ def _root_mean_square(matrix: Array, center: Array | float) -> Array:
     total = np.zeros(matrix.shape[1])
     for rows in chunks(*matrix.shape):
         block = matrix[rows] - center
-        total += np.einsum("ij,ij->j", block, block)
+        total += np.vecdot(block.T, block.T)
     return np.sqrt(total / len(matrix))

@@ -3,11 +3,12 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import accumulate, pairwise
 
 import numpy as np
 import pandas as pd
 
-from mixbayes._arrays import Array, chunks, read_only
+from mixbayes._arrays import Array, chunks, read_only, submatrix
 from mixbayes.models._serial import Serial
 
 Product = tuple[str, ...]
@@ -73,7 +74,7 @@ class Effects:
     @cached_property
     def owner(self) -> Array:
         """The term of each column."""
-        return np.repeat(np.arange(len(self.terms)), [len(term.columns) for term in self.terms])
+        return np.array([k for k, term in enumerate(self.terms) for _ in term.columns], int)
 
     @cached_property
     def intercept(self) -> int | None:
@@ -83,9 +84,12 @@ class Effects:
 
     def columns(self, terms: Iterable[int]) -> Array:
         """Return the columns of `terms`, in design order."""
-        chosen = np.zeros(len(self.terms), bool)
-        chosen[list(terms)] = True
-        return chosen[self.owner].nonzero()[0]
+        return np.array([j for k in sorted(set(terms)) for j in self._spans[k]], int)
+
+    @cached_property
+    def _spans(self) -> list[range]:
+        ends = accumulate((len(term.columns) for term in self.terms), initial=0)
+        return [range(*pair) for pair in pairwise(ends)]
 
     def of_part(self, part: str) -> Array:
         """Return the columns of one part of an error structure."""
@@ -129,7 +133,7 @@ class Factor:
     rank: int | None = None
     """The rank of its covariance, if the formula limits that."""
 
-    @property
+    @cached_property
     def n_groups(self) -> int:
         """The number of groups."""
         return len(self.labels)
@@ -294,7 +298,7 @@ class Structure:
 
     def n_covariance(self, design: Design, k: int) -> int:
         """Count the free parameters of factor `k`'s covariance."""
-        return int(np.tril(self.pattern(design, k))[:, : self.rank(design, k)].sum())
+        return len(free_entries(self.pattern(design, k), self.rank(design, k))[0])
 
     def pattern(self, design: Design, k: int) -> Array:
         """Mark the entries of factor `k`'s covariance that are free, among its kept columns."""
@@ -302,7 +306,7 @@ class Structure:
         columns = factor.effects.columns(self.random[k])
         if not self.correlated[k]:
             return np.eye(len(columns), dtype=bool)
-        return factor.may_correlate[columns][:, columns]
+        return submatrix(factor.may_correlate, columns)
 
     def describe(self, design: Design) -> tuple[str, str]:
         """Return the fixed terms, and the random ones with the error structure, as text."""
@@ -310,11 +314,18 @@ class Structure:
         for k, factor in enumerate(design.factors):
             if self.random[k]:
                 pattern = self.pattern(design, k)
-                bar = "||" if len(pattern) == pattern.sum() > 1 else "|"
+                bar = "||" if len(pattern) == np.count_nonzero(pattern) > 1 else "|"
                 names = " + ".join(factor.effects.term_names(self.random[k]))
                 bars.append(write_bar(f"{names} {bar} {factor.name}", self.rank(design, k)))
         bars += design.errors.term_names(self.errors)
         return " + ".join(design.fixed.term_names(self.fixed)), " + ".join(bars)
+
+
+def free_entries(pattern: Array, rank: int | None) -> tuple[Array, Array]:
+    """Return the rows and columns of the free entries of a covariance's triangular root."""
+    rows, columns = pattern[:, :rank].nonzero()
+    lower = rows >= columns
+    return rows[lower], columns[lower]
 
 
 def write_bar(inside: str, rank: int | None) -> str:

@@ -58,10 +58,10 @@ def match(labels: Iterable[Any], known: Sequence[Any] | pd.Index) -> Array:
     same. Two texts that differ in their padding, like "7" and "007", are never one label.
     """
     labels, known = (x.tolist() if isinstance(x, pd.Index) else list(x) for x in (labels, known))
-    places = np.full(len(labels), -1)
+    places = [-1] * len(labels)
 
     def attempt(key: Callable[[Any], Hashable], both_text: bool = True) -> None:
-        if not (open_ := np.flatnonzero(places < 0).tolist()):
+        if not (open_ := [i for i, place in enumerate(places) if place < 0]):
             return
         found: dict[Hashable, int] = {}
         for k, value in enumerate(map(key, known)):
@@ -74,7 +74,7 @@ def match(labels: Iterable[Any], known: Sequence[Any] | pd.Index) -> Array:
     attempt(level_name)
     attempt(_printed)
     attempt(meaning, both_text=False)
-    return places
+    return np.array(places, int)
 
 
 def factorize(values: pd.Series) -> tuple[Array, pd.Index]:
@@ -87,6 +87,12 @@ def factorize(values: pd.Series) -> tuple[Array, pd.Index]:
             shifted = integers - low
             occurs = np.bincount(shifted) > 0
             return (occurs.cumsum() - 1)[shifted], pd.Index(occurs.nonzero()[0] + low, copy=False)
+    if isinstance(values.dtype, pd.StringDtype):
+        codes, texts = values.array.factorize()
+        order = np.array(sorted(range(len(texts)), key=texts.tolist().__getitem__), int)
+        return np.concatenate([order.argsort(), [-1]])[codes], pd.Index(
+            texts.take(order), copy=False
+        )
     try:
         codes, levels = pd.factorize(values)
     except (TypeError, NotImplementedError):

@@ -86,13 +86,21 @@ def make_factor(
 ) -> Factor:
     """Code a grouping factor. Labels of several variables stay apart, as a MultiIndex."""
     codes, index = factorize(labels[0])
-    names, levels = [label((source,)) for source in product], [index]
-    for part in labels[1:]:
-        inner, inner_levels = factorize(part)
+    names, levels, parts = (
+        [label((source,)) for source in product],
+        [index],
+        [np.arange(len(index))],
+    )
+    for values in labels[1:]:
+        inner, inner_levels = factorize(values)
         pairs, codes = np.unique(codes * len(inner_levels) + inner, return_inverse=True)
         outer_codes, inner_codes = np.divmod(pairs, len(inner_levels))
-        levels = [*(level[outer_codes] for level in levels), inner_levels[inner_codes]]
-    index = pd.MultiIndex.from_arrays(levels, names=names) if labels[1:] else index.rename(names[0])
+        parts = [*(part[outer_codes] for part in parts), inner_codes]
+        levels.append(inner_levels)
+    if labels[1:]:
+        index = pd.MultiIndex(levels, parts, names=names, verify_integrity=False)
+    else:
+        index.name = names[0]
     factor = Factor(label(product), product, index, codes, effects)
     _checks.check_groups(factor, notes)
     return factor

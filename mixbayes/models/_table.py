@@ -163,10 +163,26 @@ def column(frame: pd.DataFrame, name: str) -> pd.Series:
     return _decoded(values)
 
 
-def columns(frame: pd.DataFrame) -> dict[str, pd.Series]:
-    """Fetch all the columns."""
-    found = {str(name): _decoded(values) for name, values in frame.items()}
-    return found if len(found) == frame.shape[1] else {name: column(frame, name) for name in found}
+class Columns(dict[str, pd.Series]):
+    """The columns of a frame. Each is fetched once, since pandas is slow at that."""
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        self.frame = frame
+
+    def __missing__(self, name: str) -> pd.Series:
+        return self.setdefault(name, column(self.frame, name))
+
+    def fetch_all(self) -> "Columns":
+        """Fetch every column, which is quicker together."""
+        self.update((str(name), _decoded(values)) for name, values in self.frame.items())
+        for name in self if len(self) < self.frame.shape[1] else ():
+            column(self.frame, name)
+        return self
+
+    def aligned(self, values: pd.Series) -> pd.Series:
+        """Give `values` the frame's index, by position."""
+        index = self.frame.index
+        return values if values.index.is_(index) else values.set_axis(index)
 
 
 def _decoded(values: pd.Series) -> pd.Series:

@@ -98,10 +98,8 @@ def selection(design: Design, structure: Structure) -> dict[str, bool]:
 
 def user_sds(problem: Problem, params: Params) -> Array:
     """Return the standard deviation of every random candidate column."""
-    sds = (
-        np.linalg.norm(problem.user_root(k, root), axis=1) for k, root in enumerate(params.roots)
-    )
-    return np.concatenate([np.zeros(0), *sds])
+    roots = (problem.user_root(k, root) for k, root in enumerate(params.roots))
+    return np.sqrt(np.concatenate([np.zeros(0), *(np.vecdot(root, root) for root in roots)]))
 
 
 def make_record(outcome: Outcome, method: str, selected: bool) -> Record:

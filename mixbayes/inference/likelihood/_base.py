@@ -82,9 +82,13 @@ class Likelihood(ABC):
         """
         layout = self.layout(structure)
         if start is None:
-            theta = layout.pack(self.first_guess(structure))
-            return self.highest(self.maximise(layout, theta, tolerance), tolerance, layout)
+            fit = self.maximise(layout, self.cold_start(layout), tolerance)
+            return self.highest(fit, tolerance, layout)
         return self.maximise(layout, self.lift(layout, start), tolerance)
+
+    def cold_start(self, layout: Layout) -> Array:
+        """Return the vector to start from, where no similar model has been fitted."""
+        return layout.pack(self.first_guess(layout.structure))
 
     def lift(self, layout: Layout, start: Params) -> Array:
         """Pack `start`, with no variance in the trap at zero."""

@@ -9,8 +9,9 @@ from mixbayes._arrays import Array, premultiply, product, summed_products
 from mixbayes.inference._layout import Layout
 from mixbayes.inference._problem import Problem
 from mixbayes.inference.likelihood._band import Band, Chain
+from mixbayes.inference.likelihood._dense import DenseSums, assemble, is_small
 from mixbayes.inference.likelihood._grouping import Grouping
-from mixbayes.inference.likelihood._precision import Columns, Precision, is_affordable
+from mixbayes.inference.likelihood._precision import Columns, Precision, flatten, is_affordable
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,16 @@ class CrossedSums:
         """Z'QW and W'QW."""
         weighted = self.weights @ self.others
         return self.random.project(weighted), self.others.T @ weighted
+
+    @cached_property
+    def dense(self) -> DenseSums | None:
+        """The same model as dense sums, if it has few effects."""
+        random, (zw, ww) = self.random, self.products
+        if not is_small(random.grouping, random.widths):
+            return None
+        graph = random.grouping.graph(random.widths)
+        zz = assemble(graph, random.widths, random.blocks(self.weights))
+        return DenseSums(random.shapes, zz, flatten(zw, (len(ww),)), ww)
 
     def system(self, roots: list[Array]) -> "CrossedSystem":
         """Factorise V for one covariance root per factor."""

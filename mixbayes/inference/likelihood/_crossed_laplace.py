@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixbayes._arrays import Array, product, summed_products, times
+from mixbayes._arrays import Array, is_same, numbers, product, summed_products, times
 from mixbayes.inference._layout import Layout
-from mixbayes.inference._newton import Derivatives, Objective
+from mixbayes.inference._newton import Derivatives, Objective, RecentHessian
 from mixbayes.inference._problem import Params, Problem
 from mixbayes.inference.likelihood._band import Band
 from mixbayes.inference.likelihood._base import Fit, Local, Projection
@@ -28,6 +28,7 @@ from mixbayes.models._design import Structure
 
 
 class _Mode(NamedTuple):
+    point: list[float]
     roots: list[Array]
     u: list[Array]
     eta: Array
@@ -56,6 +57,9 @@ class _Joint:
 
         It stops at rounding, or when a step would gain no more than `enough`.
         """
+        point = numbers(coef, *roots)
+        if self.last and len(point) == len(self.last.point) and is_same(point, self.last.point):
+            return self.last
         loadings = [product(z, root) for z, root in zip(self.Z.compact, roots)]
         base = self.predictors(coef)
 
@@ -91,7 +95,7 @@ class _Joint:
             step = precision.solve(pulls := pull(u, slope))
             previous, gain = gain, sum(float(np.vdot(a, b)) for a, b in zip(pulls, step))
             if is_mode(gain, previous) or gain < enough:
-                self.last = _Mode(roots, u, eta, log_joint, slope, weights, precision)
+                self.last = _Mode(point, roots, u, eta, log_joint, slope, weights, precision)
                 return self.last
             for length in 0.3 ** np.arange(40):
                 trial = [now + length * change for now, change in zip(u, step)]
@@ -158,7 +162,7 @@ class CrossedLaplace(IntegratedLikelihood):
 
     def first_guess(self, structure: Structure) -> Params:
         """Return the fit of the fixed terms alone, with variances from its working residuals."""
-        guess, layout = super().first_guess(structure), Layout(self.problem, structure)
+        guess, layout = super().first_guess(structure), self.layout(structure)
         if not layout.n_covariance:
             return guess
         joint, coef = self._joint(layout), guess.coef[layout.coef]
@@ -176,13 +180,16 @@ class CrossedLaplace(IntegratedLikelihood):
 
     def laplace(self, layout: Layout) -> Objective:
         """Return the Laplace approximation to the negative log-likelihood."""
-        joint = self._joint(layout)
+        joint, recent = self._joint(layout), RecentHessian()
 
         def objective(theta: Array) -> tuple[float, Derivatives]:
             coef, roots = layout.split(theta)
             mode = joint.mode(coef, roots)
             value = 0.5 * mode.precision.log_determinant - mode.log_joint - self.density.constant
-            return value, lambda: (joint.gradient(layout, mode), joint.hessian(layout, mode))
+            return value, lambda: (
+                joint.gradient(layout, mode),
+                recent.at(theta, lambda: joint.hessian(layout, mode)),
+            )
 
         return objective
 

@@ -4,6 +4,8 @@ A row has K predictors: the linear predictor, and then each of the family's para
 families write their derivatives out, and the tests hold those to their NumPyro definitions.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from mixbayes._arrays import Array
@@ -38,7 +40,7 @@ class _WrittenOut(Density):
 
     def _weigh(self, values: Array, rows: slice = slice(None)) -> Array:
         if self._weights is not None:
-            values *= self._weights[rows].reshape(-1, *[1] * (values.ndim - 1))
+            np.multiply(values.T, self._weights[rows], values.T)
         return values
 
     def at_nodes(self, eta: Array, rows: slice) -> tuple[Array, Array]:
@@ -54,10 +56,15 @@ class _WrittenOut(Density):
         slope, second = _gather(slopes, value.shape), second.reshape(*eta.shape, -1)
         return self._weigh(value), self._weigh(slope), self._weigh(second)
 
-    def leading(self, eta: Array, count: int) -> tuple[Array, Array, Array]:
-        value, slopes, hessian = self._family.derivatives(self._point(eta), self._data, 2)
-        second = -np.broadcast_to(hessian[0][0], value.shape)[:, None, None]
-        return self._weigh(value), self._weigh(slopes[0][:, None]), self._weigh(second)
+    def along(self, base: Array, count: int) -> Callable[[Array], tuple[Array, Array, Array]]:
+        first, *others = self._point(base)
+
+        def moved(moves: Array) -> tuple[Array, Array, Array]:
+            value, slope, second = self._family.leading([first + moves[:, 0], *others], self._data)
+            weights = self._weigh(np.negative(second, out=np.empty(len(value))))
+            return self._weigh(value), self._weigh(slope)[:, None], weights[:, None, None]
+
+        return moved
 
     def expected(self, eta: Array) -> tuple[Array, Array] | None:
         if (terms := self._family.information(self._point(eta))) is None:
@@ -72,7 +79,8 @@ class _WrittenOut(Density):
 
     def _point(self, eta: Array) -> list[Array]:
         """Split the predictors. A parameter that all rows share stays one number."""
-        return [eta[:, 0], *(x[:1] if (x == x[0]).all() else x for x in eta.T[1:])]
+        first, *others = (eta[:, k] for k in range(eta.shape[1]))
+        return [first, *(x if np.count_nonzero(x != x[0]) else x[:1] for x in others)]
 
 
 def _gather(entries: list[Array], shape: tuple[int, ...]) -> Array:

@@ -1,6 +1,7 @@
 """What a likelihood asks of the density of its rows."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 from mixbayes._arrays import Array
 
@@ -23,10 +24,19 @@ class Density(ABC):
     def curvature(self, eta: Array) -> tuple[Array, Array, Array]:
         """Return the value (n,), gradient (n, K) and negative Hessian (n, K, K) at `eta` (n, K)."""
 
-    def leading(self, eta: Array, count: int) -> tuple[Array, Array, Array]:
-        """Return `curvature` in only the first `count` predictors."""
-        value, slope, weights = self.curvature(eta)
-        return value, slope[:, :count], weights[:, :count, :count]
+    def along(self, base: Array, count: int) -> Callable[[Array], tuple[Array, Array, Array]]:
+        """Return `curvature` in the first `count` predictors, as a function of their moves.
+
+        The value may leave out what does not depend on those.
+        """
+
+        def moved(moves: Array) -> tuple[Array, Array, Array]:
+            eta = base.copy()
+            eta[:, :count] += moves
+            value, slope, weights = self.curvature(eta)
+            return value, slope[:, :count], weights[:, :count, :count]
+
+        return moved
 
     @abstractmethod
     def third(self, eta: Array, against: Array) -> Array:

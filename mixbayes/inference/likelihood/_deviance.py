@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixbayes._arrays import Array, cholesky, invert_lower, times
+from mixbayes._arrays import Array, cholesky, invert_lower, is_same, numbers, times
 from mixbayes.inference._layout import Layout
 from mixbayes.inference._problem import Problem
-from mixbayes.inference.likelihood._linear import State, is_same, numbers
+from mixbayes.inference.likelihood._linear import State
 from mixbayes.inference.likelihood._local import Projection
 from mixbayes.inference.likelihood._variance import joint_hessian, variance_derivatives, with_errors
+
+_ONE = np.ones(1)
 
 
 class Profile(NamedTuple):
@@ -23,7 +25,7 @@ class Profile(NamedTuple):
 
 def residual_weights(beta: Array) -> Array:
     """Return the weights that turn [X y] into residuals."""
-    return np.concatenate([-beta, [1.0]])
+    return np.concatenate((-beta, _ONE))
 
 
 class Deviance:
@@ -40,7 +42,7 @@ class Deviance:
     def profile(self, gram: Array) -> Profile:
         """Solve the generalised least squares problem whose products of [X y] are `gram`."""
         lower = cholesky(gram)
-        squares = lower[-1, -1] ** 2
+        squares = lower.item(-1) ** 2
         if squares < 1e-14 * self._problem.n_obs:
             raise np.linalg.LinAlgError("no residual variance")
         root = invert_lower(lower[:-1, :-1]).T
@@ -51,7 +53,7 @@ class Deviance:
         (beta, variance, root), problem = point, self._problem
         weights = residual_weights(beta)
         deviance = self.df(len(beta)) * np.log(2 * np.pi * variance) - self.log_precision
-        deviance += state.log_determinant + weights @ state.gram @ weights / variance
+        deviance += state.log_determinant + state.gram.dot(weights).dot(weights) / variance
         if self._reml:
             # The restricted likelihood depends on the units of the columns: use the user's.
             scales = np.abs(problem.x_scale[layout.fixed]) / problem.y_scale

@@ -1,5 +1,6 @@
 """One grouping factor and any family: the Laplace approximation and adaptive quadrature."""
 
+import contextlib
 from dataclasses import replace
 
 import numpy as np
@@ -7,13 +8,14 @@ import numpy as np
 from mixbayes._arrays import Array, apply, outer, sandwich, times
 from mixbayes._limits import check_memory
 from mixbayes.inference._layout import Layout
-from mixbayes.inference._newton import Objective
+from mixbayes.inference._newton import Objective, solve_newton
 from mixbayes.inference._problem import Problem
 from mixbayes.inference.likelihood._base import Conditional, Fit, Local
 from mixbayes.inference.likelihood._densities import make_density
 from mixbayes.inference.likelihood._integrand import Integrand
 from mixbayes.inference.likelihood._integrated import IntegratedLikelihood
 from mixbayes.inference.likelihood._rules import Rule, ladder, make_rule
+from mixbayes.inference.likelihood._starts import scored_root
 from mixbayes.inference.likelihood._tiles import Tiles
 
 # No rule beyond the second may ask for more row evaluations than this.
@@ -64,6 +66,22 @@ class GroupedLaplace(IntegratedLikelihood):
             ),
             offset.reshape(shape),
         )
+
+    def cold_start(self, layout: Layout) -> Array:
+        """Improve the first guess by a step of scoring, which goes much further than Newton's."""
+        theta, (block,) = super().cold_start(layout), layout.blocks
+        if block.rank < block.size or not 0 < block.size**2 < self.factor.n_groups:
+            return theta
+        coef, roots = layout.split(theta)
+        with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+            score, information, ((P, R, r),) = self.local(layout, coef, roots)
+            step = solve_newton(information + np.diag(self._prior_precision[layout.coef]), score)
+            root = scored_root(block, P, r - times(R, step), roots[0])
+            better = np.concatenate([coef + step, root[block.free]])
+            objective = self.regularise(layout, self.laplace(layout))
+            if objective(theta)[0] > objective(better)[0]:
+                return better
+        return theta
 
     def laplace(self, layout: Layout) -> Objective:
         """Return the Laplace approximation to the negative log-likelihood."""

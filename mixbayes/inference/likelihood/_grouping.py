@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property, lru_cache, reduce
-from itertools import combinations_with_replacement
+from itertools import accumulate, combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -152,8 +152,8 @@ class Graph:
         self.leaf = max(apart, key=self._sizes.__getitem__, default=None)
         self._order = sorted(factors, key=lambda k: k != self.leaf)
         self._first = dict(zip(self._order, np.cumsum([0, *map(self._sizes.get, self._order)])))
-        self.plan = lru_cache(4)(self._plan)
-        self.addresses = lru_cache(4)(self._addresses)
+        self.plan, self.addresses = lru_cache(4)(self._plan), lru_cache(4)(self._addresses)
+        self.places = lru_cache(4)(self._places)
 
     def _ends(self, k: int, j: int) -> tuple[Array, Array]:
         left, right, _ = self.grouping.edges(k, j)
@@ -181,3 +181,17 @@ class Graph:
         """Return where the plan stores the blocks of each pair."""
         plan = self.plan(widths)
         return [plan.addresses(*self._ends(k, j), (widths[k], widths[j])) for k, j in self.pairs]
+
+    def _places(self, widths: tuple[int, ...]) -> tuple[int, list[Array]]:
+        """Return the number of effects, and where the blocks of each pair lie in a dense matrix."""
+        counts = (f.n_groups * q for f, q in zip(self.grouping.factors, widths))
+        *firsts, size = accumulate(counts, initial=0)
+
+        def effects(k: int, groups: Array) -> Array:
+            return (firsts[k] + widths[k] * groups)[:, None] + np.arange(widths[k])
+
+        edges = ((k, j, self.grouping.edges(k, j)) for k, j in self.pairs)
+        return size, [
+            size * effects(k, each.left)[:, :, None] + effects(j, each.right)[:, None]
+            for k, j, each in edges
+        ]

@@ -5,7 +5,10 @@ coordinates v, where u = mode + W'v and W'W is the inverse curvature at the mode
 approximation, quadrature and a Monte Carlo sample differ only in their nodes v.
 """
 
+import contextlib
+import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,14 +17,17 @@ from mixbayes._arrays import (
     Array,
     apply,
     chunks,
+    identity,
     inverse_root,
+    is_same,
     log_diagonal,
+    numbers,
     product,
     summed_products,
     times,
 )
 from mixbayes.inference._layout import Layout
-from mixbayes.inference._newton import Derivatives, Objective
+from mixbayes.inference._newton import Derivatives, Objective, RecentHessian
 from mixbayes.inference.likelihood._base import Local, Projection
 from mixbayes.inference.likelihood._densities import SURE_STEP, Density, is_mode
 from mixbayes.inference.likelihood._rules import Rule
@@ -76,14 +82,14 @@ class Integrand:
     offset: Array
     efficiency: float = 1.0
     """The groups' mean `Moments.efficiency` at the last point evaluated."""
-    _last: Array | None = None
+    _last: tuple[list[float], Mode] | None = None
 
-    @property
+    @cached_property
     def n_predictors(self) -> int:
         """K."""
         return self.X.shape[1] // self.tiles.rows.shape[1]
 
-    @property
+    @cached_property
     def n_loaded(self) -> int:
         """J."""
         return self.Z.shape[1] // self.tiles.rows.shape[1]
@@ -99,6 +105,7 @@ class Integrand:
 
     def objective(self, rule: Rule | None = None) -> Objective:
         """Return the negative log-likelihood by `rule`, or by the Laplace approximation."""
+        recent = RecentHessian()
 
         def objective(theta: Array) -> tuple[float, Derivatives]:
             coef, (root,) = self.layout.split(theta)
@@ -108,54 +115,82 @@ class Integrand:
                 moments = self.moments(mode, rule)
                 total, self.efficiency = total + moments.log_mass, moments.efficiency.mean()
             value = -float(total.sum()) - self.density.constant
-            return value, lambda: (self.gradient(mode, moments), self.hessian(mode))
+            return value, lambda: (
+                self.gradient(mode, moments),
+                recent.at(theta, lambda: self.hessian(mode)),
+            )
 
         return objective
 
     def mode(self, coef: Array, root: Array) -> Mode:
-        """Find every group's mode by Newton's method, starting from the last ones found."""
-        tiles, q, J, K = self.tiles, root.shape[1], self.n_loaded, self.n_predictors
-        base, loadings = (times(self.X, coef) + self.offset).reshape(-1, K), times(self.Z, root)
+        """Find every group's mode, starting from where the last ones suggest."""
+        point, last, self._last = numbers(coef, root), self._last, None
+        if last and last[1].root.shape != root.shape:
+            last = None
+        if last and is_same(point, last[0]):
+            self._last = last
+            return last[1]
+        base = (times(self.X, coef) + self.offset).reshape(-1, self.n_predictors)
+        loadings, mode = times(self.Z, root), None
+        if last:
+            with contextlib.suppress(np.linalg.LinAlgError):
+                mode = self._climb(base, root, loadings, self._forecast(last[1], base, loadings))
+        origin = np.zeros((self.tiles.groups.stop, root.shape[1]))
+        self._last = point, mode or self._climb(base, root, loadings, origin)
+        return self._last[1]
+
+    def _forecast(self, last: Mode, base: Array, loadings: Array) -> Array:
+        """Return the modes for new parameters, of the density as linearised at the `last` ones."""
+        J, weights = self.n_loaded, last.observed[0] if last.observed else last.weights
+        pull = self._project(last.slope[:, :J] + apply(weights[:, :J], last.eta - base), loadings)
+        whitener = self._whitener(weights, loadings)
+        return apply(whitener.mT, apply(whitener, pull))
+
+    def _climb(self, base: Array, root: Array, loadings: Array, u: Array) -> Mode:
+        """Find the modes by Newton's method, from `u`."""
+        tiles, J = self.tiles, self.n_loaded
+        along = self.density.along(base, J)
+
+        def joint(value: Array, u: Array) -> Array:
+            by_group = tiles.group_sum(np.add.reduce(value.reshape(tiles.rows.shape), 1))
+            return by_group - 0.5 * np.vecdot(u, u)
 
         def at(u: Array) -> tuple[Array, Array, Array, Array]:
-            eta = self.points(base, loadings @ tiles.spread(u)[:, :, None])[:, :, 0]
-            value, slope, weights = self.density.leading(eta, J)
-            by_group = tiles.group_sum(value.reshape(tiles.rows.shape).sum(axis=1))
-            return eta, by_group - 0.5 * np.einsum("mq,mq->m", u, u), slope, weights
+            moves = product(loadings, tiles.spread(u)[:, :, None]).reshape(-1, J)
+            value, slope, weights = along(moves)
+            return moves, joint(value, u), slope, weights
 
-        if self._last is not None and self._last.shape[1] != q:
-            self._last = None
-        u = np.zeros((tiles.groups.stop, q)) if self._last is None else self._last
-        eta, log_joint, slope, weights = at(u)
-        if self._last is not None and not np.isfinite(log_joint).all():
-            self._last = None
-            return self.mode(coef, root)
-        largest = np.inf
+        (moves, log_joint, slope, weights), largest = at(u), np.inf
         for _ in range(100):
-            curvature = tiles.group_sum(loadings.mT @ self._weigh(weights, loadings))
-            whitener = _safe_inverse_root(curvature + np.eye(q))
+            whitener = self._whitener(weights, loadings)
             whitened = apply(whitener, self._project(slope, loadings) - u)
-            gain = np.einsum("mq,mq->m", whitened, whitened)
-            if not np.isfinite(gain.sum() + log_joint.sum()):
+            gain = np.vecdot(whitened, whitened)
+            if not math.isfinite(gain @ log_joint):
                 break
             previous, largest = largest, gain.max()
             if is_mode(largest, previous):
-                self._last = u
-                if J < K:
-                    _, slope, weights = self.density.curvature(eta)
+                eta = self.points(base, moves[:, :, None])[:, :, 0]
+                if self.n_predictors > J:
+                    value, slope, weights = self.density.curvature(eta)
+                    log_joint = joint(value, u)
                 return self._steady(
                     Mode(root, loadings, u, eta, log_joint, slope, weights, whitener)
                 )
             step = apply(whitener.mT, whitened)
             for _ in range(40):
-                eta, new, slope, weights = at(u + step)
+                moves, new, slope, weights = at(u + step)
+                if largest <= SURE_STEP:
+                    break
                 worse = ~(new >= log_joint) & (gain > SURE_STEP)
-                if not worse.any():
+                if not np.count_nonzero(worse):
                     break
                 step[worse] *= 0.3
             u, log_joint = u + step, new
-        self._last = None
         raise np.linalg.LinAlgError("the random effects have no mode here")
+
+    def _whitener(self, weights: Array, loadings: Array) -> Array:
+        curvature = self.tiles.group_sum(loadings.mT @ self._weigh(weights, loadings))
+        return _safe_inverse_root(curvature + identity(loadings.shape[2]))
 
     def _steady(self, mode: Mode) -> Mode:
         """Take the expected curvature of a density that is not log-concave.
@@ -165,9 +200,8 @@ class Integrand:
         """
         if (expected := self.density.expected(mode.eta)) is None:
             return mode
-        (weights, third), loadings = expected, mode.loadings
-        curvature = self.tiles.group_sum(loadings.mT @ self._weigh(weights, loadings))
-        whitener = inverse_root(curvature + np.eye(mode.u.shape[1]))
+        weights, third = expected
+        whitener = self._whitener(weights, mode.loadings)
         observed = mode.weights, mode.whitener, third
         return mode._replace(weights=weights, whitener=whitener, observed=observed)
 
@@ -227,9 +261,7 @@ class Integrand:
         # The curvature depends on the predictors, and the mode on all parameters.
         left, shape = mode.loadings @ self.tiles.spread(spread), (len(mode.eta), J, root.shape[1])
         leverage = np.zeros(mode.weights.shape)
-        leverage[:, :J, :J] = np.einsum(
-            "nkq,nlq->nkl", left.reshape(shape), mode.loadings.reshape(shape)
-        )
+        leverage[:, :J, :J] = product(left.reshape(shape), mode.loadings.reshape(shape).mT)
         if mode.observed:
             weights, W, third = mode.observed
             bend = 0.5 * third * leverage[:, 0, :1]

@@ -1,14 +1,13 @@
 """What the likelihoods without a closed form share: starting values, fitting and information."""
 
 from abc import abstractmethod
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from mixbayes._arrays import Array
+from mixbayes._arrays import Array, product, summed_products, times
 from mixbayes.inference._layout import Layout
-from mixbayes.inference._newton import Objective, minimize, with_ridge
+from mixbayes.inference._newton import Derivatives, Objective, minimize, with_ridge
 from mixbayes.inference._problem import Params
 from mixbayes.inference.likelihood._base import Fit, Likelihood
 from mixbayes.inference.likelihood._densities import Density, make_density
@@ -30,12 +29,37 @@ class IntegratedLikelihood(Likelihood):
 
     def first_guess(self, structure: Structure) -> Params:
         """Return the fit of the fixed terms alone, with effects half the size of the noise."""
-        plain = Layout(
-            self.problem, replace(structure, random=(frozenset(),) * len(structure.random))
-        )
-        params = self.optimise(plain, self.laplace(plain), self._origin()[plain.coef], 1e-2).params
-        layout = self.layout(structure)
+        layout, coef = self.layout(structure), self._origin()
+        objective = self._without_effects(layout.coef)
+        if self.problem.design.separated:
+            objective = with_ridge(objective, self._prior_precision[layout.coef])
+        values = minimize(objective, coef[layout.coef], tolerance=0.1).theta
+        params = layout.unpack(np.concatenate([values, np.zeros(layout.n_covariance)]))
         return layout.unpack(layout.pack(params, [sd / 2 for sd in self.noise(params)]))
+
+    def _without_effects(self, coef: Array) -> Objective:
+        """Return the negative log-likelihood of some coefficients, with no random effects."""
+        X = self.fixed_design(coef, np.arange(self.problem.n_obs))
+
+        def objective(theta: Array) -> tuple[float, Derivatives]:
+            eta = self.predictors(X, theta)
+            value, slope, weights = self.density.curvature(eta)
+
+            def derivatives() -> tuple[Array, Array]:
+                curvature = (self.density.expected(eta) or [weights])[0]
+                gradient = -summed_products(slope[:, :, None], X)[0]
+                return gradient, summed_products(X, product(curvature, X))
+
+            return -float(value.sum()), derivatives
+
+        return objective
+
+    def predictors(self, X: Array, coef: Array) -> Array:
+        """Return each row's predictors without the random effects, given its `fixed_design`."""
+        eta = times(X, coef)
+        if self.problem.offset is not None:
+            eta[:, 0] += self.problem.offset
+        return eta
 
     def maximise(self, layout: Layout, theta: Array, tolerance: float) -> Fit:
         """Maximise the Laplace approximation."""
@@ -66,7 +90,7 @@ class IntegratedLikelihood(Likelihood):
         """Return the observed information, from differences of the exact gradient."""
         objective = self.objective(layout)
         gradient, rough = objective(theta)[1]()
-        steps = 1e-3 / np.sqrt(np.maximum(np.abs(rough.diagonal()), 1 / (1 + theta**2)))
+        steps = 1e-4 / np.sqrt(np.maximum(np.abs(rough.diagonal()), 1 / (1 + theta**2)))
         information = np.empty_like(rough)
         for j, step in enumerate(np.diag(steps)):
             information[j] = (objective(theta + step)[1]()[0] - gradient) / steps[j]
@@ -76,8 +100,8 @@ class IntegratedLikelihood(Likelihood):
         """Return the inverse root of the rows' mean curvature in each predictor."""
         problem = self.problem
         active = np.flatnonzero(params.coef)
-        eta = self.fixed_design(active, np.arange(problem.n_obs)) @ params.coef[active]
-        eta[:, 0] += 0.0 if problem.offset is None else problem.offset
+        X = self.fixed_design(active, np.arange(problem.n_obs))
+        eta = self.predictors(X, params.coef[active])
         with np.errstate(all="ignore"):
             curvature = np.abs(np.einsum("nkk->nk", self.density.curvature(eta)[2])).mean(axis=0)
         # Nearly separated binary data have almost no curvature; that is no reason to start huge.

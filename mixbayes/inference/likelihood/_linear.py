@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import cached_property, partial
 
-from mixbayes._arrays import Array
+from mixbayes._arrays import Array, is_same, numbers
 from mixbayes.inference._layout import Layout
 from mixbayes.inference._problem import Problem
 from mixbayes.inference.likelihood._band import Chain
@@ -13,6 +13,7 @@ from mixbayes.inference.likelihood._crossed import (
     CrossedSystem,
     layout_key,
 )
+from mixbayes.inference.likelihood._dense import DenseSystem
 from mixbayes.inference.likelihood._error_model import ErrorModel
 from mixbayes.inference.likelihood._error_systems import CrossedErrors, GroupErrors, group_source
 from mixbayes.inference.likelihood._statistics import GroupStatistics, GroupSums, GroupSystem
@@ -23,26 +24,18 @@ Sums = GroupSums | CrossedSums | Callable[[Array, list[Array]], Structured]
 """What a layout needs of the rows. Under an error structure, that depends on its coefficients."""
 
 
-def numbers(*arrays: Array) -> list[float]:
-    """List the entries of some small arrays."""
-    return [x for array in arrays for x in array.ravel().tolist()]
-
-
-def is_same(point: list[float], other: list[float]) -> bool:
-    """Tell whether two points differ only by rounding."""
-    return all(abs(a - b) <= 1e-13 * abs(a) + 1e-18 for a, b in zip(point, other))
-
-
 class State:
     """The relative covariance V, factorised at some error coefficients and covariance roots."""
 
     def __init__(self, sums: Sums, errors: Array, roots: list[Array]) -> None:
-        self.system: GroupSystem | CrossedSystem
+        self.system: GroupSystem | CrossedSystem | DenseSystem
         self.structured, self.log_determinant = None, 0.0
         if callable(sums):
             self.structured = sums(errors, roots)
             self.system = self.structured.system
             self.log_determinant = self.structured.errors.log_determinant
+        elif isinstance(sums, CrossedSums):
+            self.system = (sums.dense or sums).system(roots)
         else:
             self.system = sums.system(roots)
         self.log_determinant += self.system.log_determinant

@@ -8,6 +8,7 @@ from scipy import sparse
 from mixbayes._arrays import Array, apply, chunks, times
 from mixbayes._limits import check_memory
 from mixbayes.inference.likelihood._band import Band
+from mixbayes.inference.likelihood._dense import DenseCholesky, is_small
 from mixbayes.inference.likelihood._fronts import Cholesky
 from mixbayes.inference.likelihood._grouping import Bins, Grouping
 from mixbayes.inference.likelihood._iterative import Iterations
@@ -26,7 +27,7 @@ class Columns:
     def __init__(self, grouping: Grouping, compact: list[Array]) -> None:
         self.grouping, self.compact = grouping, compact
         self.widths = tuple(each.shape[1] for each in compact)
-        self._shapes = [(f.n_groups, q) for f, q in zip(grouping.factors, self.widths)]
+        self.shapes = [(f.n_groups, q) for f, q in zip(grouping.factors, self.widths)]
 
     @cached_property
     def _matrix(self) -> sparse.csr_array:
@@ -40,7 +41,7 @@ class Columns:
     def split(self, flat: Array) -> list[Array]:
         """Give each factor its effects, as (group, column, ...)."""
         start, parts = 0, []
-        for m, q in self._shapes:
+        for m, q in self.shapes:
             parts.append(flat[start : (start := start + m * q)].reshape(m, q, *flat.shape[1:]))
         return parts
 
@@ -52,11 +53,23 @@ class Columns:
         """Return Z `effects`, with `shape` beyond the rows."""
         return self._matrix @ flatten(effects, shape)
 
+    def blocks(self, weights: Band) -> list[Array]:
+        """Return Z' `weights` Z, as the blocks on the edges of each pair of factors."""
+        grouping, widths = self.grouping, self.widths
+        graph = grouping.graph(widths)
+        check_memory(
+            6 * sum(len(grouping.edges(k, j).left) * widths[k] * widths[j] for k, j in graph.pairs),
+            f"With up to {max(widths, default=0)} random effects in a group, this design",
+            "Drop a crossed factor or some of its slopes.",
+        )
+        weighted = {k: grouping.weigh(weights, self.compact[k]) for k in graph.factors}
+        return [grouping.blocks(k, j, weighted[k], self.compact[j]) for k, j in graph.pairs]
+
 
 def flatten(effects: list[Array], shape: tuple[int, ...]) -> Array:
     """Join all factors' effects, which have `shape` beyond their groups and columns."""
     parts = (each.reshape(each.shape[0] * each.shape[1], *shape) for each in effects)
-    return np.concatenate([np.zeros((0, *shape)), *parts])
+    return np.concatenate(list(parts)) if effects else np.zeros((0, *shape))
 
 
 class Precision:
@@ -70,19 +83,15 @@ class Precision:
         self.weights = weights if isinstance(weights, Band) else Band(weights)
         widths = self._loadings.widths
         self._graph = graph = grouping.graph(widths)
-        check_memory(
-            6 * sum(len(grouping.edges(k, j).left) * widths[k] * widths[j] for k, j in graph.pairs),
-            f"With up to {max(widths, default=0)} random effects in a group, this design",
-            "Drop a crossed factor or some of its slopes.",
-        )
-        weighted = {k: grouping.weigh(self.weights, loadings[k]) for k in graph.factors}
-        blocks = [grouping.blocks(k, j, weighted[k], loadings[j]) for k, j in graph.pairs]
+        blocks = self._loadings.blocks(self.weights)
         self.is_exact = is_affordable(grouping, widths)
-        self._solver = (
-            Cholesky(graph.plan(widths), graph.addresses(widths), blocks)
-            if self.is_exact
-            else Iterations(graph, widths, blocks)
-        )
+        self._solver: DenseCholesky | Cholesky | Iterations
+        if is_small(grouping, widths):
+            self._solver = DenseCholesky(graph, widths, blocks)
+        elif self.is_exact:
+            self._solver = Cholesky(graph.plan(widths), graph.addresses(widths), blocks)
+        else:
+            self._solver = Iterations(graph, widths, blocks)
 
     @property
     def log_determinant(self) -> float:
@@ -193,7 +202,7 @@ class Precision:
 def is_affordable(grouping: Grouping, widths: tuple[int, ...], share: float = 1.0) -> bool:
     """Tell whether to factorise H, with so many effects in a group of each factor."""
     graph = grouping.graph(widths)
-    if all(k == graph.leaf for k in graph.factors):
+    if is_small(grouping, widths) or all(k == graph.leaf for k in graph.factors):
         return True
     plan = graph.plan(widths)
     return plan.cost <= share * _MAX_COST and plan.numbers <= _MAX_NUMBERS + 50 * grouping.n_rows

@@ -4,7 +4,17 @@ from itertools import pairwise
 
 import numpy as np
 
-from mixbayes._arrays import Array, cholesky, invert_lower, solve, summed_kronecker, times, total
+from mixbayes._arrays import (
+    Array,
+    cholesky,
+    exceeds,
+    invert_lower,
+    solve,
+    submatrix,
+    summed_kronecker,
+    times,
+    total,
+)
 from mixbayes.inference._layout import Block
 from mixbayes.inference.likelihood._base import Projection
 from mixbayes.inference.likelihood._crossed import CrossedSums
@@ -19,16 +29,35 @@ def one_factor_root(
     """
     P, _, r = projection
     traces, pairs = total(P).ravel(), summed_kronecker(P, P)
-    start, used = (root @ root.T).ravel(), np.append(block.pattern, True)
-    expected = np.empty((len(used), len(used)))
-    expected[:-1, :-1], expected[:-1, -1] = pairs, traces - pairs @ start
-    expected[-1, :-1], expected[-1, -1] = traces, n_obs - traces @ start
-    estimates = solve(expected[used][:, used], np.append(r.T @ r, squares)[used])
-    cov = np.zeros(block.pattern.shape)
-    cov[block.pattern] = estimates[:-1] / max(estimates[-1], 0.05 * squares / n_obs)
+    start, free = (root @ root.T).ravel(), block.pattern.ravel().nonzero()[0]
+    expected, observed = np.empty((len(free) + 1,) * 2), np.empty(len(free) + 1)
+    expected[:-1, :-1], expected[:-1, -1] = submatrix(pairs, free), (traces - pairs @ start)[free]
+    expected[-1, :-1], expected[-1, -1] = traces[free], n_obs - traces @ start
+    observed[:-1], observed[-1] = r.T.dot(r).take(free), squares
+    estimates, cov = solve(expected, observed), np.zeros(block.pattern.shape)
+    cov.put(free, estimates[:-1] / max(estimates[-1], 0.05 * squares / n_obs))
     # No direction starts nearer to zero than the data can tell it from zero.
-    values, vectors = np.linalg.eigh(cov)
-    return cholesky(vectors * values.clip(np.sqrt(len(P)) / n_obs, 1e6) @ vectors.T)
+    return _bounded_root(cov, len(P) ** 0.5 / n_obs, 1e6)
+
+
+def _bounded_root(cov: Array, least: float, most: float) -> Array:
+    """Return the Cholesky factor of `cov`, with its eigenvalues kept within bounds."""
+    if not exceeds(cov, least) or sum(cov.diagonal().tolist()) > most:
+        values, vectors = np.linalg.eigh(cov)
+        cov = vectors * values.clip(least, most) @ vectors.T
+    return cholesky(cov)
+
+
+def scored_root(block: Block, P: Array, r: Array, root: Array) -> Array:
+    """Do the same where the noise is known: a step of Fisher scoring in the covariance.
+
+    `P` is Z'V^-1 Z and `r` is Z'V^-1 times the residuals. No direction shrinks below a third.
+    """
+    used, cov = block.pattern.ravel(), root @ root.T
+    excess = (r.T @ r - total(P))[block.pattern]
+    cov[block.pattern] += solve(summed_kronecker(P, P)[used][:, used], excess)
+    inverse = invert_lower(root)
+    return root @ _bounded_root(inverse @ cov @ inverse.T, 1 / 9, 1e6)
 
 
 def diagonal_roots(sums: CrossedSums) -> list[Array]:

@@ -8,6 +8,7 @@ import numpy as np
 from mixbayes._arrays import (
     Array,
     chunks,
+    identity,
     inverse_root,
     log_determinant,
     premultiply,
@@ -25,6 +26,8 @@ from mixbayes.inference.likelihood._tiles import Tiles
 _MAX_KEPT = 2**24
 # Up to this many products in a group are quickest to add up one at a time.
 _NARROW = 20
+# Up to this many products in all are quickest to add up in one call.
+_FEW = 2**15
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,10 +120,11 @@ class GroupStatistics:
     def _everything(self) -> tuple[GroupSums, Array]:
         # Products of uncentred columns would lose most digits for years or time stamps.
         effects = self._factor.effects
-        to_centred = np.eye(len(effects.names))
-        if effects.intercept is not None:
-            to_centred[effects.intercept] = self._problem.z_grams[0][effects.intercept]
-        return self._sum(slice(None), slice(None), np.linalg.inv(to_centred)), to_centred
+        same = identity(len(effects.names))
+        means = np.zeros(same.shape)
+        if (j := effects.intercept) is not None:
+            means[j], means[j, j] = self._problem.z_grams[0][j], 0
+        return self._sum(slice(None), slice(None), same - means), same + means
 
     def _sum(self, fixed: Array | slice, random: Array | slice, basis: Array) -> GroupSums:
         """Add up the products of some `fixed` columns, and `random` ones times `basis`."""
@@ -131,6 +135,8 @@ class GroupStatistics:
             f"{n_groups:,} groups with {q} random and {width - 1:,} fixed columns",
             "Use fewer candidates.",
         )
+        if problem.n_obs * q * (q + width) <= _FEW:
+            return self._sum_at_once(fixed, problem.Z(0, columns=random) @ basis)
         if q * (q + width) <= _NARROW:
             return self._sum_by_column(
                 np.arange(problem.n_fixed)[fixed], problem.Z(0, columns=random), basis
@@ -151,6 +157,18 @@ class GroupStatistics:
             zw[part.groups] += sums[:, :, q:]
             ww += both[:, q:].T @ both[:, q:]
         return GroupSums(zz, zw, ww)
+
+    def _sum_at_once(self, fixed: Array | slice, random: Array) -> GroupSums:
+        """Do the same for few rows."""
+        problem, q = self._problem, random.shape[1]
+        both = np.concatenate([random.T, problem.X(columns=fixed).T, problem.rows["y"][None]])
+        if "precision" in problem.rows:
+            both *= np.sqrt(problem.rows["precision"])
+        count, n_groups = q * len(both), self._factor.n_groups
+        cells = np.arange(count)[:, None] + count * self._factor.group_index
+        sums = np.bincount(cells.ravel(), (both[:q, None] * both).ravel(), count * n_groups)
+        sums = sums.reshape(n_groups, q, len(both))
+        return GroupSums(sums[:, :, :q], sums[:, :, q:], both[q:].dot(both[q:].T))
 
     def _sum_by_column(self, fixed: Array, random: Array, basis: Array) -> GroupSums:
         """Do the same for a few columns, where sorting the rows would take longer."""
@@ -180,7 +198,7 @@ class GroupStatistics:
                 sums = self._sum(layout.fixed, block.columns, block.basis[block.columns])
             else:
                 sums, to_centred = self._everything
-                columns = np.append(layout.fixed, len(sums.ww) - 1)
+                columns = np.concatenate([layout.fixed, [len(sums.ww) - 1]])
                 sums = sums.restrict(columns, to_centred @ block.basis)
             if sizes.max() <= block.size:
                 # The effects can then absorb every residual. A trace of noise keeps sigma off zero.

@@ -10,6 +10,7 @@ from mixbayes._arrays import Array
 
 # The bookkeeping for one tile costs about as much as this many rows.
 _OVERHEAD = 4
+_POWERS = [2**k for k in range(11)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,9 +29,9 @@ class Tiles:
     @classmethod
     def of(cls, group_index: Array, sizes: Array) -> "Tiles":
         """Tile the rows, with the tile length that wastes least."""
-        distinct, counts = np.unique(sizes, return_counts=True)
-        lengths = np.unique(np.minimum([*distinct[:200], *2 ** np.arange(11)], 1024))
-        cost = (-(-distinct // lengths[:, None]) @ counts) * (lengths + _OVERHEAD)
+        distinct = (counts := np.bincount(sizes)).nonzero()[0]
+        lengths = np.array(sorted({*distinct[distinct < 1024][:200].tolist(), *_POWERS}))
+        cost = (-(-distinct // lengths[:, None]) @ counts[distinct]) * (lengths + _OVERHEAD)
         length = lengths[cost.argmin()]
         per_group = -(-sizes // length)
         owner = np.repeat(np.arange(len(sizes)), per_group)

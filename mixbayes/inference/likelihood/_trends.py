@@ -23,14 +23,18 @@ _AMPLE = 3.0
 def orphans(problem: Problem, layout: Layout) -> list[Array]:
     """Return for each factor the places, among its kept columns, of those with no fixed twin."""
     design, structure, places = problem.design, layout.structure, []
-    has_constant = design.fixed.intercept is not None or not problem.family.has_intercept
+    # A factor with a column for every level adds up to a constant too.
+    has_constant = not problem.family.has_intercept or any(
+        term.is_intercept or (term.full == (True,) and term.whole and k in structure.fixed)
+        for k, term in enumerate(design.fixed.terms)
+    )
     for factor, block, twins in zip(design.factors, layout.blocks, design.fixed_twins):
         terms = factor.effects.terms
         alone = [
             not has_constant if terms[k].is_intercept else twins.get(k) not in structure.fixed
-            for k in factor.effects.owner[block.columns]
+            for k in factor.effects.owner[block.columns].tolist()
         ]
-        places.append(np.flatnonzero(alone))
+        places.append(np.array(alone, bool).nonzero()[0])
     return places
 
 

@@ -5,7 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixbayes._arrays import Array, outer, summed_kronecker, summed_products, times, total
+from mixbayes._arrays import (
+    Array,
+    outer,
+    submatrix,
+    summed_kronecker,
+    summed_products,
+    times,
+    total,
+)
 from mixbayes.inference._layout import Block, Layout
 from mixbayes.inference.likelihood._base import Projection
 
@@ -108,21 +116,22 @@ def _one_factor(
     P, R, r = projection
     q = block.size
     change = change.reshape(len(change), q * q)
-    G = covariance_gradient(projection)
+    G = total(P) - (squares := r.T.dot(r))
     partner = (outer(2 * r, r) if within else 0) - P
     if reml_root is not None:
         spread = times(R, reml_root)
         G -= summed_products(spread.mT, spread.mT)
         partner += 2 * spread @ spread.mT
     pairs = summed_kronecker(P, partner)
-    rows, columns = block.free
-    hessian = 0.5 * change @ pairs @ change.T + G[rows][:, rows] * (columns[:, None] == columns)
+    hessian = (
+        0.5 * change.dot(pairs).dot(change.T) + submatrix(G, block.free[0]) * block.same_column
+    )
     if reml_root is not None and q * len(reml_root) <= _MAX_REML_WIDTH:
         moves = change @ summed_kronecker(spread, spread)
         hessian -= 0.5 * moves @ moves.T
     mixed = summed_kronecker(r[:, :, None], R)
     return VarianceDerivatives(
-        0.5 * change @ G.ravel(), hessian, change @ mixed, change @ (r.T @ r).ravel()
+        0.5 * change.dot(G.ravel()), hessian, change.dot(mixed), change.dot(squares.ravel())
     )
 
 

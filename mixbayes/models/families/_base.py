@@ -117,6 +117,11 @@ class Family:
         """Return the log-density, its K slopes and, if `order` is 2, its K-by-K Hessian."""
         raise NotImplementedError
 
+    def leading(self, point: Point, rows: Rows) -> tuple[Array, Array, Array]:
+        """Return `derivatives` in the linear predictor alone, with or without terms free of it."""
+        value, slopes, hessian = self.derivatives(point, rows, 2)
+        return value, slopes[0], hessian[0][0]
+
     def bend(self, point: Point, rows: Rows) -> list[Array]:
         """Return the K slopes of the second derivative in the linear predictor."""
         step = 1e-5

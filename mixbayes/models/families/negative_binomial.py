@@ -57,21 +57,21 @@ class NegativeBinomial(Family):
 
     def derivatives(self, point: Point, rows: Rows, order: int) -> list[Any]:
         y, shape = rows["y"], self._shape(point)
-        room, total = 1 - shape / _MAX_SHAPE, y + shape
-        logit = np.minimum(point[0] - np.log(shape), 300)
-        odds = np.exp(logit)
-        q, softplus = 1 / (1 + odds), np.log1p(odds)
-        p = odds * q
-        value = special.gammaln(total) - special.gammaln(shape) + y * logit - total * softplus
-        slope = y * q - shape * p
-        by_shape = (special.digamma(total) - special.digamma(shape) - softplus) * shape - slope
-        terms = [value, [slope, by_shape * room]]
+        room, (value, slope, p, q, softplus) = 1 - shape / _MAX_SHAPE, _kernel(point[0], y, shape)
+        rising = _log_rising(shape, y, order)
+        by_shape = (rising[1] - softplus) * shape - slope
+        terms = [value + rising[0], [slope, by_shape * room]]
         if order > 1:
-            twice = (trigamma(total) - trigamma(shape)) * shape**2 + shape * p**2 + y * q**2
+            twice = rising[2] * shape**2 + shape * p**2 + y * q**2
             twice = (twice * room + by_shape * (2 * room - 1)) * room
             mixed = p * slope * room
-            terms.append([[-total * p * q, mixed], [mixed, twice]])
+            terms.append([[-(y + shape) * p * q, mixed], [mixed, twice]])
         return terms
+
+    def leading(self, point: Point, rows: Rows) -> tuple[Array, Array, Array]:
+        shape = self._shape(point)
+        value, slope, p, q, _ = _kernel(point[0], rows["y"], shape)
+        return value, slope, -(rows["y"] + shape) * p * q
 
     def bend(self, point: Point, rows: Rows) -> list[Array]:
         shape = self._shape(point)
@@ -90,3 +90,23 @@ class NegativeBinomial(Family):
     def sample(self, point: Point, rows: Rows, random: np.random.Generator) -> Array:
         shape = self._shape(point)
         return random.poisson(np.minimum(random.gamma(shape, np.exp(point[0]) / shape), 1e17))
+
+
+def _kernel(eta: Array, y: Array, shape: Array) -> tuple[Array, ...]:
+    """Return the part of the log-density that has `eta`, its slope, p, 1 - p and -log(1 - p)."""
+    logit = np.minimum(eta - np.log(shape), 300)
+    odds = np.exp(logit)
+    q, softplus = 1 / (1 + odds), np.log1p(odds)
+    p = odds * q
+    return y * logit - (y + shape) * softplus, y * q - shape * p, p, q, softplus
+
+
+def _log_rising(shape: Array, y: Array, order: int) -> Sequence[Array]:
+    """Return log(gamma(shape + y) / gamma(shape)), and `order` derivatives in the shape."""
+    if np.size(shape) == 1 and (top := int(np.max(y))) < np.size(y):
+        # The rows share a few counts, so a table of running sums replaces the special functions.
+        factors, terms = np.arange(top) + np.ravel(shape), np.zeros((3, top + 1))
+        terms[:, 1:] = np.log(factors), 1 / factors, -1 / factors**2
+        return list(terms[: order + 1].cumsum(axis=1).take(y.astype(int), axis=1))
+    functions = (special.gammaln, special.digamma, trigamma)[: order + 1]
+    return [function(y + shape) - function(shape) for function in functions]

@@ -102,14 +102,15 @@ class Variable:
     def names(self, full: bool) -> list[str]:
         """Name its columns, under the full or the reduced coding."""
         suffixes = [f"[{level}]" for level in self.levels or ()] if full else self.suffixes
-        return [label((self.source,)) + suffix for suffix in suffixes]
+        name = label((self.source,))
+        return [name + suffix for suffix in suffixes]
 
     def column(self, prepared: Array, pick: int, full: bool) -> Array:
         """Return one of its columns."""
         if self.coding is None:
             return prepared[:, pick]
         by_level = np.arange(len(self.coding)) == pick if full else self.coding[:, pick]
-        return np.append(by_level, np.nan)[prepared]
+        return np.concatenate([by_level, [np.nan]])[prepared]
 
     def spell(self, pick: int, full: bool) -> str:
         """Write one of its columns as a variable of its own."""

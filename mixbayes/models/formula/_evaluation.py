@@ -43,8 +43,9 @@ _ARRAY_VALUED = ("center", "column", "dummy", "scale")
 class Evaluation:
     """The values of a tree's nodes on one table."""
 
-    def __init__(self, frame: pd.DataFrame, states: States) -> None:
-        self._frame, self._states, self._as_pandas = frame, states, "pandas" in states
+    def __init__(self, columns: _table.Columns, states: States) -> None:
+        self._columns, self._frame = columns, columns.frame
+        self._states, self._as_pandas = states, "pandas" in states
 
     def value(self, node: Node) -> Any:
         """Evaluate `node`."""
@@ -93,8 +94,8 @@ class Evaluation:
                 return CONSTANTS[name]
         elif name.startswith("np.") and name not in frame.columns:
             return _attribute(np, name[3:])
-        values = _table.column(frame, name)
-        if not _table.is_numeric(values) or values.dtype == bool:
+        values = self._columns[name]
+        if values.dtype in (np.float64, np.bool_) or not _table.is_numeric(values):
             return values
         floats = _table.numbers(name, values)
         if is_logical(values) and not self._as_pandas:
@@ -113,7 +114,7 @@ class Evaluation:
         if result.shape != (len(self._frame),):
             return result
         if isinstance(result, pd.Series):
-            return result.set_axis(self._frame.index)
+            return self._columns.aligned(result)
         is_series = any(isinstance(plain(x), pd.Series) for x in arguments)
         return pd.Series(result, self._frame.index, copy=False) if is_series else result
 

@@ -38,16 +38,19 @@ class Expression:
             for node in read(self.source).walk()
         )
 
-    def evaluate(self, frame: pd.DataFrame, states: States) -> Any:
+    def evaluate(
+        self, frame: pd.DataFrame, states: States, columns: _table.Columns | None = None
+    ) -> Any:
         """Return a Series, a matrix or a Categorical. Functions learn into empty `states`."""
+        columns = _table.Columns(frame) if columns is None else columns
         if self.is_column:
-            return _table.column(frame, self.source.strip("`"))
+            return columns[self.source.strip("`")]
         tree = read(self.source, "pandas" in states)
         for name in self.columns(frame.columns) if not states else ():
-            _table.column(frame, name)
+            columns[name]  # An absent one is refused in its own words.
         try:
             with np.errstate(all="ignore"):
-                evaluation = Evaluation(frame, states)
+                evaluation = Evaluation(columns, states)
                 value = evaluation.value(tree)
                 value = evaluation.spread(tree, value) if "pandas" in states else value
                 shape = np.shape(plain(value))
@@ -56,9 +59,10 @@ class Expression:
         if len(shape) not in (1, 2) or shape[0] != len(frame) or 0 in shape:
             raise InputError(f"{shorten(self.source)} must give one value for each row.")
         if isinstance(value, Categorical):
-            return Categorical(value.values.set_axis(frame.index), value.contrasts, value.reference)
+            return Categorical(columns.aligned(value.values), value.contrasts, value.reference)
         if len(shape) == 1:
-            return _table.as_vector(self.source, value).set_axis(frame.index)
+            is_series = isinstance(value, pd.Series)
+            return columns.aligned(value if is_series else _table.as_vector(self.source, value))
         if not is_number(value):
             raise InputError(f"The columns of {shorten(self.source)} must be numbers.")
         return np.asarray(value, float)

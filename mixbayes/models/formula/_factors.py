@@ -47,12 +47,12 @@ def places(x: Any, known: Any, what: str = "it") -> Array:
     """Return each row's place among the `known` levels, or -1 if missing; refuse any other."""
     codes, seen = coded(x)
     found = match(seen, known)
-    if (found < 0).any():
+    if np.count_nonzero(found < 0):
         raise InputError(
             f"{what} has the level(s) {listing(map(level_name, seen[found < 0]))}, which the model "
             f"has not seen. It knows {listing(known)}."
         )
-    return np.append(found, -1)[codes]
+    return np.concatenate([found, [-1]])[codes]
 
 
 def _from_codes(codes: Array, labels: Any, ordered: bool = False) -> pd.Series:

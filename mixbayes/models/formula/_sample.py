@@ -26,17 +26,14 @@ class Sample:
     def __init__(
         self, sources: Iterable[str], frame: pd.DataFrame, learnt: Mapping[str, Variable]
     ) -> None:
-        self.frame, self._learnt, self._columns = frame, learnt, _table.columns(frame)
+        self.frame, self._learnt, self._columns = frame, learnt, _table.Columns(frame).fetch_all()
         self.values: dict[str, Any] = {}
         self.states: dict[str, States] = {}
         for source in sources:
             states = self.states[source] = (
                 copy.deepcopy(learnt[source].states) if source in learnt else {}
             )
-            if (expression := Expression(source)).is_column:
-                self.values[source] = self._columns[source.strip("`")]
-            else:
-                self.values[source] = expression.evaluate(frame, states)
+            self.values[source] = Expression(source).evaluate(frame, states, self._columns)
 
     def missing(self) -> dict[str, Array]:
         """Mark the rows that lack a value, under the column to blame or else the expression."""
