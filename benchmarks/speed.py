@@ -22,6 +22,7 @@ from speed_cases import CASES, REAL, SCALE, SHARED
 
 HERE = Path(__file__).parent
 OURS = "fit laplace"
+ROUNDS = 3
 
 
 class Timing(NamedTuple):
@@ -106,11 +107,14 @@ def lme4():
     """One fit of each real data set, beside lme4."""
     names, ratios = [name for name in REAL if is_wanted(name)], {}
     header("Data", "Family", "mixbayes s", "lme4 s", "Speed-up", "Log-likelihood, less lme4's")
-    for name, ours, theirs in zip(names, *(measure(who, names, 0.4) for who in (OURS, "lme4"))):
-        if ours and theirs:
-            ratios[name] = theirs.warm / ours.warm
-            times = (f"{x:.3g}" for x in (ours.warm, theirs.warm, ratios[name]))
-            row(name, CASES[name].family, *times, f"{ours.loglik - theirs.loglik:+.3f}")
+    # The load of a shared machine drifts, so the two take turns.
+    rounds = [measure(who, names, 0.4) for _ in range(ROUNDS) for who in (OURS, "lme4")]
+    for name, *timings in zip(names, *rounds):
+        if all(timings):
+            ours, theirs = (np.median([each.warm for each in timings[k::2]]) for k in (0, 1))
+            ratios[name], gap = theirs / ours, timings[0].loglik - timings[1].loglik
+            times = (f"{x:.3g}" for x in (ours, theirs, ratios[name]))
+            row(name, CASES[name].family, *times, f"{gap:+.3f}")
     gaussian = [ratio for name, ratio in ratios.items() if CASES[name].family == "gaussian"]
     for kind, each in (("All", [*ratios.values()]), ("Gaussian", gaussian)):
         if each:

@@ -149,7 +149,7 @@ def log_diagonal(matrices: Array) -> Array:
 
 def log_determinant(whiteners: Array) -> float:
     """Return the log-determinant of a block diagonal matrix, from its blocks' `inverse_root`."""
-    return -2 * float(np.add.reduce(np.log(whiteners.diagonal(0, 1, 2).T.ravel())))
+    return -2 * float(np.log(whiteners.diagonal(0, 1, 2).T, order="C").sum())
 
 
 def total(stack: Array) -> Array:

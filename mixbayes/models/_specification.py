@@ -98,7 +98,7 @@ def make_factor(
         parts = [*(part[outer_codes] for part in parts), inner_codes]
         levels.append(inner_levels)
     if labels[1:]:
-        index = pd.MultiIndex(levels, parts, names=names, verify_integrity=False)
+        index = pd.MultiIndex(levels, parts, names=names, verify_integrity=False)  # type: ignore[arg-type]
     else:
         index.name = names[0]
     factor = Factor(label(product), product, index, codes, effects)

@@ -9,8 +9,10 @@ from mixbayes.inference.likelihood import _statistics
 from mixbayes.models._design import Structure
 
 
-@pytest.mark.parametrize(("narrow", "wide"), [(0, False), (1000, False), (0, True), (1000, True)])
-def test_every_route_gives_the_sums_of_the_rows(narrow, wide, monkeypatch):
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize(("few", "narrow"), [(0, 0), (0, 1000), (10**6, 0)])
+def test_every_route_gives_the_sums_of_the_rows(few, narrow, wide, monkeypatch):
+    monkeypatch.setattr(_statistics, "_FEW", few)
     monkeypatch.setattr(_statistics, "_NARROW", narrow)
     data = grouped(0, 12, 5, ragged=True).sample(frac=1, random_state=0)
     problem = task_of(mb.Model("y ~ x1 + x2 + x3 + (x1 + x2 | g)", data, weights="w")).problem

@@ -115,6 +115,28 @@ def test_gradients_match_finite_differences(response, family, link, bars):
         np.testing.assert_allclose(objective(theta)[1]()[0], expected, rtol=1e-5, atol=1e-3)
 
 
+@pytest.mark.parametrize("bars", ["(1 + x1 | g)", "(1 | g) + (1 | h)"])
+@pytest.mark.parametrize(
+    ("response", "family"), [("binary", "bernoulli"), ("positive", "gamma"), ("count", "poisson")]
+)
+def test_laplace_information_matches_second_differences_of_fresh_likelihoods(
+    response, family, bars
+):
+    problem, layout, theta = point(mb.Model(f"{response} ~ x2 + {bars}", RAGGED, family))
+
+    def value(x):
+        return quick_likelihood(problem).objective(layout)(x)[0]
+
+    likelihood = quick_likelihood(problem)
+    # What it remembers of a far point must leave no trace.
+    likelihood.objective(layout)(-3 * theta)[1]()
+    assert likelihood.objective(layout)(theta)[0] == pytest.approx(value(theta), abs=1e-7)
+    found = likelihood.information(layout, theta)
+    for step in 0.002 * np.random.default_rng(0).normal(size=(3, len(theta))):
+        bend = value(theta + step) - 2 * value(theta) + value(theta - step)
+        assert step @ found @ step == pytest.approx(bend, rel=2e-3)
+
+
 DENSITIES = {
     "bernoulli": ("binary", lambda y, eta, p: stats.bernoulli.pmf(y, special.expit(eta))),
     "negative_binomial": (

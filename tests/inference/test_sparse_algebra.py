@@ -3,13 +3,13 @@ from functools import reduce
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import crossed, gradient
+from helpers import assert_same, crossed, gradient
 
 import mixbayes as mb
 from mixbayes import _limits
 from mixbayes.inference._layout import Layout
 from mixbayes.inference._problem import Problem
-from mixbayes.inference.likelihood import _ordering, _precision
+from mixbayes.inference.likelihood import _dense, _ordering, _precision
 from mixbayes.inference.likelihood._crossed_laplace import CrossedLaplace
 from mixbayes.inference.likelihood._grouping import Grouping
 from mixbayes.inference.likelihood._precision import Precision
@@ -76,6 +76,37 @@ def test_storage_follows_the_fill_and_not_the_square_of_the_levels():
     data = {"y": np.sin(row), "a": row // 4, "b": (row + 2) // 4}
     factors = mb.Model("y ~ (1 | a) + (1 | b)", data)._spec.design.factors
     assert Grouping(factors, len(row)).graph((1, 1)).plan((1, 1)).numbers < 30 * 20_000
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "reml"),
+    [
+        ("y ~ x1 + (x1 | subject) + (x2 || item)", {}, False),
+        ("y ~ x1 + rr(x1 + x2 | subject, d=1) + (1 | item)", {"weights": "w"}, True),
+        ("y ~ x1 + (1 | subject) + (1 | item)", {"correlation": "ar1(item | subject)"}, False),
+        ("binary ~ x1 + (x1 | subject) + (1 | item)", {"family": "bernoulli"}, False),
+    ],
+)
+def test_dense_and_sparse_algebra_give_one_fit(formula, options, reml, monkeypatch):
+    data = crossed(0, 20, 15).sample(frac=0.9, random_state=0).assign(w=lambda d: 1 + d.x3**2)
+    model = mb.Model(formula, data, **options)
+    small = mb.fit(model, reml=reml)
+    monkeypatch.setattr(_dense, "_MAX_EFFECTS", 0)
+    other = mb.fit(model, reml=reml)
+    assert_same(small, other, 1e-5)
+    assert small.loglik == pytest.approx(other.loglik, abs=1e-7)
+    np.testing.assert_allclose(small.fixed_cov, other.fixed_cov, rtol=1e-4)
+    for name, effects in small.random_effects.items():
+        np.testing.assert_allclose(effects, other.random_effects[name], atol=1e-5)
+
+
+def test_dense_and_sparse_algebra_give_one_selection(monkeypatch):
+    model = mb.Model(
+        "y ~ x1 + x2 + x3 + (x1 + x3 | subject) + (x2 + x3 | item)", crossed(0, 20, 15)
+    )
+    small = mb.select(model)
+    monkeypatch.setattr(_dense, "_MAX_EFFECTS", 0)
+    assert_same(small, mb.select(model), 1e-5)
 
 
 def crossed_at_random():

@@ -52,6 +52,20 @@ def test_derivatives_are_those_of_the_numpyro_model(family):
 
 
 @each_family
+def test_shortcuts_for_shared_parameters_and_one_predictor_change_nothing(family):
+    point, rows = draw(family, 200, 0.5)
+    point[1:] = point[1:, :1]
+    shared, moved = [point[0], *point[1:, :1]], [point[0] + 0.4, *point[1:, :1]]
+    (value, slopes, hessian), quick = (family.derivatives(p, rows, 2) for p in (point, shared))
+    for ours, expected in zip([quick[0], *quick[1], *quick[2][-1]], [value, *slopes, *hessian[-1]]):
+        np.testing.assert_allclose(ours - expected, 0, atol=1e-9)
+    here, there = (family.leading(p, rows) for p in (shared, moved))
+    change = family.derivatives(moved, rows, 1)[0] - value
+    for ours, expected in zip([there[0] - here[0], *here[1:]], [change, slopes[0], hessian[0][0]]):
+        np.testing.assert_allclose(ours - expected, 0, atol=1e-9)
+
+
+@each_family
 def test_draws_have_the_stated_mean_variance_and_distribution(family):
     point, rows = draw(family, 40_000, 0.0)
     residual = family.observed(rows) - family.mean(point, rows)

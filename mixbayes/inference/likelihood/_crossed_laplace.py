@@ -72,38 +72,44 @@ class _Joint:
         def pull(u: list[Array], slope: Array) -> list[Array]:
             return [z @ root - now for z, root, now in zip(self.Z.project(slope[:, 0]), roots, u)]
 
-        last, self.last = self.last, None
+        last, self.last, precision = self.last, None, None
         u = [np.zeros((f.n_groups, r.shape[1])) for f, r in zip(self.Z.grouping.factors, roots)]
         fits = last and [each.shape for each in last.u] == [each.shape for each in u]
         if last and fits and np.isfinite((found := at(last.u))[1]):
-            # The last factorisation serves for a first step.
-            step = last.precision.solve(pull(last.u, found[2]))
-            further = at(trial := [now + change for now, change in zip(last.u, step)])
-            u, found = (trial, further) if further[1] >= found[1] else (last.u, found)
+            u, precision = last.u, last.precision
         else:
             found = at(u)
-        eta, log_joint, slope, weights = found
-        gain = np.inf
-        for _ in range(100):
+        (eta, log_joint, slope, weights), gain, newton_gain = found, np.inf, np.inf
+        for _ in range(200):
             if not np.isfinite(log_joint):
                 break
-            try:
-                precision = Precision(self.Z.grouping, loadings, weights[:, 0, 0])
-            except np.linalg.LinAlgError:
-                # Away from the mode, a density that is not log-concave may curve the wrong way.
-                precision = Precision(self.Z.grouping, loadings, np.abs(weights[:, 0, 0]))
+            is_fresh = precision is None
+            precision = precision or self._factorise(loadings, weights[:, 0, 0])
             step = precision.solve(pulls := pull(u, slope))
             previous, gain = gain, sum(float(np.vdot(a, b)) for a, b in zip(pulls, step))
-            if is_mode(gain, previous) or gain < enough:
-                self.last = _Mode(point, roots, u, eta, log_joint, slope, weights, precision)
-                return self.last
+            if is_fresh:
+                if is_mode(gain, newton_gain) or gain < enough:
+                    self.last = _Mode(point, roots, u, eta, log_joint, slope, weights, precision)
+                    return self.last
+                newton_gain = gain
             for length in 0.3 ** np.arange(40):
                 trial = [now + length * change for now, change in zip(u, step)]
                 eta, new, slope, weights = at(trial)
                 if new >= log_joint or gain <= SURE_STEP:
                     break
             u, log_joint = trial, new
+            # An old factorisation serves while it gains digits quickly, until the last step.
+            rate = gain / previous if previous < np.inf else gain
+            if rate > 1e-3 or gain * rate <= max(enough, 1e-16):
+                precision = None
         raise np.linalg.LinAlgError("the random effects have no mode here")
+
+    def _factorise(self, loadings: list[Array], weights: Array) -> Precision:
+        try:
+            return Precision(self.Z.grouping, loadings, weights)
+        except np.linalg.LinAlgError:
+            # Away from the mode, a density that is not log-concave may curve the wrong way.
+            return Precision(self.Z.grouping, loadings, np.abs(weights))
 
     def local(self, mode: _Mode) -> tuple[Local, CrossedSystem]:
         """Linearise the model at the mode."""

@@ -8,7 +8,7 @@ import copy
 import math
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -20,16 +20,13 @@ from mixbayes.inference.likelihood._ordering import Tree
 _PADDING, _MAX_STACK = 20_000, 2**19
 # Moving one entry between fronts takes as long as this many operations of a matrix product.
 _MOVE = 300
-# Up to this many addresses are kept from one factorisation to the next.
-_MAX_KEPT = 2**22
 
 
 class Stack:
     """Fronts that can be eliminated at once, padded to one size.
 
     Effects are numbered by slots, in which a stack's `own` are consecutive. `border` gives those of
-    each front, or of all if they share one. `rows` and `columns` say where it lies in the parents,
-    and `keeps` whether there is room to remember that entry by entry.
+    each front, or of all if they share one. `rows` and `columns` say where it lies in the parents.
     """
 
     def __init__(
@@ -40,10 +37,8 @@ class Stack:
         border: Array,
         rows: Array,
         columns: Array,
-        keeps: bool,
     ) -> None:
         self.own, self._shape, self._rows, self._columns = own, shape, rows, columns
-        self._keeps, self._in_parents = keeps, cast(Array | None, None)
         self._span = slice(start, start + math.prod(shape))
         self.size = shape[2] - border.shape[1]
         # Nothing is added to a leaf, so it holds only [A, B].
@@ -62,11 +57,7 @@ class Stack:
 
     def in_parents(self) -> Array:
         """Return the address of each entry of C within the parents."""
-        if self._in_parents is not None:
-            return self._in_parents
-        addresses = self._rows[:, :, None] + self._columns[:, None, :]
-        self._in_parents = addresses if self._keeps else None
-        return addresses
+        return self._rows[:, :, None] + self._columns[:, None, :]
 
     def spread(self, values: Array) -> tuple[Any, Any]:
         """Return a stack shaped like B as a matrix of own by touched slots, and its transpose."""
@@ -127,18 +118,15 @@ class Plan:
             self.slots[effect],
             self._position[tree.in_parent][member] + within,
         )
-        stacks, keeps = [], ((stride - own) ** 2)[~tree.shared].sum() <= _MAX_KEPT
+        stacks = []
         for fronts in groups:
-            first, size = fronts[0], int(own[fronts[0]])
+            first, size = fronts[0], own[fronts[0]]
             some = fronts[: 1 if tree.shared[first] else None, None]
             cells, parents = first_cell[some] + np.arange(size, stride[first]), tree.parent[some]
             rows = self._base[parents] + stride[parents] * lifted[cells]
-            shape, start = (
-                (len(fronts), int(height[first]), int(stride[first])),
-                int(first_slot[first]),
-            )
-            span, base = slice(start, start + size * len(fronts)), int(self._base[first])
-            stacks.append(Stack(base, shape, span, slots[cells], rows, lifted[cells], keeps))
+            shape = (len(fronts), height[first], stride[first])
+            span = slice(first_slot[first], first_slot[first] + size * len(fronts))
+            stacks.append(Stack(self._base[first], shape, span, slots[cells], rows, lifted[cells]))
         return stacks
 
     def _alike(self) -> Iterator[Array]:
@@ -192,7 +180,7 @@ class Cholesky:
             storage[where] = values
         for stack in stacks:
             fronts, size = stack.of(storage), stack.size
-            fronts.reshape(len(fronts), -1)[:, : size * fronts.shape[2] : fronts.shape[2] + 1] += 1
+            np.einsum("mii->mi", fronts[:, :size, :size])[:] += 1
             whitener = inverse_root(fronts[:, :size, :size].mT)
             self.log_determinant += log_determinant(whitener)
             half = product(whitener, fronts[:, :size, size:])
