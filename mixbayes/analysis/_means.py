@@ -103,7 +103,7 @@ def contrasts(
 
     linear = linear.minus(first, second)
     table = _tabulate(linear, ref, level, index)
-    _adjust(table, linear, ref, np.split(np.arange(len(table)), len(starts)), adjust, n, level)
+    _adjust(table, linear, ref, pairs, adjust, level)
     if scale == "ratio":
         shown = ["estimate", "lower", "upper"]
         table[shown] = np.exp(table[shown])
@@ -163,19 +163,16 @@ def _tabulate(linear: _Linear, ref: Reference, level: float, index: pd.Index) ->
 
 
 def _adjust(
-    table: pd.DataFrame,
-    linear: _Linear,
-    ref: Reference,
-    families: list[Array],
-    method: str,
-    n_means: int,
-    level: float,
+    table: pd.DataFrame, linear: _Linear, ref: Reference, pairs: Array, method: str, level: float
 ) -> None:
+    """Adjust each run of `pairs` for those of its comparisons that can be estimated."""
     estimate, se, df, statistic = table[["estimate", "se", "df", "statistic"]].to_numpy().T
     p_value, reach = np.full(len(table), np.nan), 0 * se
-    for family in families:
-        if len(own := family[np.isfinite(statistic[family])]):
+    for family in np.arange(len(table)).reshape(-1, len(pairs)):
+        known = np.isfinite(statistic[family])
+        if len(own := family[known]):
             rows = linear.rows[own if method == "dunnett" else own[:0]]
+            n_means = len(np.unique(pairs[known]))
             p_value[own], critical = _multiplicity.adjust(
                 method, statistic[own], df[own], rows @ ref.cov @ rows.T, n_means, level
             )

@@ -186,7 +186,9 @@ class Columns(dict[str, pd.Series]):
 
 
 def _decoded(values: pd.Series) -> pd.Series:
-    """Turn an Arrow dictionary into a categorical, which keeps the order of its levels."""
+    """Widen half floats, which pandas cannot index, and make an Arrow dictionary a categorical."""
+    if values.dtype == np.float16:
+        return values.astype(np.float32)
     if isinstance(values.dtype, pd.ArrowDtype) and values.dtype.name.startswith("dictionary"):
         decoded = values.array.__arrow_array__().to_pandas()
         return decoded.set_axis(values.index).rename(values.name)

@@ -158,6 +158,16 @@ def test_an_empty_cell_has_no_mean(table):
     assert pairs.isna().tolist() == [True, True, False, False, False, False]
 
 
+@pytest.mark.parametrize("adjust", ["tukey", "scheffe"])
+def test_a_mean_that_cannot_be_estimated_is_not_adjusted_for(table, adjust):
+    data = table.assign(f=np.resize(list("abcd"), len(table))).query("f != 'a' or arm != 'new'")
+    result = mb.fit(mb.Model("y ~ f * arm + (1 | g)", data))
+    whole = result.contrasts("f", adjust, at={"arm": "new"}).dropna()
+    rest = result.contrasts("f", adjust, at={"arm": "new", "f": list("bcd")})
+    assert len(whole) == 3
+    np.testing.assert_allclose(whole, rest)
+
+
 @pytest.mark.parametrize(
     "term, options, message",
     [

@@ -46,7 +46,10 @@ def test_a_users_poisson_gives_the_built_in_result(twins, options, data):
     ours, built_in = (mb.select(model, **options) for model in twins)
     assert_same(ours, built_in, rtol=1e-3)
     np.testing.assert_allclose(ours.fixed_se, built_in.fixed_se, rtol=1e-3)
-    np.testing.assert_allclose(ours.predict(data), built_in.predict(), rtol=1e-3)
+    # The two start apart, so sampled fits can end on samples of different sizes.
+    error = np.hypot(*(each.diagnostics.get("mc_error", 0) for each in (ours, built_in)))
+    rtol = max(1e-3, 3 * error * ours.fixed_se.max())
+    np.testing.assert_allclose(ours.predict(data), built_in.predict(), rtol=rtol)
 
 
 def test_numpyros_own_bernoulli_survives_a_start_at_zero(data):

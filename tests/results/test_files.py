@@ -74,6 +74,13 @@ def test_labels_keep_their_types(data, zone, tmp_path):
     )
 
 
+def test_half_floats_are_fitted_and_saved_as_the_numbers_they_hold(data, tmp_path):
+    half, formula = data.astype({"x1": "float16", "g": "float16"}), "y ~ x1 + (1 | g)"
+    mb.fit(mb.Model(formula, half)).save(tmp_path / "saved")
+    wide = mb.fit(mb.Model(formula, half.astype({"x1": float, "g": int})))
+    np.testing.assert_allclose(mb.load(tmp_path / "saved").predict(half), wide.predict())
+
+
 def test_a_users_function_is_not_saved(data, tmp_path):
     def family(eta, y):
         numpyro.sample("y", dist.Poisson(jnp.exp(eta)), obs=y)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from mixbayes._errors import MixbayesWarning
 from mixbayes.export.saved._labels import Plain, read_column, read_index, write_column, write_index
+from mixbayes.models import _table
 from mixbayes.models._design import Column, Design, Effects, Factor, Term
 from mixbayes.models._serial import Serial
 from mixbayes.models._specification import Specification
@@ -58,7 +59,7 @@ def write_model(spec: Specification) -> Plain:
         "recipe": spec.recipe and _write_recipe(spec.recipe),
         "options": {name: _write_option(name, value) for name, value in spec.options.items()},
         "inputs": spec.inputs,
-        "data": None if data is None else [write_column(pd.Index(data[name])) for name in data],
+        "data": None if data is None else _write_data(data),
         "warnings": write_warnings(spec.notes),
     }
 
@@ -204,3 +205,7 @@ def _read_recipe(plain: Plain) -> Recipe:
     }
     # The licence to run a formula as Python never comes from a file.
     return Recipe(plain["formula"], plain["left"], tuple(plain["offsets"]), variables, False)
+
+
+def _write_data(data: pd.DataFrame) -> list[Plain]:
+    return [write_column(pd.Index(_table.column(data, name))) for name in data]
