@@ -5,8 +5,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from numpyro.diagnostics import split_gelman_rubin
 from numpyro.infer import MCMC, NUTS, init_to_value
+from numpyro.infer.util import initialize_model
 
 from mixbayes._arrays import Array
 from mixbayes._errors import ConvergenceWarning, MixbayesWarning
@@ -33,19 +35,7 @@ def posterior_draws(
     """Sample the selected model's posterior, and check the chains."""
     model = BayesianModel(record, priors)
     with jax.enable_x64(True):
-        kernel = NUTS(
-            model, target_accept_prob=0.9, init_strategy=init_to_value(values=model.start)
-        )
-        sampler = MCMC(
-            kernel,
-            num_warmup=warmup,
-            num_samples=n_draws,
-            num_chains=N_CHAINS,
-            chain_method=lambda chain: lambda inputs: jax.lax.map(chain, inputs),
-            progress_bar=False,
-        )
-        sampler.run(jax.random.key(seed % 2**63), extra_fields=tuple(_STATISTICS))
-        values, fields = jax.device_get((sampler.get_samples(), sampler.get_extra_fields()))
+        values, fields = _sample(model, n_draws, warmup, seed)
     total, factors = N_CHAINS * n_draws, record.spec.design.factors
     statistics = {new: fields[old] for old, new in _STATISTICS.items()}
     statistics["lp"] = -statistics.pop("potential_energy")
@@ -83,6 +73,32 @@ def posterior_draws(
             )
         )
     return draws, notes
+
+
+def _sample(
+    model: BayesianModel, n_draws: int, warmup: int, seed: int
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Return the draws of every site and the sampler's statistics, chain after chain."""
+
+    def chain(key: jax.Array) -> tuple[dict[str, Any], dict[str, Any]]:
+        start_key, key = jax.random.split(key)
+        start, potential, constrain, _ = initialize_model(
+            start_key, model, init_strategy=init_to_value(values=model.start), validate_grad=False
+        )
+        # NUTS repeats its code for each site, so one vector compiles in under half the time.
+        vector, unravel = ravel_pytree(start.z)
+        sampler = MCMC(
+            NUTS(potential_fn=lambda z: potential(unravel(z)), target_accept_prob=0.9),
+            num_warmup=warmup,
+            num_samples=n_draws,
+            postprocess_fn=lambda z: constrain(unravel(z)),
+            progress_bar=False,
+        )
+        sampler.run(key, init_params=vector, extra_fields=tuple(_STATISTICS))
+        return sampler.get_samples(), sampler.get_extra_fields()
+
+    chains = jax.lax.map(chain, jax.random.split(jax.random.key(seed % 2**63), N_CHAINS))
+    return jax.tree.map(np.concatenate, jax.device_get(chains))
 
 
 def _nuisance(record: Record, family: dict[str, Array], total: int) -> Array:
