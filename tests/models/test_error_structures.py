@@ -136,7 +136,6 @@ def test_the_rows_log_likelihoods_add_up_to_that_of_the_series(series):
     assert float(exported.log_likelihood.y[0, 0].sum()) == pytest.approx(expected)
 
 
-@pytest.mark.arviz
 def test_nuts_agrees_with_the_estimates(series, zeros):
     for result, names in ((series, ["rho", "dispersion"]), (zeros, ["zero_inflation"])):
         sampled = result.to_arviz("nuts", draws=60, warmup=120, posterior_predictive=True).posterior

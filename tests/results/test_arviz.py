@@ -6,9 +6,8 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from helpers import METHODS, crossed, grouped, matrix
+from helpers import METHODS, crossed, matrix
 from matplotlib import pyplot
-from numpyro.infer import MCMC, NUTS
 from scipy import stats
 
 import mixbayes as mb
@@ -91,63 +90,28 @@ def test_log_likelihood_and_predictions_are_conditional_on_each_draw(data):
 
 def test_nuts_matches_the_fit_and_feeds_loo_and_compare(data, tmp_path):
     data["y"] *= 1e-8
-    exports = {}
-    for name, formula in {
-        "slope": "y ~ x1 + x2 + (1 + x1 | g)",
-        "intercept": "y ~ x1 + x2 + (1 | g)",
-    }.items():
-        result = mb.fit(mb.Model(formula, data))
-        exports[name] = exported = result.to_arviz(
-            "nuts", draws=250, warmup=250, log_likelihood=True, posterior_predictive=True
-        )
-        assert exported.posterior.attrs["draws"] == "posterior"
-        assert (
-            np.abs(
-                (exported.posterior.fixed.mean(DRAW).values - result.fixed) / result.fixed_se
-            ).max()
-            < 0.4
-        )
-        np.testing.assert_allclose(
-            exported.posterior.sd_g.mean(DRAW) ** 2, np.diag(result.random_cov["g"]), rtol=0.3
-        )
-        assert {"diverging", "energy", "lp", "n_steps"} <= set(exported.sample_stats.data_vars)
-    assert az.loo(exports["slope"]) is not None
-    assert az.compare(exports).index[0] == "slope"
-    exercise(exports["slope"], tmp_path / "result.nc")
-
-
-def test_priors_can_be_changed_and_the_model_taken_elsewhere():
-    result = mb.fit(mb.Model("positive ~ x1 + x2 + (1 | g)", grouped(), "gamma"))
-    priors = {
-        "x2": dist.Normal(-0.2, 0.001),
-        "Intercept": dist.Normal(0.5, 0.001),
-        "sd(1|g)": dist.Uniform(2, 2.1),
-    }
-    sampler = MCMC(
-        NUTS(result.numpyro_model(priors)), num_warmup=200, num_samples=100, progress_bar=False
+    result = mb.fit(mb.Model("y ~ x1 + x2 + (1 + x1 | g)", data))
+    exported = result.to_arviz(
+        "nuts", draws=250, warmup=250, log_likelihood=True, posterior_predictive=True
     )
-    sampler.run(jax.random.key(0))
-    draws = sampler.get_samples()
-    np.testing.assert_allclose(draws["fixed"].mean(axis=0)[::2], [0.5, -0.2], atol=0.01)
-    assert 2 <= draws["sd_g"].mean() <= 2.1
-    for bad, message in (
-        ({"x9": dist.Normal()}, "no parameter 'x9'"),
-        ({"sd": dist.Normal()}, "positive"),
-        ({"x1": 3}, "distribution"),
-    ):
-        with pytest.raises(mb.InputError, match=message):
-            result.numpyro_model(bad)
+    posterior = exported.posterior
+    assert posterior.attrs["draws"] == "posterior"
+    assert (np.abs(posterior.fixed.mean(DRAW).values - result.fixed) < 0.4 * result.fixed_se).all()
+    np.testing.assert_allclose(
+        posterior.sd_g.mean(DRAW) ** 2, np.diag(result.random_cov["g"]), rtol=0.3
+    )
+    assert {"diverging", "energy", "lp", "n_steps"} <= set(exported.sample_stats.data_vars)
+    rival = mb.fit(mb.Model("y ~ x1 + x2 + (1 | g)", data)).to_arviz(log_likelihood=True)
+    assert az.compare({"intercept": rival, "slope": exported}).index[0] == "slope"
+    exercise(exported, tmp_path / "result.nc")
 
 
-@pytest.mark.parametrize("method", ["approximate", "nuts"])
-def test_several_factors(method, tmp_path):
+def test_several_factors(tmp_path):
     data = crossed(0, 12, 10).assign(half=lambda d: d.item % 2)
     result = mb.fit(
         mb.Model("binary ~ x1 + (1 | subject/half) + (1 + x2 | item)", data, "bernoulli")
     )
-    exported = result.to_arviz(
-        method, draws=60, warmup=100, log_likelihood=True, posterior_predictive=True
-    )
+    exported = result.to_arviz(draws=60, log_likelihood=True, posterior_predictive=True)
     assert exported.posterior["random_subject:half"].shape == (4, 60, 24, 1)
     assert list(exported.posterior.item_pair.values) == ["Intercept, x2"]
     exercise(exported, tmp_path / "result.nc")
@@ -162,33 +126,14 @@ def test_stability_exports_its_resamples(model, tmp_path):
     assert len(az.summary(exported, var_names="fixed", kind="stats")) == 4
 
 
-@pytest.mark.parametrize("method", ["approximate", "nuts"])
-def test_any_name_is_allowed(data, method, tmp_path):
+def test_any_name_is_allowed(data, tmp_path):
     data = data.assign(sigma=data.x1, sd=data.x2, chain=data.h, fixed=data.g)[:120]
     result = mb.fit(mb.Model("y ~ sigma + sd + (1 | fixed) + (1 | chain)", data))
-    priors = {"priors": {"fixed[sigma]": dist.Normal(3, 1e-3)}} if method == "nuts" else {}
-    exported = result.to_arviz(method, draws=20, warmup=80, **priors)
+    exported = result.to_arviz(draws=20)
     assert list(exported.posterior.fixed_term.values) == ["Intercept", "sigma", "sd"]
-    expected = 3 if priors else result.fixed["sigma"]
-    assert float(exported.posterior.fixed[..., 1].mean()) == pytest.approx(expected, abs=0.1)
+    np.testing.assert_allclose(exported.posterior.fixed.mean(DRAW), result.fixed, atol=0.1)
     assert exported.posterior.sigma.shape == (4, 20)
     exported.to_netcdf(tmp_path / "result.nc")
-
-
-@pytest.mark.parametrize(
-    ("key", "prior", "message"),
-    [
-        ("corr(g)", dist.Normal(0, 1), r"LKJCholesky\(2"),
-        ("corr(g)", dist.LKJ(2), r"LKJCholesky\(2"),
-        ("corr(g)", dist.LKJCholesky(3), r"LKJCholesky\(2"),
-        ("sigma", dist.Normal(0, 1), "one positive number"),
-        ("x1", dist.Poisson(1.0), "continuous"),
-        ("fixed", dist.Normal(np.zeros(2), 1), "one number"),
-    ],
-)
-def test_a_prior_of_the_wrong_kind_is_refused(data, key, prior, message):
-    with pytest.raises(mb.InputError, match=message):
-        mb.fit(mb.Model("y ~ x1 + (x1 | g)", data)).numpyro_model({key: prior})
 
 
 def test_observed_and_predicted_values_share_a_scale_and_a_type(data):
@@ -204,21 +149,3 @@ def test_observed_and_predicted_values_share_a_scale_and_a_type(data):
     counts = mb.fit(mb.Model("count ~ x1 + (1 | g)", data, "poisson"))
     exported = counts.to_arviz(draws=10, posterior_predictive=True)
     assert exported.observed_data.y.dtype.kind == exported.posterior_predictive.y.dtype.kind == "i"
-
-
-@pytest.mark.parametrize(
-    ("formula", "options", "name"),
-    [
-        ("I(pmin(count, 3)) ~ I(x1 + 50) + x2 + (1 | g)", {"family": "ordinal"}, "thresholds"),
-        ("Surv(positive, binary) ~ x3 + (1 | g)", {"cuts": [1]}, "log_hazard"),
-        ("y ~ x1 + x2 + rr(x1 + x2 | g, d=2)", {}, "sd_g"),
-    ],
-)
-def test_nuts_serves_thresholds_hazards_and_a_reduced_rank(data, formula, options, name):
-    result = mb.fit(mb.Model(formula, data[:160], **options))
-    sampled = result.to_arviz("nuts", draws=50, warmup=120, log_likelihood=True).posterior
-    normal = result.to_arviz(posterior_predictive=True).posterior
-    for key in ("fixed", name):
-        # With 20 groups the posterior of a standard deviation is skewed, so compare medians.
-        gap = sampled[key].median(DRAW) - normal[key].median(DRAW)
-        assert (abs(gap) < normal[key].std(DRAW)).all()

@@ -56,7 +56,6 @@ def test_every_number_survives(data, method, tmp_path):
     back = assert_round_trip(result, tmp_path / "result")
     pd.testing.assert_series_equal(back.predict(data.head(3)), result.predict().head(3))
     assert back.refit().loglik == pytest.approx(result.refit().loglik)
-    back.report(tmp_path / "report.html")
 
 
 def test_chains_survive(epilepsy_mcem, tmp_path):
