@@ -208,4 +208,4 @@ def _read_recipe(plain: Plain) -> Recipe:
 
 
 def _write_data(data: pd.DataFrame) -> list[Plain]:
-    return [write_column(pd.Index(_table.column(data, name))) for name in data]
+    return [write_column(pd.Index(_table.column(data, name))) for name in data.columns]
