@@ -22,7 +22,7 @@ from speed_cases import CASES, REAL, SCALE, SHARED
 
 HERE = Path(__file__).parent
 OURS = "fit laplace"
-ROUNDS = 3
+ROUNDS, SLOW = 3, 5.0
 
 
 class Timing(NamedTuple):
@@ -72,13 +72,26 @@ def measure(who, names, seconds=2.0):
     return timings + [None] * (len(names) - len(timings))
 
 
+def in_turns(pairs):
+    """Time each (case, contestant) in turn, and return its medians over the rounds.
+
+    The load of a shared machine drifts within a minute. A slow call is made in one round only.
+    """
+    rounds = {pair: [] for pair in pairs}
+    for _ in range(ROUNDS):
+        for (name, who), found in rounds.items():
+            if all(each and each.cold < SLOW for each in found):
+                found += measure(who, [name])
+    return [Timing(*np.median(found, axis=0)) if all(found) else None for found in rounds.values()]
+
+
 def table(*blocks):
     """Print blocks of (case, contestant), with warm times relative to the first of each block."""
     header("Case", "Contestant", "Cold s", "Warm s", "Ratio", "Peak GB", "Log-likelihood")
     for block in blocks:
-        first = None
-        for name, who in (pair for pair in block if is_wanted(pair[0])):
-            (found,), label = measure(who, [name]), "mixbayes" if who == OURS else who
+        first, pairs = None, [pair for pair in block if is_wanted(pair[0])]
+        for (name, who), found in zip(pairs, in_turns(pairs)):
+            label = "mixbayes" if who == OURS else who
             if found is None:
                 row(name, label, "absent or failed", "", "", "", "")
                 continue
@@ -107,7 +120,6 @@ def lme4():
     """One fit of each real data set, beside lme4."""
     names, ratios = [name for name in REAL if is_wanted(name)], {}
     header("Data", "Family", "mixbayes s", "lme4 s", "Speed-up", "Log-likelihood, less lme4's")
-    # The load of a shared machine drifts, so the two take turns.
     rounds = [measure(who, names, 0.4) for _ in range(ROUNDS) for who in (OURS, "lme4")]
     for name, *timings in zip(names, *rounds):
         if all(timings):
