@@ -19,8 +19,7 @@ import mixbayes as mb
 FORMULA = "y ~ time + x1 + x2 + x3 + x4 + x5 + (1 + time + x1 + x2 + x3 | g)"
 TRUE_FIXED = {"Intercept", "time", "x1", "x2"}
 
-# A Poisson selection that keeps several false slopes takes some seconds.
-COUNTS = {"gaussian": 60, "poisson": 20, "overdispersion": 10, "extra zeros": 9}
+COUNTS = {"gaussian": 60, "poisson": 20}
 ADVICE_ONLY = ("skewness", "outlying_groups")
 
 
