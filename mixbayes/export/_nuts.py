@@ -85,7 +85,7 @@ def _sample(
         start, potential, constrain, _ = initialize_model(
             start_key, model, init_strategy=init_to_value(values=model.start), validate_grad=False
         )
-        # NUTS repeats its code for each site, so one vector compiles in under half the time.
+        # NUTS repeats its code for each site, so one vector compiles in about half the time.
         vector, unravel = ravel_pytree(start.z)
         sampler = MCMC(
             NUTS(potential_fn=lambda z: potential(unravel(z)), target_accept_prob=0.9),
