@@ -83,9 +83,9 @@ def _sample(
     def chain(key: jax.Array) -> tuple[dict[str, Any], dict[str, Any]]:
         start_key, key = jax.random.split(key)
         start, potential, constrain, _ = initialize_model(
-            start_key, model, init_strategy=init_to_value(values=model.start), validate_grad=False
+            start_key, model, init_strategy=init_to_value(values=model.start)
         )
-        # NUTS repeats its code for each site, so one vector compiles in about half the time.
+        # NUTS repeats its code for each site, so one vector compiles faster.
         vector, unravel = ravel_pytree(start.z)
         sampler = MCMC(
             NUTS(potential_fn=lambda z: potential(unravel(z)), target_accept_prob=0.9),

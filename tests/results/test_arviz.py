@@ -101,6 +101,7 @@ def test_nuts_matches_the_fit_and_feeds_loo_and_compare(data, tmp_path):
         posterior.sd_g.mean(DRAW) ** 2, np.diag(result.random_cov["g"]), rtol=0.3
     )
     assert {"diverging", "energy", "lp", "n_steps"} <= set(exported.sample_stats.data_vars)
+    assert az.loo(exported) is not None
     rival = mb.fit(mb.Model("y ~ x1 + x2 + (1 | g)", data)).to_arviz(log_likelihood=True)
     assert az.compare({"intercept": rival, "slope": exported}).index[0] == "slope"
     exercise(exported, tmp_path / "result.nc")
