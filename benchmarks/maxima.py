@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 import mixbayes as mb
-from mixbayes.inference._layout import Layout
-from mixbayes.inference._problem import Problem
-from mixbayes.inference.likelihood._choose import quick_likelihood
-from mixbayes.models._design import Structure
+from mixbayes.inference.layout import Layout
+from mixbayes.inference.likelihood.choose import quick_likelihood
+from mixbayes.inference.problem import Problem
+from mixbayes.models.design import Structure
 
 STUDIES = {
     "theoph": ("conc", "Time", "Subject"),

@@ -13,13 +13,13 @@ from pathlib import Path
 import pandas as pd
 
 import mixbayes as mb
-from mixbayes.inference._methods import read_keep
-from mixbayes.inference._outcome import Task
-from mixbayes.inference._problem import Problem
-from mixbayes.inference.auto._moves import Moves
-from mixbayes.inference.auto._search import Search
-from mixbayes.inference.auto._strata import with_strata
-from mixbayes.inference.likelihood._choose import best_likelihood
+from mixbayes.inference.likelihood.choose import best_likelihood
+from mixbayes.inference.methods import read_keep
+from mixbayes.inference.outcome import Task
+from mixbayes.inference.problem import Problem
+from mixbayes.inference.selection.auto.moves import Moves
+from mixbayes.inference.selection.auto.search import Search
+from mixbayes.inference.selection.auto.strata import with_strata
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
 STUDIES = """

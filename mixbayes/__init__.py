@@ -24,8 +24,8 @@ if _typing.TYPE_CHECKING:
     from mixbayes._load import load
     from mixbayes._result import Result, anova, compare
     from mixbayes._stability import Stability, stability
-    from mixbayes.models._model import Model
-    from mixbayes.reading._formats import read_table
+    from mixbayes.models.model import Model
+    from mixbayes.reading.formats import read_table
 
 __all__ = [
     "AssumptionWarning",
@@ -55,7 +55,7 @@ __all__ = [
 
 _HOMES = {
     "_api": ("Model", "fit", "select"),
-    "reading._formats": ("read_table",),
+    "reading.formats": ("read_table",),
     "_cache": ("enable_compilation_cache",),
     "_stability": ("Stability", "stability"),
     "_result": ("Result", "anova", "compare"),

@@ -5,13 +5,13 @@ from typing import Any
 
 from mixbayes._errors import check_flag, issue
 from mixbayes._result import Result, from_record
-from mixbayes.analysis.checks._repair import repaired, require_repairable
-from mixbayes.analysis.checks._run import checked
-from mixbayes.models._design import Structure
-from mixbayes.models._model import Model, unwrap
-from mixbayes.models._specification import Specification
-from mixbayes.results._record import Record
-from mixbayes.results._run import record_selection, run_fit, run_selector
+from mixbayes.analysis.checks.repair import repaired, require_repairable
+from mixbayes.analysis.checks.run import checked
+from mixbayes.models.design import Structure
+from mixbayes.models.model import Model, unwrap
+from mixbayes.models.specification import Specification
+from mixbayes.results.record import Record
+from mixbayes.results.run import record_selection, run_fit, run_selector
 
 
 def fit(

@@ -10,15 +10,21 @@ import pandas as pd
 
 from mixbayes._errors import check_flag, check_level, issue
 from mixbayes._result import Result, from_record
-from mixbayes.analysis.averaging import _summary
-from mixbayes.analysis.averaging._record import Averaged, Posterior, predict_average, select_by_fdr
-from mixbayes.analysis.averaging._run import average_models
-from mixbayes.export._writing import PathLike, write_atomically
-from mixbayes.export.saved import _average, _files
-from mixbayes.inference._methods import read_keep
-from mixbayes.models._model import Model, unwrap, wrap
-from mixbayes.results._run import run_method
-from mixbayes.results._summary import as_html, as_text
+from mixbayes.analysis.averaging import summary
+from mixbayes.analysis.averaging.posterior import (
+    Averaged,
+    Posterior,
+    predict_average,
+    select_by_fdr,
+)
+from mixbayes.analysis.averaging.run import average_models
+from mixbayes.export.saved import archive
+from mixbayes.export.saved.average import read_average, write_average
+from mixbayes.export.writing import PathLike, write_atomically
+from mixbayes.inference.methods import read_keep
+from mixbayes.models.model import Model, unwrap, wrap
+from mixbayes.results.run import run_method
+from mixbayes.results.summary import as_html, as_text
 
 
 class Average(Averaged):
@@ -140,7 +146,7 @@ class Average(Averaged):
         str
             The probabilities, the estimates, the likeliest models and any warnings.
         """
-        return as_text(_summary.sections(self._posterior))
+        return as_text(summary.sections(self._posterior))
 
     def to_arviz(self) -> Any:
         """Export the posterior draws to ArviZ.
@@ -150,7 +156,7 @@ class Average(Averaged):
         arviz.InferenceData or xarray.DataTree
             Its ``posterior`` group holds ``fixed``, ``sd``, ``included`` and ``slab_width``.
         """
-        from mixbayes.export._arviz import export_average
+        from mixbayes.export.inference_data import export_average
 
         return export_average(self._posterior)
 
@@ -162,7 +168,7 @@ class Average(Averaged):
         path : path
             The file to write.
         """
-        from mixbayes.export._report import render_average
+        from mixbayes.export.report import render_average
 
         write_atomically(path, lambda file: file.write(render_average(self).encode()))
 
@@ -174,13 +180,13 @@ class Average(Averaged):
         path : path
             The file to write. It is replaced whole or not at all.
         """
-        _files.save(_average.write_average(self._posterior), path, _average.read_average)
+        archive.save(write_average(self._posterior), path, read_average)
 
     def __repr__(self) -> str:
         return str(self.summary())
 
     def _repr_html_(self) -> str:
-        return as_html(_summary.sections(self._posterior))
+        return as_html(summary.sections(self._posterior))
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("An Average is immutable.")

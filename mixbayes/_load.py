@@ -4,11 +4,11 @@ from typing import Any
 
 from mixbayes._average import from_posterior
 from mixbayes._result import from_record
-from mixbayes.analysis.averaging import _summary as average_summary
-from mixbayes.export._writing import PathLike
-from mixbayes.export.saved import _average, _files
-from mixbayes.export.saved import _result as saved_result
-from mixbayes.results import _summary
+from mixbayes.analysis.averaging import summary as average_summary
+from mixbayes.export.saved import archive, average
+from mixbayes.export.saved import result as saved_result
+from mixbayes.export.writing import PathLike
+from mixbayes.results import summary
 
 
 def load(path: PathLike) -> Any:
@@ -28,13 +28,13 @@ def load(path: PathLike) -> Any:
     InputError
         If the file is missing, damaged, of another kind, or from a newer format.
     """
-    return _files.load(path, _read)
+    return archive.load(path, _read)
 
 
 def _read(content: dict[str, Any]) -> Any:
     """Build the object. Its summary touches every part, so an inconsistent file fails here."""
     if content["kind"] == "average":
-        average_summary.sections(posterior := _average.read_average(content))
+        average_summary.sections(posterior := average.read_average(content))
         return from_posterior(posterior)
-    _summary.sections(record := saved_result.read_result(content))
+    summary.sections(record := saved_result.read_result(content))
     return from_record(record)

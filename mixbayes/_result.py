@@ -9,23 +9,26 @@ import numpy as np
 import pandas as pd
 
 from mixbayes._errors import InputError, check_flag, issue
-from mixbayes.analysis import _explained, _means, _shown, _tables
-from mixbayes.analysis._cells import trusted
-from mixbayes.analysis._comparison import likelihood_ratios
-from mixbayes.analysis._intervals import intervals
-from mixbayes.analysis._prediction import prediction_intervals
-from mixbayes.analysis._residuals import residuals
-from mixbayes.analysis._validity import Noted
-from mixbayes.analysis.checks._run import check_table
-from mixbayes.export._writing import PathLike, write_atomically
-from mixbayes.export.saved import _files
-from mixbayes.export.saved import _result as saved_result
-from mixbayes.models._design import DISPERSION, ZERO_INFLATION
-from mixbayes.models._model import Model, wrap
-from mixbayes.results import _parameters, _summary
-from mixbayes.results._predict import predict
-from mixbayes.results._record import Record, Recorded, record_of, selection
-from mixbayes.results._run import run_fit
+from mixbayes.analysis import r_squared
+from mixbayes.analysis.checks.run import check_table
+from mixbayes.analysis.criteria import criteria
+from mixbayes.analysis.intervals.confidence import intervals
+from mixbayes.analysis.intervals.prediction import prediction_intervals
+from mixbayes.analysis.means import marginal_means
+from mixbayes.analysis.residuals import residuals
+from mixbayes.analysis.tests import summary_tests, wald
+from mixbayes.analysis.tests.cell_means import trusted
+from mixbayes.analysis.tests.likelihood_ratio import likelihood_ratios
+from mixbayes.analysis.tests.post_selection import Noted
+from mixbayes.export.saved import archive
+from mixbayes.export.saved import result as saved_result
+from mixbayes.export.writing import PathLike, write_atomically
+from mixbayes.models.design import DISPERSION, ZERO_INFLATION
+from mixbayes.models.model import Model, wrap
+from mixbayes.results import parameters, summary
+from mixbayes.results.prediction import predict
+from mixbayes.results.record import Record, Recorded, record_of, selection
+from mixbayes.results.run import run_fit
 
 Names = str | Sequence[str]
 
@@ -114,7 +117,7 @@ class Result(Recorded):
     @property
     def formula(self) -> str | None:
         """The selected model, ready to pass to `Model`; None if the model has no formula."""
-        return _summary.selected_formula(self._record)
+        return summary.selected_formula(self._record)
 
     @property
     def sigma(self) -> float | None:
@@ -129,7 +132,7 @@ class Result(Recorded):
     @property
     def family_params(self) -> dict[str, Any]:
         """The family's own parameters by name, and ``rho`` of AR(1) errors."""
-        params = _parameters.family_params(self._record)
+        params = parameters.family_params(self._record)
         return {
             name: value.copy() if value.ndim else float(value) for name, value in params.items()
         }
@@ -137,17 +140,17 @@ class Result(Recorded):
     @property
     def dispersion(self) -> pd.Series | None:
         """The coefficients of the log of the spread; None if the model has no `dispersion`."""
-        return _parameters.error_coefficients(self._record, DISPERSION)
+        return parameters.error_coefficients(self._record, DISPERSION)
 
     @property
     def zero_inflation(self) -> pd.Series | None:
         """The coefficients of the logit of an extra zero; a dropped intercept is minus infinity."""
-        return _parameters.error_coefficients(self._record, ZERO_INFLATION)
+        return parameters.error_coefficients(self._record, ZERO_INFLATION)
 
     @property
     def model_options(self) -> dict[str, Any]:
         """The arguments that make ``Model(formula, data, **model_options)`` the selected model."""
-        return _parameters.model_options(self._record)
+        return parameters.model_options(self._record)
 
     @property
     def loglik(self) -> float:
@@ -157,22 +160,22 @@ class Result(Recorded):
     @property
     def aic(self) -> float:
         """Akaike's criterion, from `loglik` and every parameter that is kept."""
-        return _explained.criteria(self._record)["aic"]
+        return criteria(self._record)["aic"]
 
     @property
     def bic(self) -> float:
         """The Bayesian information criterion, with the number of rows as the sample size."""
-        return _explained.criteria(self._record)["bic"]
+        return criteria(self._record)["bic"]
 
     @property
     def r2(self) -> pd.Series:
         """Nakagawa's R-squared: ``marginal`` for the fixed effects, ``conditional`` for all."""
-        return _explained.r_squared(self._record)
+        return r_squared.r_squared(self._record)
 
     @property
     def icc(self) -> float:
         """The random effects' share of the variance that the fixed effects leave."""
-        return _explained.intraclass(self._record)
+        return r_squared.intraclass(self._record)
 
     @property
     def n_obs(self) -> int:
@@ -212,7 +215,7 @@ class Result(Recorded):
         str
             What was kept and dropped, the estimates, the evidence and any warnings.
         """
-        return _summary.as_text(_shown.summary(self._record))
+        return summary.as_text(summary_tests.summary(self._record))
 
     def check(self) -> pd.DataFrame:
         """Test the model's assumptions.
@@ -245,7 +248,7 @@ class Result(Recorded):
         pandas.DataFrame
             ``estimate``, ``se``, ``df``, ``statistic``, ``p_value``, ``lower`` and ``upper``.
         """
-        return _issued(_tables.coefficients(self._record, df, level))
+        return _issued(wald.coefficients(self._record, df, level))
 
     def anova(self, df: str = "satterthwaite", *, trust_formula: bool = False) -> pd.DataFrame:
         """Test each kept term by a type III test, which no coding of the factors changes.
@@ -266,7 +269,7 @@ class Result(Recorded):
             ``df``, ``den_df``, ``statistic`` and ``p_value``. The statistic is F; where ``den_df``
             is infinite, that is Wald's chi-squared over ``df``.
         """
-        return _issued(_tables.term_tests(trusted(self._record, trust_formula), df))
+        return _issued(wald.term_tests(trusted(self._record, trust_formula), df))
 
     def confint(
         self,
@@ -343,7 +346,9 @@ class Result(Recorded):
             The columns of `table`, indexed by the levels of `by` and `term`.
         """
         return _issued(
-            _means.means(trusted(self._record, trust_formula), term, by, at, scale, df, level)
+            marginal_means.means(
+                trusted(self._record, trust_formula), term, by, at, scale, df, level
+            )
         )
 
     def contrasts(
@@ -380,7 +385,9 @@ class Result(Recorded):
             The columns of `table`, in rows named like ``"a - b"``.
         """
         record = trusted(self._record, trust_formula)
-        return _issued(_means.contrasts(record, term, adjust, by, at, control, scale, df, level))
+        return _issued(
+            marginal_means.contrasts(record, term, adjust, by, at, control, scale, df, level)
+        )
 
     def residuals(self, kind: str = "response", *, seed: int = 0) -> pd.Series:
         """Return the residuals of the fitted rows, given the random effects.
@@ -537,7 +544,7 @@ class Result(Recorded):
         arviz.InferenceData or xarray.DataTree
             Whichever the installed ArviZ uses.
         """
-        from mixbayes.export._arviz import export
+        from mixbayes.export.inference_data import export
 
         data, notes = export(
             self._record, method, draws, posterior_predictive, log_likelihood, priors, warmup, seed
@@ -561,7 +568,7 @@ class Result(Recorded):
         callable
             A function of no arguments, for ``numpyro.infer.MCMC`` or ``SVI``.
         """
-        from mixbayes.export._bayesian import BayesianModel
+        from mixbayes.export.bayesian import BayesianModel
 
         return BayesianModel(self._record, priors)
 
@@ -573,7 +580,7 @@ class Result(Recorded):
         path : path
             The file to write.
         """
-        from mixbayes.export._report import render
+        from mixbayes.export.report import render
 
         write_atomically(path, lambda file: file.write(render(self).encode()))
 
@@ -585,13 +592,13 @@ class Result(Recorded):
         path : path
             The file to write. It is replaced whole or not at all.
         """
-        _files.save(saved_result.write_result(self._record), path, saved_result.read_result)
+        archive.save(saved_result.write_result(self._record), path, saved_result.read_result)
 
     def __repr__(self) -> str:
         return str(self.summary())
 
     def _repr_html_(self) -> str:
-        return _summary.as_html(_shown.summary(self._record))
+        return summary.as_html(summary_tests.summary(self._record))
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("A Result is immutable.")

@@ -18,13 +18,13 @@ from mixbayes._errors import (
 )
 from mixbayes._parallel import check_jobs, run_each
 from mixbayes._result import Result, from_record
-from mixbayes.analysis._resampling import repeat_selection, resampling_doubts
-from mixbayes.analysis.checks._run import checked
-from mixbayes.inference._methods import read_keep
-from mixbayes.models._model import Model, unwrap
-from mixbayes.models._resample import outermost
-from mixbayes.results._record import sd_names, selection
-from mixbayes.results._run import record_selection, run_selector
+from mixbayes.analysis.checks.run import checked
+from mixbayes.analysis.stability import repeat_selection, resampling_doubts
+from mixbayes.inference.methods import read_keep
+from mixbayes.models.model import Model, unwrap
+from mixbayes.models.resample import outermost
+from mixbayes.results.record import sd_names, selection
+from mixbayes.results.run import record_selection, run_selector
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -113,7 +113,7 @@ class Stability:
         """
         import xarray as xr
 
-        from mixbayes.export._arviz import wrap
+        from mixbayes.export.inference_data import wrap
 
         variables, coords = {}, {"chain": [0], "draw": np.arange(len(self.selected))}
         for name, dim, table in (

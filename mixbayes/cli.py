@@ -63,9 +63,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _analyse(arguments: argparse.Namespace) -> Any:
-    from mixbayes.export._csv import write_table
-    from mixbayes.models._from_formula import OPTIONS
-    from mixbayes.models._model import unwrap, wrap
+    from mixbayes.export.csv_files import write_table
+    from mixbayes.models.from_formula import OPTIONS
+    from mixbayes.models.model import unwrap, wrap
 
     outputs = (arguments.save, arguments.report, arguments.table)
     _check_outputs(arguments.file, [path for path in outputs if path is not None])
@@ -95,7 +95,7 @@ def _analyse(arguments: argparse.Namespace) -> Any:
 
 
 def _run(arguments: argparse.Namespace, model: "mb.Model", columns: list[str]) -> Any:
-    from mixbayes.models.formula._parser import split_list
+    from mixbayes.models.formula.parser import split_list
 
     def terms(entries: list[str]) -> list[str]:
         return [

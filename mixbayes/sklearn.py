@@ -9,15 +9,15 @@ import pandas as pd
 from mixbayes._api import select
 from mixbayes._arrays import Array, chunks
 from mixbayes._errors import DataWarning, InputError, issue
-from mixbayes.models import _table
-from mixbayes.models._labels import match
-from mixbayes.models._model import Model, unwrap
-from mixbayes.models.formula._evaluation import States
-from mixbayes.models.formula._expression import Expression
-from mixbayes.models.formula._factors import dummy, levels_of
-from mixbayes.models.formula._parser import parse
-from mixbayes.models.formula._sample import wanted_columns
-from mixbayes.models.formula._values import gaps, is_number, numbers, series
+from mixbayes.models import frames
+from mixbayes.models.formula.evaluation import States
+from mixbayes.models.formula.expression import Expression
+from mixbayes.models.formula.factors import dummy, levels_of
+from mixbayes.models.formula.model_frame import wanted_columns
+from mixbayes.models.formula.parser import parse
+from mixbayes.models.formula.values import gaps, is_number, numbers, series
+from mixbayes.models.labels import match
+from mixbayes.models.model import Model, unwrap
 
 try:
     from sklearn.base import BaseEstimator
@@ -196,8 +196,8 @@ class MixedSelector(BaseEstimator):
         """
         predicted = self.predict(X)
         if y is not None and self._response[0][0].is_column and not self._response[1:]:
-            observed = [_table.as_vector("y", y)]
-            _table.check_lengths({"X": predicted, "y": observed[0]})
+            observed = [frames.as_vector("y", y)]
+            frames.check_lengths({"X": predicted, "y": observed[0]})
         else:
             observed = self._observed(X)
             if y is not None:
@@ -226,7 +226,7 @@ class MixedSelector(BaseEstimator):
 
     def _observed(self, X: Any) -> list[pd.Series]:
         """Evaluate the response: successes as a share of the trials, or times and events."""
-        frame = _table.as_frame(X, wanted_columns([each.source for each, _ in self._response], X))
+        frame = frames.as_frame(X, wanted_columns([each.source for each, _ in self._response], X))
         values = [series(each.evaluate(frame, states)) for each, states in self._response]
         if values[1:] and self._event is None:
             return [values[0] / (values[0].astype(float) + values[1])]
@@ -234,8 +234,8 @@ class MixedSelector(BaseEstimator):
 
     def _check_outcome(self, X: Any, y: Any) -> None:
         """Refuse a `y` that is not what the formula computes: a scorer would compare with it."""
-        observed, given = self._observed(X), _table.as_vector("y", y)
-        _table.check_lengths({"X": observed[0], "y": given})
+        observed, given = self._observed(X), frames.as_vector("y", y)
+        frames.check_lengths({"X": observed[0], "y": given})
         if is_number(given) and is_number(observed[0]):
             same = np.allclose(numbers(given), numbers(observed[0]), 1e-6, 0, equal_nan=True)
         else:
@@ -270,13 +270,13 @@ def _column_names(X: Any) -> list[str]:
             "X must be a table whose columns have names. In a pipeline, call "
             "set_output(transform='pandas')."
         )
-    return _table.column_names(X)
+    return frames.column_names(X)
 
 
 def _with_column(X: Any, name: str, y: Any) -> pd.DataFrame:
-    frame, values = _table.as_frame(X), _table.as_vector("y", y)
-    _table.check_lengths({"X": frame, "y": values})
-    frame = frame.set_axis(_table.column_names(frame, [name]), axis=1)
+    frame, values = frames.as_frame(X), frames.as_vector("y", y)
+    frames.check_lengths({"X": frame, "y": values})
+    frame = frame.set_axis(frames.column_names(frame, [name]), axis=1)
     frame[name] = values.array
     return frame
 

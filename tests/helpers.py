@@ -9,9 +9,9 @@ import pytest
 from scipy import stats
 
 import mixbayes as mb
-from mixbayes.inference._methods import read_keep
-from mixbayes.inference._outcome import Task
-from mixbayes.inference._problem import Problem
+from mixbayes.inference.methods import read_keep
+from mixbayes.inference.outcome import Task
+from mixbayes.inference.problem import Problem
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"

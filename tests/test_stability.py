@@ -6,7 +6,7 @@ from distributed import Client, LocalCluster
 from helpers import METHODS, caught, crossed, grouped
 
 import mixbayes as mb
-from mixbayes.models._resample import resample
+from mixbayes.models.resample import resample
 
 
 def test_intervals_of_strong_effects_are_those_of_the_fit():

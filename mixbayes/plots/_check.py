@@ -7,11 +7,11 @@ import numpy as np
 from scipy import special
 
 from mixbayes._arrays import Array
-from mixbayes.analysis.checks._run import Checks
-from mixbayes.analysis.checks._serial import autocorrelations
-from mixbayes.analysis.checks._working import Working
+from mixbayes.analysis.checks.run import Checks
+from mixbayes.analysis.checks.serial_correlation import autocorrelations
+from mixbayes.analysis.checks.working_residuals import Working
 from mixbayes.plots._axes import CHOSEN, DROPPED, KEPT, PALETTE, literal, prepare, say
-from mixbayes.results._record import Record, Recorded, record_of
+from mixbayes.results.record import Record, Recorded, record_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

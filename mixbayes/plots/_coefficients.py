@@ -8,8 +8,8 @@ import pandas as pd
 from scipy import special
 
 from mixbayes._errors import InputError, check_level
-from mixbayes.analysis import _tables
-from mixbayes.analysis._shown import is_quick
+from mixbayes.analysis.tests import wald
+from mixbayes.analysis.tests.summary_tests import is_quick
 from mixbayes.plots._axes import (
     DROPPED,
     MAX_ROWS,
@@ -20,7 +20,7 @@ from mixbayes.plots._axes import (
     prepare,
     say,
 )
-from mixbayes.results._record import Record, Recorded, record_of
+from mixbayes.results.record import Record, Recorded, record_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -82,7 +82,7 @@ def _intervals(record: Record, level: float) -> pd.DataFrame:
     estimates = record.estimates
     reach = np.full(len(estimates.fixed), np.nan)
     if is_quick(record) and not record.shrunken:
-        table = _tables.coefficients(record, "satterthwaite", level)[0]
+        table = wald.coefficients(record, "satterthwaite", level)[0]
         reach[record.fixed_columns] = table["upper"] - table["estimate"]
     else:
         errors = np.sqrt(estimates.fixed_cov.diagonal())

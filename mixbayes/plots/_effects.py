@@ -15,8 +15,8 @@ from mixbayes.plots._axes import (
     prepare,
     say,
 )
-from mixbayes.results._record import Recorded, record_of
-from mixbayes.results._rows import fitted_point
+from mixbayes.results.record import Recorded, record_of
+from mixbayes.results.rows import fitted_point
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from mixbayes._errors import InputError, issue
-from mixbayes.analysis import _means
-from mixbayes.analysis._cells import trusted
-from mixbayes.analysis._grid import Names, first_factor
+from mixbayes.analysis.means import marginal_means
+from mixbayes.analysis.means.reference_grid import Names, first_factor
+from mixbayes.analysis.tests.cell_means import trusted
 from mixbayes.plots._axes import KEPT, MAX_ROWS, PALETTE, label_rows, literal, prepare, say
-from mixbayes.results._record import Record, Recorded, record_of
+from mixbayes.results.record import Record, Recorded, record_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,7 +49,7 @@ def means(
     record = trusted(record_of(result), options.pop("trust_formula", False))
     if (term := first_factor(record) if term is None else term) is None:
         return say(prepare(ax), _NO_FACTOR)
-    table, notes = _means.means(record, term, by=by, **options)
+    table, notes = marginal_means.means(record, term, by=by, **options)
     issue(notes)
     n_by, ax = len(table.attrs["by"]), prepare(ax)
     keys = table.index.to_frame(index=False)
@@ -115,7 +115,7 @@ def contrasts(
     record = trusted(record_of(result), options.pop("trust_formula", False))
     if (term := first_factor(record) if term is None else term) is None:
         return say(prepare(ax), _NO_FACTOR)
-    table, notes = _means.contrasts(record, term, **options)
+    table, notes = marginal_means.contrasts(record, term, **options)
     if len(table) > MAX_ROWS:
         raise InputError(f"{len(table):,} contrasts are too many to draw. Use control= or at=.")
     issue(notes)

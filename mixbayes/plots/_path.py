@@ -17,7 +17,7 @@ from mixbayes.plots._axes import (
     prepare,
     say,
 )
-from mixbayes.results._record import Record, Recorded, record_of, sd_names
+from mixbayes.results.record import Record, Recorded, record_of, sd_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,7 +6,7 @@ import numpy as np
 
 from mixbayes._arrays import Array
 from mixbayes._errors import InputError
-from mixbayes.analysis.averaging._record import Averaged, posterior_of
+from mixbayes.analysis.averaging.posterior import Averaged, posterior_of
 from mixbayes.plots._axes import (
     DROPPED,
     KEPT,
@@ -16,8 +16,8 @@ from mixbayes.plots._axes import (
     prepare,
     say,
 )
-from mixbayes.results._record import Recorded, record_of, selection
-from mixbayes.results._summary import evidence_label
+from mixbayes.results.record import Recorded, record_of, selection
+from mixbayes.results.summary import evidence_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,13 +10,13 @@ import pandas as pd
 from mixbayes._arrays import Array, psd_root
 from mixbayes._errors import InputError, check_choice, check_count, check_positive, listing
 from mixbayes._result import Result
-from mixbayes.models._model import Model
-from mixbayes.models._serial import Serial
+from mixbayes.models.covariances.ar1 import Serial
 from mixbayes.models.families import FAMILIES
 from mixbayes.models.families.survival import Survival
-from mixbayes.models.formula._parser import quote
-from mixbayes.results._record import record_of
-from mixbayes.results._rows import redraw
+from mixbayes.models.formula.parser import quote
+from mixbayes.models.model import Model
+from mixbayes.results.record import record_of
+from mixbayes.results.rows import redraw
 
 _FAMILIES = ("gaussian", "bernoulli", "poisson", "negative_binomial", "gamma", "beta", "survival")
 

@@ -5,7 +5,7 @@ import numpy as np
 from mixbayes._arrays import Array
 from mixbayes._errors import InputError
 from mixbayes._result import Result
-from mixbayes.results._record import record_of
+from mixbayes.results.record import record_of
 from mixbayes.simulation._design import Design, covariate_names, true_cov
 
 

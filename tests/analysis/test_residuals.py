@@ -6,7 +6,7 @@ from helpers import grouped
 from scipy import stats
 
 import mixbayes as mb
-from mixbayes.analysis._residuals import residuals
+from mixbayes.analysis.residuals import residuals
 
 
 def fitted(response, data, **options):

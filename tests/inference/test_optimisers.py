@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize
 
-from mixbayes.inference._newton import minimize
-from mixbayes.inference._penalties import SHAPES, Penalty, ridge_estimate
-from mixbayes.inference._quadratic import solve_group_lasso
+from mixbayes.inference.group_lasso import solve_group_lasso
+from mixbayes.inference.newton import minimize
+from mixbayes.inference.penalties import SHAPES, Penalty, ridge_estimate
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mixbayes as mb
-from mixbayes.models._labels import factorize, locate, match
+from mixbayes.models.labels import factorize, locate, match
 
 FORMULA = "y ~ x1 + factor(h) + (1 | g)"
 START = pd.Timestamp("2020-01-01")

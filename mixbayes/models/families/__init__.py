@@ -1,25 +1,36 @@
-"""The families, one to a file. Private.
+"""The families, one to a file. Private."""
 
-A file here with no leading underscore holds the family of its name, and is found by that.
-"""
-
-import importlib
-import pkgutil
 from typing import Any
 
 from mixbayes._errors import InputError, check_choice
-from mixbayes.models.families._base import Family
-from mixbayes.models.families._custom import Custom
-from mixbayes.models.families._response import Given
+from mixbayes.models.families.base import Family
+from mixbayes.models.families.bernoulli import Bernoulli
+from mixbayes.models.families.beta import Beta
+from mixbayes.models.families.binomial import Binomial
+from mixbayes.models.families.custom import Custom
+from mixbayes.models.families.gamma import Gamma
+from mixbayes.models.families.gaussian import Gaussian
+from mixbayes.models.families.negative_binomial import NegativeBinomial
+from mixbayes.models.families.ordinal import Ordinal
+from mixbayes.models.families.poisson import Poisson
+from mixbayes.models.families.response import Given
+from mixbayes.models.families.student_t import StudentT
+from mixbayes.models.families.survival import Survival
 
 FAMILIES: dict[str, type[Family]] = {
     kind.name: kind
-    for module in pkgutil.iter_modules(__path__)
-    if not module.name.startswith("_")
-    for kind in vars(importlib.import_module(f"{__name__}.{module.name}")).values()
-    if isinstance(kind, type)
-    and getattr(kind, "name", None) == module.name
-    and issubclass(kind, Family)
+    for kind in (
+        Bernoulli,
+        Beta,
+        Binomial,
+        Gamma,
+        Gaussian,
+        NegativeBinomial,
+        Ordinal,
+        Poisson,
+        StudentT,
+        Survival,
+    )
 }
 
 

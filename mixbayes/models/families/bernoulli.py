@@ -1,7 +1,7 @@
 """Binary outcomes."""
 
-from mixbayes.models.families._response import Given, Response
 from mixbayes.models.families.binomial import Binomial
+from mixbayes.models.families.response import Given, Response
 
 
 class Bernoulli(Binomial):

@@ -8,12 +8,12 @@ from scipy import special
 
 from mixbayes._arrays import Array
 from mixbayes._errors import DataWarning
-from mixbayes.models.families._base import (
+from mixbayes.models.families.base import (
     Family,
     Point,
     Rows,
 )
-from mixbayes.models.families._response import Given, Response, is_whole
+from mixbayes.models.families.response import Given, Response, is_whole
 
 
 class Binomial(Family):
@@ -53,7 +53,7 @@ class Binomial(Family):
     def observe(self, point: Point, rows: Rows) -> None:
         import numpyro
 
-        from mixbayes.models.families._distributions import LinkedBinomial
+        from mixbayes.models.families.distributions import LinkedBinomial
 
         numpyro.sample("y", LinkedBinomial(point[0], rows["trials"], str(self.link)), obs=rows["y"])
 
@@ -65,7 +65,7 @@ class Binomial(Family):
         value, slope, *second = _LINKS[str(self.link)](point[0], rows["y"], rows["trials"], order)
         return [value, [slope], [second]][: order + 1]
 
-    def bend(self, point: Point, rows: Rows) -> list[Array]:
+    def third_derivatives(self, point: Point, rows: Rows) -> list[Array]:
         return _LINKS[str(self.link)](point[0], rows["y"], rows["trials"], 3)[3:]
 
     def observed(self, rows: Rows) -> Array:

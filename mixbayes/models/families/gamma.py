@@ -7,14 +7,14 @@ import numpy as np
 from scipy import special
 
 from mixbayes._arrays import Array
-from mixbayes.models.families._base import (
+from mixbayes.models.families.base import (
     Family,
     Point,
     Rows,
     log_mean_rate,
     trigamma,
 )
-from mixbayes.models.families._response import Given, Response
+from mixbayes.models.families.response import Given, Response
 
 
 class Gamma(Family):

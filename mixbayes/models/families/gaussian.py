@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from mixbayes._arrays import Array
-from mixbayes.models.families._base import Family, Point, Rows
-from mixbayes.models.families._response import Given, Response
+from mixbayes.models.families.base import Family, Point, Rows
+from mixbayes.models.families.response import Given, Response
 
 
 class Gaussian(Family):

@@ -8,14 +8,14 @@ import numpy as np
 from scipy import special
 
 from mixbayes._arrays import Array
-from mixbayes.models.families._base import (
+from mixbayes.models.families.base import (
     Family,
     Point,
     Rows,
     log_mean_rate,
     trigamma,
 )
-from mixbayes.models.families._response import Given, Response
+from mixbayes.models.families.response import Given, Response
 
 # Without overdispersion the shape would grow until rounding swamps the density.
 _MAX_SHAPE = 1e5
@@ -73,7 +73,7 @@ class NegativeBinomial(Family):
         value, slope, p, q, _ = _kernel(point[0], rows["y"], shape)
         return value, slope, -(rows["y"] + shape) * p * q
 
-    def bend(self, point: Point, rows: Rows) -> list[Array]:
+    def third_derivatives(self, point: Point, rows: Rows) -> list[Array]:
         shape = self._shape(point)
         p = special.expit(point[0] - np.log(shape))
         third = (rows["y"] + shape) * p * (1 - p) * (2 * p - 1)

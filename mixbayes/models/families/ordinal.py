@@ -10,15 +10,15 @@ from scipy import special
 
 from mixbayes._arrays import Array
 from mixbayes._errors import InputError, listing
-from mixbayes.models import _table
-from mixbayes.models._labels import factorize, level_name
-from mixbayes.models.families._base import (
+from mixbayes.models import frames
+from mixbayes.models.families.base import (
     INVERSE_LINKS,
     Family,
     Point,
     Rows,
 )
-from mixbayes.models.families._response import Given, Response
+from mixbayes.models.families.response import Given, Response
+from mixbayes.models.labels import factorize, level_name
 
 _MAX_LEVELS = 30
 # A threshold this far out stands for infinity, and keeps the arithmetic finite.
@@ -51,7 +51,7 @@ class Ordinal(Family):
                     f"No row of {given.name!r} is in the category {listing(empty)}, so its "
                     "threshold cannot be estimated. Remove the empty category, or merge it."
                 )
-        elif len(levels) > 2 and not _table.is_numeric(series):
+        elif len(levels) > 2 and not frames.is_numeric(series):
             raise InputError(
                 f"The response {given.name!r} is text, which has no order. Give the order, as in "
                 f"factor({given.name}, levels=c({listing(levels, 3)})), or use a Categorical."

@@ -7,13 +7,13 @@ import numpy as np
 from scipy import special
 
 from mixbayes._arrays import Array
-from mixbayes.models.families._base import (
+from mixbayes.models.families.base import (
     Family,
     Point,
     Rows,
     log_mean_rate,
 )
-from mixbayes.models.families._response import Given, Response
+from mixbayes.models.families.response import Given, Response
 
 
 class Poisson(Family):
@@ -43,7 +43,7 @@ class Poisson(Family):
         terms = [rows["y"] * point[0] - mean, [rows["y"] - mean]]
         return [*terms, [[-mean]]] if order > 1 else terms
 
-    def bend(self, point: Point, rows: Rows) -> list[Array]:
+    def third_derivatives(self, point: Point, rows: Rows) -> list[Array]:
         return [-np.exp(np.minimum(point[0], 300))]
 
     def variance(self, point: Point, rows: Rows) -> Array:

@@ -8,13 +8,13 @@ import numpy as np
 from scipy import special
 
 from mixbayes._arrays import Array
-from mixbayes.models.families._base import (
+from mixbayes.models.families.base import (
     Family,
     Point,
     Rows,
     trigamma,
 )
-from mixbayes.models.families._response import Given, Response
+from mixbayes.models.families.response import Given, Response
 
 _MAX_DF = 1000.0
 

@@ -8,12 +8,12 @@ import numpy as np
 
 from mixbayes._arrays import Array
 from mixbayes._errors import DataWarning, InputError
-from mixbayes.models.families._base import (
+from mixbayes.models.families.base import (
     Family,
     Point,
     Rows,
 )
-from mixbayes.models.families._response import Given, Response
+from mixbayes.models.families.response import Given, Response
 
 _N_PIECES, _MAX_PIECES = 8, 50
 

@@ -1,0 +1,127 @@
+"""The check for serial correlation."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from mixbayes._arrays import Array
+from mixbayes.analysis.checks.finding import Cure, Finding, significant
+from mixbayes.analysis.checks.score_covariance import Links
+from mixbayes.analysis.checks.variables import Covariate
+from mixbayes.analysis.checks.working_residuals import Working
+from mixbayes.models.covariances.ar1 import Serial
+from mixbayes.models.design import CORRELATION, Factor
+
+_LEAST_PAIRS, _MAX_LAG = 10, 10
+# A column whose values recur from group to group is this much likelier to be the time.
+_SCHEDULED = 10.0
+
+
+class _Series(NamedTuple):
+    """One way to put each group's rows in order."""
+
+    factor: Factor
+    time: Covariate
+    serial: Serial
+    prior: float
+
+
+def serial_correlation(working: Working) -> Finding | None:
+    """Test the correlation of neighbours, for each column that could be the time in a group."""
+    is_gaussian, squares = working.family.is_gaussian, working.errors**2
+    fitted = working.spread if is_gaussian else np.zeros((working.n_obs, 0))
+    found, z, rho = [], [], []
+    for k in range(len(working.design.factors)):
+        if not (candidates := list(_series(working, k))):
+            continue
+        links, units = zip(*(_links(working, each.serial) for each in candidates))
+        scores = working.covariance(k).pairs(links, fitted)
+        for j in np.flatnonzero(scores.variance):
+            # Unequal or excess spread widens the statistic without any correlation.
+            rows, before, entries = links[j]
+            seen, usual = (entries**2 @ (x[rows] * x[before]) for x in (squares, working.free))
+            found.append(candidates[j])
+            z.append(scores.z[j] / np.sqrt(max(seen / usual, 1.0)))
+            rho.append(scores.estimate[j] * units[j] / max(squares.sum() / working.free.sum(), 1))
+    if not found:
+        return None
+    # Other factors, or a family's own shape, can leave neighbours a little negatively correlated.
+    exact = is_gaussian and len(working.active) < 2
+    sides = [2 if exact and each.prior > 1 and each.serial.is_signed else 1 for each in found]
+    (best, *_), p_value = significant(np.array(z), sides, np.array([each.prior for each in found]))
+    (factor, time, serial, _), size = found[best], float(np.clip(rho[best], -0.9, 0.9))
+    return Finding(
+        time.name,
+        z[best],
+        p_value,
+        abs(size),
+        f"Within {factor.name}, errors that are neighbours in {time.name} are correlated",
+        _cure(working, factor, time),
+        max((1 + size) / (1 - size), 1.0),
+        series=(working.design.factors.index(factor), serial),
+    )
+
+
+def _cure(working: Working, factor: Factor, time: Covariate) -> Cure | str:
+    group, name = ":".join(factor.product), working.family.name
+    if working.kept_errors(CORRELATION).size:
+        return f"AR(1) errors are not enough; try more terms in {time.name}, fixed or random"
+    cure = Cure(CORRELATION, f"ar1({time.source} | {group})")
+    if working.family.is_gaussian:
+        return cure
+    if working.is_continuous:
+        return (
+            f"a Gaussian model, perhaps of a transformed response, with {cure.write(working.spec)}"
+        )
+    return (
+        f"the {name} family has no correlated errors; try random slopes on {time.name} by "
+        f"{factor.name}, and take intervals from mixbayes.stability"
+    )
+
+
+def _series(working: Working, k: int) -> Iterator[_Series]:
+    """Order factor `k`'s groups by each column that never repeats within one."""
+    factors, n_obs = working.design.factors, working.n_obs
+    factor = factors[k]
+    if n_obs - factor.n_groups < _LEAST_PAIRS:
+        return
+    for inner in (factors[j] for j in working.active):
+        # The series then belong to the finer groups, whose effects would mimic a correlation.
+        if factor.n_groups < inner.n_groups <= n_obs / 2 and inner.is_within(factor):
+            return
+    for time in working.times:
+        n_times = len(np.unique(time.values))
+        if n_times >= factor.sizes.max():
+            serial = Serial(factor.group_index, time.values)
+            if serial.gap.min() > 0:
+                yield _Series(factor, time, serial, _SCHEDULED if 2 * n_times <= n_obs else 1.0)
+
+
+def _links(working: Working, serial: Serial) -> tuple[Links, float]:
+    """Link each row to the one before. Return also the weight of a link at the usual gap."""
+    rows = np.flatnonzero(serial.previous >= 0)
+    before, gap = serial.previous[rows], serial.gap[rows]
+    entries: Array = 0.5 ** (gap / np.median(gap) - 1)
+    if working.family.is_gaussian:
+        return Links(rows, before, entries), 1.0
+    # The correlation is then in the predictor. The largest counts must not dominate.
+    weights = working.weights
+    scale = np.sqrt(weights / (np.median(weights) + weights * working.family.is_discrete))
+    both = scale[rows] * scale[before]
+    return Links(rows, before, entries * both), float(both.mean())
+
+
+def autocorrelations(working: Working, k: int, serial: Serial) -> Array:
+    """Return by lag the residuals' correlation, the one that fitting induces, and the pairs."""
+    squares, covariance, lags = working.errors**2, working.covariance(k), []
+    rows = before = np.arange(working.n_obs)
+    for _ in range(_MAX_LAG):
+        before = serial.previous[before]
+        rows, before = rows[before >= 0], before[before >= 0]
+        if len(rows) < _LEAST_PAIRS:
+            break
+        seen, usual = (np.sqrt(x[rows].sum() * x[before].sum()) for x in (squares, working.free))
+        products = working.errors[rows] @ working.errors[before]
+        lags.append([products / seen, covariance.between(rows, before).sum() / usual, len(rows)])
+    return np.array(lags).T

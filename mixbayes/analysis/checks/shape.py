@@ -1,0 +1,99 @@
+"""The checks of the errors' distribution: heavy tails and skewness."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from mixbayes._arrays import Array
+from mixbayes.analysis.checks.finding import Cure, Finding, significant, unskewed
+from mixbayes.analysis.checks.heteroscedasticity import evened
+from mixbayes.analysis.checks.working_residuals import Working
+
+_LEAST_ROWS = 20
+# A row that its own effects all but fit says little about the errors.
+_LEAST_FREE = 0.05
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(80)
+_WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
+
+
+def heavy_tails(working: Working, spread: Array | None = None) -> Finding | None:
+    """Test for tails like those of a t distribution, given columns that the spread follows."""
+    family, z = working.family, _standardised(working, spread)
+    if z is None or "df" in family.parameters:
+        return None
+    # Unlike the fourth power, this is not ruled by one row, and its sum is soon nearly normal.
+    values, null = _beyond(z, lambda x: -np.log1p(x**2 / 4), 2)
+    # Residuals of a small group repeat one another; there are only so many free ones.
+    n_free = working.free.sum()
+    statistic = unskewed(
+        np.array([values.mean() * np.sqrt(n_free)]), _WEIGHTS @ null**3 / np.sqrt(n_free)
+    )
+    cure: Cure | str = Cure("family", "student_t")
+    if not family.is_gaussian:
+        cure = 'model a transformed response, with family="student_t"'
+    elif "precision" in working.rows or working.design.serial is not None:
+        cure = 'look at the largest residuals: family="student_t" has no correlation or precisions'
+    return Finding(
+        working.spec.response,
+        statistic[0],
+        significant(statistic, 1)[1],
+        float(values.mean()) / 2,
+        f"The errors have heavier tails than the {family.name} family allows",
+        cure,
+    )
+
+
+def skewness(working: Working) -> Finding | None:
+    """Test for errors that lean to one side."""
+    z = _standardised(working)
+    if z is None:
+        return None
+    values = _beyond(z, lambda x: -np.tanh(x), 1)[0]
+    statistic = np.array([values.mean() * np.sqrt(len(z) / max(values.var(), 1.0))])
+    side = "right" if statistic[0] > 0 else "left"
+    return Finding(
+        working.spec.response,
+        statistic[0],
+        significant(statistic)[1],
+        float(abs(values.mean())) / 1.5,
+        f"The errors are more skewed to the {side} than the {working.family.name} family allows",
+        _transformation(working, side),
+    )
+
+
+def _standardised(working: Working, spread: Array | None = None) -> Array | None:
+    if not working.is_continuous:
+        return None
+    rows = working.free > _LEAST_FREE
+    z = working.scores[rows]
+    if len(z) < _LEAST_ROWS or not z.std() > 0:
+        return None
+    z = z if spread is None else evened(z, spread[rows])
+    return (z - z.mean()) / z.std()
+
+
+def _beyond(z: Array, function: Callable[[Array], Array], degree: int) -> tuple[Array, Array]:
+    """Return a function of `z` and of the nodes, less all that a normal's first moments explain."""
+    null, values = function(_NODES), function(z)
+    for k in range(degree + 1):
+        basis = special.eval_hermitenorm(k, _NODES)
+        slope = _WEIGHTS @ (null * basis) / (_WEIGHTS @ basis**2)
+        null, values = null - slope * basis, values - slope * special.eval_hermitenorm(k, z)
+    sd = np.sqrt(_WEIGHTS @ null**2)
+    return values / sd, null / sd
+
+
+def _transformation(working: Working, side: str) -> str:
+    y, spec = working.design.y, working.spec
+    left = spec.recipe.left if spec.recipe else spec.response
+    if working.family.link != "identity":
+        logit = f"log({left} / (1 - {left}))" if working.family.link == "logit" else f"log({left})"
+        return f"model {logit} as Gaussian"
+    if y.min() > 0 and y.max() < 1:
+        return 'family="beta"'
+    if side == "right" and y.min() > 0:
+        return f'family="gamma", or model log({left})'
+    if side == "right" and y.min() == 0:
+        return 'family="negative_binomial"' if (y == y.round()).all() else f"model sqrt({left})"
+    return f"transform {left}, or look for a floor or a ceiling in it"

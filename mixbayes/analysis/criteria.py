@@ -1,0 +1,19 @@
+"""The information criteria of a fit."""
+
+import numpy as np
+
+from mixbayes.results.parameters import kept_nuisance
+from mixbayes.results.record import Record
+
+
+def n_parameters(record: Record) -> int:
+    """Count the parameters that were estimated."""
+    design = record.spec.design
+    n_covariance = sum(record.structure.n_covariance(design, k) for k in range(len(design.factors)))
+    return len(record.fixed_columns) + len(kept_nuisance(record)) + n_covariance
+
+
+def criteria(record: Record) -> dict[str, float]:
+    """Return AIC and BIC, whose sample size is the number of rows."""
+    deviance, n = -2 * record.estimates.loglik, n_parameters(record)
+    return {"aic": deviance + 2 * n, "bic": deviance + n * float(np.log(record.spec.design.n_obs))}

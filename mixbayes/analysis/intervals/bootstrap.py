@@ -1,0 +1,58 @@
+"""The parametric bootstrap: new effects and responses from the fit, and a fit to each."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from mixbayes._arrays import Array
+from mixbayes._errors import EstimateWarning, InputError, MixbayesWarning, check_count
+from mixbayes._parallel import check_jobs, run_each
+from mixbayes.analysis.intervals.parameters import user_map
+from mixbayes.models.validation import mark_separation
+from mixbayes.results.record import Record
+from mixbayes.results.restore import restore
+from mixbayes.results.rows import redraw
+
+
+def bootstrap(
+    record: Record, n_resamples: int, n_jobs: int | None, seed: int, progress: bool | None
+) -> tuple[Array, list[MixbayesWarning]]:
+    """Return each resample's vector of parameters. Each has its own seed, whoever computes it."""
+    check_count("n_resamples", n_resamples, 2)
+    check_count("seed", seed, 0)
+    check_jobs(n_jobs)
+    if record.spec.design.weights is not None:
+        raise InputError(
+            "The bootstrap cannot draw rows whose weights multiply their log-densities. Use "
+            "method='profile', or repeat each row as often as its weight says."
+        )
+    if "observed" in record.spec.design.rows:
+        raise InputError(
+            "The bootstrap cannot draw a response that the family's function transforms. Put the "
+            "transform in the formula, or use method='profile'."
+        )
+    seeds = np.random.SeedSequence(seed).spawn(n_resamples)
+    # Workers get no more than they need.
+    bare = replace(record, spec=replace(record.spec, data=None, recipe=None), chains={}, tables={})
+    fits = run_each(partial(_repeat, bare), seeds, n_jobs, progress, "Resampling", "resamples")
+    vectors = [vector for vector in fits if vector is not None]
+    if len(vectors) < 2:
+        raise InputError("The model could not be fitted to data drawn from it. Simplify it.")
+    message = f"{n_resamples - len(vectors)} of {n_resamples} resamples failed, and are left out."
+    return np.array(vectors), [EstimateWarning(message)] if len(vectors) < n_resamples else []
+
+
+def _repeat(record: Record, seed: np.random.SeedSequence) -> Array | None:
+    spec, random = record.spec, np.random.default_rng(seed)
+    rows = redraw(spec, record.structure, record.estimates, random)
+    try:
+        design = replace(spec.design, rows=rows)
+        if spec.family.link is not None:
+            design = mark_separation(design, spec.family, [])
+        likelihood, layout, theta = restore(replace(record, spec=replace(spec, design=design)))
+        fit = likelihood.fit(record.structure, layout.unpack(theta), 1e-6)
+    except (ValueError, np.linalg.LinAlgError):
+        return None
+    origin, matrix = user_map(likelihood.problem, layout)
+    return origin + matrix @ layout.pack(fit.params) if fit.converged else None

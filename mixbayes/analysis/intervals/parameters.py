@@ -1,0 +1,180 @@
+"""Every reported parameter, as a smooth function of one vector in the user's units.
+
+The vector holds the kept coefficients (fixed, error, family) and then each factor's covariance
+root. Each parameter has a working scale, on which the likelihood is roughly quadratic.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from mixbayes._arrays import Array
+from mixbayes.inference.layout import Layout
+from mixbayes.inference.problem import Problem
+from mixbayes.models.design import CORRELATION, ZERO_INFLATION
+from mixbayes.models.families.zero_inflated import NO_ZEROS
+from mixbayes.results.record import Record
+from mixbayes.results.restore import Restored
+
+
+@dataclass(frozen=True, eq=False)
+class Parameter:
+    """One row of ``confint``."""
+
+    name: str
+    places: Array
+    """The entries of the vector that it depends on."""
+    working: Callable[[Array], Any] = lambda x: x[..., 0]
+    """From those entries, along the last axis, to the working scale."""
+    natural: Callable[[Any], Any] = lambda w: w
+    """From there to what is reported; increasing."""
+    ends: tuple[float, float] = (-np.inf, np.inf)
+    """Its range on the working scale."""
+    usual_se: float = np.inf
+    """On the working scale, for where the curvature says nothing, as on a boundary."""
+    kind: str = "coefficient"
+    deviations: tuple[str, ...] = ()
+    """For a correlation, the names of its two standard deviations."""
+
+    def is_at_end(self, working: float, side: float) -> bool:
+        """Tell whether a working value is at the lower (-1) or upper (1) end of the range."""
+        return bool(side * (self.ends[int(side > 0)] - working) < 1e-6)
+
+
+def user_map(problem: Problem, layout: Layout) -> tuple[Array, Array]:
+    """Return b and A such that the vector is b + A theta."""
+    origin, matrix = problem.user_map(layout.coef)
+    parts = [matrix]
+    for k, block in enumerate(layout.blocks):
+        basis = problem.user_root(k, block.basis)[block.columns]
+        entries = block.free[0] * block.rank + block.free[1]
+        parts.append(np.kron(basis, np.eye(block.rank))[:, entries])
+    matrix = block_diag(*parts)
+    return np.append(origin, np.zeros(len(matrix) - len(origin))), matrix
+
+
+class Along:
+    """A parameter's working value as a function of a layout's theta."""
+
+    def __init__(self, parameter: Parameter, origin: Array, matrix: Array) -> None:
+        self.parameter = parameter
+        self._origin, self._matrix = origin[parameter.places], matrix[parameter.places]
+
+    def __call__(self, theta: Array) -> float:
+        """Return the value."""
+        return float(self.parameter.working(self._origin + self._matrix @ theta))
+
+    def derivatives(self, theta: Array) -> tuple[Array, Array]:
+        """Return the gradient and Hessian, by central differences in the few entries involved."""
+        x, size = self._origin + self._matrix @ theta, np.linalg.norm(self._matrix, axis=1)
+        f, matrix = self.parameter.working, self._matrix / np.where(size > 0, size, 1)[:, None]
+        if len(x) == 1 and self.parameter.kind == "coefficient":
+            return self._matrix[0], np.zeros((len(theta),) * 2)
+        step = 1e-4 * np.clip(np.abs(matrix @ theta).max(), 1e-3, 1)
+        h = np.diag(step * size)
+        gradient = (f(x + h) - f(x - h)) / (2 * step)
+        same, other = h[:, None] + h, h[:, None] - h
+        hessian = (f(x + same) + f(x - same) - f(x + other) - f(x - other)) / (2 * step) ** 2
+        return gradient @ matrix, matrix.T @ hessian @ matrix
+
+
+def parameters(record: Record, restored: Restored) -> list[Parameter]:
+    """List the fixed coefficients, the random effects' parameters, and then the rest."""
+    likelihood, layout, theta = restored
+    problem, names = likelihood.problem, record.spec.design.fixed.names
+    found = [Parameter(names[j], np.array([k])) for k, j in enumerate(layout.fixed)]
+    start, noise = layout.n_coef, likelihood.noise(layout.unpack(theta))
+    for k, block in enumerate(layout.blocks):
+        places = start + np.arange(block.size * block.rank).reshape(block.size, block.rank)
+        sd = problem.user_root(k, noise[k][:, None])[block.columns, 0]
+        found += _random(record, k, places, sd)
+        start += places.size
+    return [*found, *_family(record, problem, layout), *_errors(record, layout)]
+
+
+def _random(record: Record, k: int, places: Array, noise: Array) -> Iterator[Parameter]:
+    design, factor = record.spec.design, record.spec.design.factors[k]
+    names = ["1" if name == "Intercept" else name for name in record.random_names(k)]
+    usual, deviations = factor.n_groups**-0.5, [f"sd({name}|{factor.name})" for name in names]
+    for name, row, floor in zip(deviations, places, noise**2 * factor.n_groups / design.n_obs):
+        # The variance of a group's own estimate: the effect's, plus the noise of its rows.
+        yield Parameter(
+            name,
+            row,
+            lambda x, floor=floor: np.log1p((x**2).sum(axis=-1) / floor),  # type: ignore[misc]
+            lambda w, floor=floor: np.sqrt(floor * np.expm1(np.maximum(w, 0))),  # type: ignore[misc]
+            (0.0, np.inf),
+            1.5 * usual,
+            "sd",
+        )
+    pattern = record.structure.pattern(design, k)
+    for i, j in itertools.combinations(range(len(names)), 2):
+        if pattern[i, j]:
+            name, both = f"corr({names[i]},{names[j]}|{factor.name})", places[[i, j]].ravel()
+            sds = (deviations[i], deviations[j])
+            yield Parameter(
+                name, both, _cosine, ends=(-1.0, 1.0), usual_se=usual, kind="corr", deviations=sds
+            )
+
+
+def _cosine(x: Array) -> Array:
+    a, b = np.split(x, 2, axis=-1)
+    with np.errstate(invalid="ignore"):
+        return (a * b).sum(axis=-1) / np.sqrt((a**2).sum(axis=-1) * (b**2).sum(axis=-1))
+
+
+def _errors(record: Record, layout: Layout) -> Iterator[Parameter]:
+    errors, serial = record.spec.design.errors, record.spec.design.serial
+    for k, j in enumerate(layout.errors, start=len(layout.fixed)):
+        term, place = errors.terms[errors.owner[j]], np.array([k])
+        if serial and term.part == CORRELATION and serial.is_signed:
+            yield Parameter("rho", place, natural=serial.rho, usual_se=1.0)
+        elif serial and term.part == CORRELATION:
+            yield Parameter(
+                "rho",
+                place,
+                lambda x: x[..., 0] ** 2,
+                lambda w: serial.rho(np.sqrt(np.maximum(w, 0))),
+                (0.0, np.inf),
+                0.3,
+                "square",
+            )
+        elif term.part == ZERO_INFLATION and term.is_intercept:
+            yield Parameter(errors.names[j], place, natural=lambda w: w + NO_ZEROS, usual_se=1.0)
+        else:
+            yield Parameter(errors.names[j], place)
+
+
+def _family(record: Record, problem: Problem, layout: Layout) -> Iterator[Parameter]:
+    """Work on a parameter's own unconstrained scale if it has one, as all but thresholds do."""
+    free = record.estimates.nuisance[problem.n_errors :]
+    places, units = layout.n_coef - len(free) + np.arange(len(free)), np.eye(len(free))
+
+    def values(x: Array) -> Array:
+        points = x.reshape(-1, len(free))
+        named = problem.family_params(points)
+        columns = [named[name].reshape(len(points), -1) for name in record.estimates.family_params]
+        return np.hstack(columns).reshape(*x.shape[:-1], -1)
+
+    def parameter(k: int, name: str) -> Parameter:
+        moves = values(units)[:, k] - values(0 * free)[k]
+        if np.count_nonzero(moves) > 1 or moves.min() < 0:
+            return Parameter(name, places, lambda x: values(x)[..., k], kind="joint")
+        own = moves.argmax()
+
+        def natural(w: Any) -> Array:
+            return values(np.where(units[own], np.asarray(w)[..., None], free))[..., k]
+
+        usual = 1.0 if record.spec.family.has_spread else np.inf
+        return Parameter(name, places[[own]], natural=natural, usual_se=usual)
+
+    names = [
+        f"{name}[{j + 1}]" if value.ndim else name
+        for name, value in record.estimates.family_params.items()
+        for j in range(value.size)
+    ]
+    return itertools.starmap(parameter, enumerate(names))

@@ -1,0 +1,73 @@
+"""R-squared and the intraclass correlation."""
+
+import numpy as np
+import pandas as pd
+
+from mixbayes._errors import InputError
+from mixbayes.analysis.tests.degrees_of_freedom import quadratic
+from mixbayes.results.record import Record
+from mixbayes.results.rows import fitted_point
+
+# The variance of the latent error that each link stands for; a hazard's is that of the cloglog.
+_LATENT = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6, "log": np.pi**2 / 6}
+
+
+def r_squared(record: Record) -> pd.Series:
+    """Return the shares of variance due to the fixed effects, and to all effects."""
+    fixed, random, residual = _variances(record)
+    shares = np.array([fixed, fixed + random]) / (fixed + random + residual)
+    return pd.Series(shares, ["marginal", "conditional"], name="r2")
+
+
+def intraclass(record: Record) -> float:
+    """Return the random effects' share of the variance that the fixed effects leave."""
+    _, random, residual = _variances(record)
+    return random / (random + residual)
+
+
+def _variances(record: Record) -> tuple[float, float, float]:
+    """Return the fixed, random and residual variance on the scale of the linear predictor.
+
+    See Nakagawa, Johnson and Schielzeth (2017); random slopes are averaged over the rows.
+    """
+    spec, estimates = record.spec, record.estimates
+    design, family = spec.design, spec.family
+    if family.link is None:
+        raise InputError(
+            "r2 and icc need a link and a residual variance: a NumPyro function has none."
+        )
+    weights = np.ones(design.n_obs) if design.weights is None else design.weights
+    explained = design.fixed.matrix @ estimates.fixed
+    fixed = float(np.cov(explained - explained[0], aweights=weights))
+    by_row = [
+        quadratic(factor.effects.matrix[:, record.random_columns(k)], each.root @ each.root.T)
+        for k, (factor, each) in enumerate(zip(design.factors, estimates.random))
+    ]
+    variances = np.array([np.average(each, weights=weights) for each in by_row])
+    # An effect for each row is overdispersion, and so part of the residual.
+    is_row = np.array([factor.n_groups == design.n_obs for factor in design.factors], bool)
+
+    point = fitted_point(spec, record.structure, estimates, False)
+    if family.is_binary or not family.has_intercept:
+        residual = _LATENT[family.link]
+    elif family.link == "identity":
+        residual = np.average(family.variance(point, design.rows), weights=weights)
+    elif family.link == "log":
+        # The log-normal approximation, at the mean response over rows and effects.
+        point[0] = np.full(
+            design.n_obs, np.log(np.average(np.exp(point[0] + sum(by_row) / 2), weights=weights))
+        )
+        relative = family.variance(point, design.rows) / family.mean(point, design.rows) ** 2
+        residual = np.average(np.log1p(relative), weights=weights)
+    else:
+        # The delta method for the logit of a proportion, at the mean predictor.
+        point[0] = np.full(design.n_obs, np.average(point[0], weights=weights))
+        mean = family.mean(point, design.rows)
+        residual = np.average(
+            family.variance(point, design.rows) / (mean * (1 - mean)) ** 2, weights=weights
+        )
+    if not np.isfinite(residual):
+        raise InputError(
+            "r2 and icc are undefined: with df of 2 or less, the errors have no variance."
+        )
+    return fixed, float(variances[~is_row].sum()), float(residual + variances[is_row].sum())

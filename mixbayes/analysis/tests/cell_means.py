@@ -1,0 +1,112 @@
+"""Terms written with a column for every cell, which is the same under any coding of the factors."""
+
+import itertools
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixbayes._arrays import Array, chunks
+from mixbayes._errors import InputError, check_flag
+from mixbayes.models.design import Column, Term
+from mixbayes.models.formula.recipe import Recipe
+from mixbayes.results.record import Record
+
+
+def trusted(record: Record, trust_formula: bool) -> Record:
+    """Return `record`, with the consent to run a loaded formula as Python if that was given."""
+    check_flag("trust_formula", trust_formula)
+    recipe = record.spec.recipe
+    if not trust_formula or recipe is None or recipe.trusted:
+        return record
+    return replace(record, spec=replace(record.spec, recipe=replace(recipe, trusted=True)))
+
+
+def formula_data(record: Record, what: str) -> tuple[Recipe, pd.DataFrame]:
+    """Return the recipe and the raw columns, or say that `what` cannot do without them."""
+    spec = record.spec
+    if spec.recipe is None:
+        raise InputError(f"{what} need the variables of a formula, and this model has none.")
+    if spec.data is None:
+        raise InputError(
+            f"{what} need the model's raw columns, which a result saved in format 1 does not "
+            "hold. Fit the model again."
+        )
+    return spec.recipe, spec.data
+
+
+def by_cell(recipe: Recipe, term: Term) -> Term:
+    """Return `term` with a column for every level of each of its factors."""
+    variables = [recipe.variables[source] for source in term.product]
+    full = tuple(variable.levels is not None for variable in variables)
+    widths = [range(len(variable.names(flag))) for variable, flag in zip(variables, full)]
+    columns = tuple(Column("", picks) for picks in itertools.product(*widths))
+    return replace(term, columns=columns, full=full)
+
+
+def cell_coordinates(record: Record, terms: list[Term], what: str) -> Array:
+    """Return A such that the kept columns times A are the cell columns of `terms`, in the data."""
+    recipe, data = formula_data(record, what)
+    # These are the rows that the variables learnt from, so even ``x - x.mean()`` repeats.
+    variables = {source: replace(each, by_row=True) for source, each in recipe.variables.items()}
+    cells = replace(recipe, variables=variables).effects([by_cell(recipe, t) for t in terms], data)
+    design, p = record.spec.design.fixed.matrix, len(record.fixed_columns)
+    upper: Any = np.zeros((0, p + cells.matrix.shape[1]))
+    for rows in chunks(len(design), upper.shape[1], 2**22):
+        block = np.hstack([design[rows][:, record.fixed_columns], cells.matrix[rows]])
+        upper = np.linalg.qr(np.vstack([upper, block]), mode="r")
+    return np.linalg.solve(upper[:p, :p], upper[:p, p:])
+
+
+def type_three(record: Record) -> dict[int, Array]:
+    """Return for each kept term the rows of its type III hypothesis.
+
+    A term's hypothesis involves only its own cells and those of the terms that add factors to it,
+    and is orthogonal to those terms' hypotheses. With no empty cell, that averages equally over
+    the other factors. Covariates that the term interacts with are at 0.
+    """
+    fixed, recipe = record.spec.design.fixed, record.spec.recipe
+    owner = fixed.owner[record.fixed_columns]
+    products = {k: set(fixed.terms[k].product) for k in sorted(record.structure.fixed)}
+    products = {k: product for k, product in products.items() if product}
+    factors = {s for s, each in recipe.variables.items() if each.levels} if recipe else set()
+    joint = {k: product for k, product in products.items() if len(product) > 1}
+    wider = {
+        k: [j for j, other in joint.items() if product < other and other - product <= factors]
+        for k, product in products.items()
+    }
+    related = sorted({j for k, others in wider.items() if others for j in (k, *others)})
+    if related:
+        terms = [fixed.terms[k] for k in related]
+        coordinates = cell_coordinates(record, terms, "Type III tests with interactions")
+        assert recipe
+        cell_owner = np.repeat(related, [len(by_cell(recipe, term).columns) for term in terms])
+
+    hypotheses = {}
+    for k, others in wider.items():
+        rows = np.eye(len(owner))[owner == k]
+        if k in related:
+            cells, above = coordinates[:, np.isin(cell_owner, [k, *others])], np.isin(owner, others)
+            rows[:, above] = -np.linalg.lstsq(cells[above].T, (rows @ cells).T)[0].T
+            own = rows @ cells
+        else:
+            own = _own_cells(recipe, fixed.terms[k])
+        # Satterthwaite's joint degrees of freedom depend on the basis: take one that is orthonormal
+        # in the cells, which no coding changes.
+        hypotheses[k] = np.linalg.solve(np.linalg.cholesky(own @ own.T), rows)
+    return hypotheses
+
+
+def _own_cells(recipe: Recipe | None, term: Term) -> Array:
+    """Return a term's coefficients as contrasts of its cells, from the codings alone."""
+    if recipe is None or not term.whole:
+        return np.eye(len(term.columns))
+    contrasts: Array = np.ones((1, 1))
+    for source, full in zip(term.product, term.full):
+        variable = recipe.variables[source]
+        own = np.eye(len(variable.names(full)))
+        if variable.coding is not None and not full:
+            own = np.linalg.pinv(variable.coding - variable.coding.mean(axis=0))
+        contrasts = np.kron(own, contrasts)
+    return contrasts

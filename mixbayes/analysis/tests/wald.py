@@ -1,0 +1,65 @@
+"""The table of coefficients, and type III tests of terms."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixbayes._arrays import Array
+from mixbayes._errors import check_level
+from mixbayes.analysis.tests.cell_means import type_three
+from mixbayes.analysis.tests.degrees_of_freedom import f_tail, reference, t_critical, t_tail
+from mixbayes.analysis.tests.post_selection import Noted, are_planned, holds_for_rows, noted
+from mixbayes.results.record import Record
+
+
+def estimates_table(
+    estimate: Array, se: Array, df: Array, level: float, index: Any
+) -> pd.DataFrame:
+    """Tabulate estimates with their t tests of being 0, and their intervals."""
+    statistic = estimate / np.where(se > 0, se, np.nan)
+    reach = t_critical(1 - level, df) * se
+    columns = {"estimate": estimate, "se": se, "df": df, "statistic": statistic}
+    columns |= {
+        "p_value": t_tail(statistic, df),
+        "lower": estimate - reach,
+        "upper": estimate + reach,
+    }
+    return pd.DataFrame(columns, index)
+
+
+def withhold(record: Record, table: pd.DataFrame, sound: Any) -> pd.DataFrame:
+    """Blank the p-values that are not `sound`; around shrunken estimates, the intervals too."""
+    table["p_value"] = np.where(sound, table["p_value"], np.nan)
+    if record.shrunken:
+        table[[name for name in ("lower", "upper") if name in table]] = np.nan
+    return table
+
+
+def coefficients(record: Record, df: str, level: float) -> Noted:
+    """Test each kept coefficient."""
+    check_level(level)
+    fixed, columns, ref = record.spec.design.fixed, record.fixed_columns, reference(record, df)
+    rows, names = np.eye(len(columns)), pd.Index([fixed.names[j] for j in columns], name="term")
+    table = estimates_table(ref.coef, ref.se(rows), ref.df(rows), level, names)
+    sound = holds_for_rows(record, rows) & are_planned(record, fixed.owner[columns])
+    return noted(record, withhold(record, table, sound), True)
+
+
+def term_tests(record: Record, df: str) -> Noted:
+    """Test each kept term but the intercept."""
+    ref, hypotheses = reference(record, df), type_three(record)
+    statistic, den_df = np.array([ref.f_test(h) for h in hypotheses.values()]).reshape(-1, 2).T
+    n = np.array([len(rows) for rows in hypotheses.values()], int)
+    table = pd.DataFrame(
+        {
+            "df": n,
+            "den_df": den_df,
+            "statistic": statistic,
+            "p_value": f_tail(statistic, n, den_df),
+        },
+        pd.Index(record.spec.design.fixed.term_names(hypotheses), name="term"),
+    )
+    hold = np.array([holds_for_rows(record, rows).all() for rows in hypotheses.values()], bool)
+    sound = hold & are_planned(record, list(hypotheses))
+    return noted(record, withhold(record, table, sound), True)

@@ -1,0 +1,186 @@
+"""Draws around a result's estimates, and of new responses given any draws."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mixbayes._arrays import Array, psd_root
+from mixbayes._limits import check_memory
+from mixbayes.inference.layout import Layout
+from mixbayes.inference.likelihood.gaussian.likelihood import GaussianLikelihood
+from mixbayes.inference.newton import solve_newton
+from mixbayes.inference.problem import Problem
+from mixbayes.inference.selection.moment.uncertainty import GroupEquations, bootstrap
+from mixbayes.models.design import CORRELATION, DISPERSION, ZERO_INFLATION
+from mixbayes.models.families.zero_inflated import NO_ZEROS
+from mixbayes.results.parameters import kept_nuisance
+from mixbayes.results.record import Record
+from mixbayes.results.rows import custom_rows, draw_rows, log_densities, predictors
+
+N_CHAINS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """Draws of the kept parameters. The leading axis runs through the chains in turn."""
+
+    kind: str
+    description: str
+    fixed: Array
+    roots: list[Array]
+    effects: list[Array]
+    family: dict[str, Array]
+    """The family's parameters, ``rho``, and the linear models of the error structure."""
+    nuisance: Array
+    """As in `Estimates`: all error columns, and then the family's unconstrained parameters."""
+    statistics: dict[str, Array]
+
+
+def approximate_draws(record: Record, n_draws: int, random: np.random.Generator) -> Draws:
+    """Draw from the sampling distribution of the estimates, and the effects given those draws."""
+    estimates, total = record.estimates, N_CHAINS * n_draws
+    beta = estimates.fixed[record.fixed_columns]
+    if record.method == "moment":
+        kind, source = "bootstrap", "a bootstrap over groups of the moment equations"
+        fixed, roots, sigma = _bootstrap(record, total, random)
+        nuisance = np.log(sigma)[:, None]
+    else:
+        kind, source = "normal_approximation", "a normal approximation"
+        fixed = beta + random.standard_normal((total, len(beta))) @ psd_root(estimates.fixed_cov).T
+        roots = [
+            each.root
+            + np.tensordot(
+                random.standard_normal((total, len(each.root_spread))), each.root_spread, 1
+            )
+            for each in estimates.random
+        ]
+        nuisance = _nuisance(record, fixed - beta, random)
+    if record.spec.family.link is None:
+        picks = random.permutation(max([total, *map(len, estimates.family_draws.values())]))[:total]
+        family = {name: x[picks % len(x)] for name, x in estimates.family_draws.items()}
+    else:
+        family = _named(record, nuisance)
+
+    chains, effects, statistics = record.chains, [], {}
+    sampled = bool(chains) and n_draws <= chains["effects"].shape[1]
+    for k, each in enumerate(estimates.random):
+        if sampled:
+            values = chains[chain_key(k)][:, -n_draws:].reshape(total, *each.mean.shape)
+        else:
+            noise = random.standard_normal((*each.mean.shape, total))
+            values = each.mean + (psd_root(each.cov) @ noise).transpose(2, 0, 1)
+        effects.append(values + (each.sensitivity @ (fixed - beta).T).transpose(2, 0, 1))
+    if sampled:
+        reductions: dict[str, Any] = {
+            "acceptance_rate": np.mean,
+            "step_size": np.mean,
+            "energy": np.sum,
+            "diverging": np.any,
+        }
+        statistics = {k: f(chains[k][:, -n_draws:], axis=2).ravel() for k, f in reductions.items()}
+    description = (
+        f"Not a posterior sample. Parameters: independent draws from {source}, centred on the "
+        "estimates and ignoring any selection; R-hat and ESS say nothing about them. Random "
+        f"effects: {'the last E-step of Monte Carlo EM' if sampled else 'normal draws'}, given the "
+        "data and the estimated variances, shifted to follow each draw of the fixed effects."
+    )
+    return Draws(kind, description, fixed, roots, effects, family, nuisance, statistics)
+
+
+def chain_key(k: int) -> str:
+    """Name factor `k`'s effects among the chains of the last E-step."""
+    return f"effects_{k}" if k else "effects"
+
+
+def family_names(record: Record) -> dict[str, str]:
+    """Give each entry of `Draws.family` a name that no other site, variable or dimension has."""
+    design = record.spec.design
+    parts = dict.fromkeys(design.errors.terms[k].part for k in sorted(record.structure.errors))
+    names = [*record.estimates.family_params, *("rho" if p == CORRELATION else p for p in parts)]
+    patterns = ("sd_{}", "corr_{}", "random_{}", "cholesky_{}", "{}_term", "{}_pair", "{}_level")
+    taken = {"fixed", "fixed_term", "chain", "draw"}
+    taken |= {pattern.format(factor.name) for pattern in patterns for factor in design.factors}
+    return {name: unique_name(name, taken) for name in names}
+
+
+def unique_name(name: str, taken: set[str]) -> str:
+    """Make a name fit netCDF, which keeps the slash for itself, and add it to those `taken`."""
+    name = name.replace("/", "_")
+    while name in taken:
+        name += "_"
+    taken.add(name)
+    return name
+
+
+def _named(record: Record, nuisance: Array) -> dict[str, Array]:
+    """Return `Draws.family` for a built-in family."""
+    design, kept = record.spec.design, kept_nuisance(record)
+    first = len(design.errors.names)
+    with np.errstate(over="ignore"):
+        named = record.spec.family.constrain(nuisance.T[first:])
+    for part in (DISPERSION, ZERO_INFLATION, CORRELATION):
+        if not len(columns := np.intersect1d(kept, design.errors.of_part(part))):
+            continue
+        if part == DISPERSION:
+            named[part] = nuisance[:, [first, *columns]]
+        elif part == ZERO_INFLATION:
+            named[part] = nuisance[:, columns] + NO_ZEROS * (columns == columns[0])
+        elif design.serial:
+            named["rho"] = design.serial.rho(nuisance[:, columns[0]])
+    return named
+
+
+def _nuisance(record: Record, shift: Array, random: np.random.Generator) -> Array:
+    """Draw the other parameters, given how far each draw of the fixed effects has moved."""
+    estimates, p = record.estimates, shift.shape[1]
+    cov, draws = estimates.nuisance_cov, np.tile(estimates.nuisance, (len(shift), 1))
+    regression = solve_newton(cov[:p, :p], cov[:p, p:])
+    root = psd_root(cov[p:, p:] - cov[p:, :p] @ regression)
+    noise = random.standard_normal((len(shift), len(root))) @ root.T
+    draws[:, kept_nuisance(record)] += shift @ regression + noise
+    return draws
+
+
+def _bootstrap(
+    record: Record, total: int, random: np.random.Generator
+) -> tuple[Array, list[Array], Array]:
+    problem, estimates = Problem(record.spec), record.estimates
+    layout = Layout(problem, record.structure)
+    equations = GroupEquations(problem, layout, GaussianLikelihood(problem).group_sums(layout))
+    (block,), to_user = layout.blocks, problem.to_user(layout.fixed)
+    basis = problem.user_root(0, block.basis)[block.columns]
+    origin, unit = problem.user_coef(np.zeros(problem.n_coef))[layout.fixed], problem.sigma_scale
+    beta, roots, sigma = bootstrap(
+        equations,
+        np.linalg.solve(to_user, estimates.fixed[layout.fixed] - origin),
+        np.linalg.solve(basis, estimates.random[0].root),
+        float(estimates.family_params["sigma"]) / unit,
+        total,
+        random,
+    )
+    return origin + beta @ to_user.T, [basis @ roots], unit * sigma
+
+
+def by_row(record: Record, draws: Draws, seed: int | None) -> Array:
+    """Return each draw's new responses or, with no `seed`, the observed ones' log-densities."""
+    spec, design = record.spec, record.spec.design
+    check_memory(
+        len(draws.fixed) * design.n_obs * 2,
+        "A value for every draw and row",
+        "Ask for fewer draws.",
+    )
+    fixed, random, results = record.estimates.fixed.copy(), np.random.default_rng(seed), []
+    for k, beta in enumerate(draws.fixed):
+        fixed[record.fixed_columns] = beta
+        eta = predictors(spec, record.structure, fixed, [values[k] for values in draws.effects])
+        if spec.family.link is None:
+            params = {name: values[k] for name, values in draws.family.items()}
+            results.append(custom_rows(spec, eta, params, None if seed is None else random))
+        elif seed is None:
+            results.append(log_densities(spec, eta[:, 0], draws.nuisance[k]))
+        else:
+            results.append(draw_rows(spec, eta[:, 0], draws.nuisance[k], random)["y"])
+    weighted = seed is None and design.weights is not None
+    values = np.array(results, int if seed is not None and spec.family.is_discrete else float)
+    return values * design.weights if weighted else values

@@ -1,0 +1,239 @@
+"""Export to ArviZ: one labelled dataset per group, wrapped as the installed version wants."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mixbayes._arrays import Array
+from mixbayes._errors import InputError, MixbayesWarning, check_choice, check_count, check_flag
+from mixbayes._limits import check_memory
+from mixbayes._version import __version__
+from mixbayes.analysis.averaging.posterior import Posterior
+from mixbayes.export.draws import (
+    N_CHAINS,
+    Draws,
+    approximate_draws,
+    by_row,
+    chain_key,
+    family_names,
+    unique_name,
+)
+from mixbayes.models.design import DISPERSION, ZERO_INFLATION, Design
+from mixbayes.models.specification import Specification
+from mixbayes.results.parameters import error_table
+from mixbayes.results.record import Record, sd_names
+
+_DRAW = ("chain", "draw")
+
+
+def wrap(groups: dict[str, xr.Dataset]) -> Any:
+    """Return an InferenceData for ArviZ 0.x, and a DataTree from 1.0 on."""
+    import arviz
+
+    for dataset in groups.values():
+        dataset.attrs |= {"inference_library": "mixbayes", "inference_library_version": __version__}
+    if arviz.__version__.startswith("0."):
+        parts: dict[str, Any] = groups
+        return arviz.InferenceData(attrs=dict(groups["posterior"].attrs), **parts)
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=groups["posterior"].attrs), **groups})
+
+
+def export(
+    record: Record,
+    method: str,
+    n_draws: int | None,
+    posterior_predictive: bool,
+    log_likelihood: bool,
+    priors: Mapping[str, Any] | None,
+    warmup: int,
+    seed: int,
+) -> tuple[Any, list[MixbayesWarning]]:
+    """Build all groups. Return them with any warning about the sampler."""
+    check_choice("method", method, ("approximate", "nuts"))
+    n_draws = {"approximate": 256, "nuts": 1000}[method] if n_draws is None else n_draws
+    for name, value, least in (("draws", n_draws, 4), ("warmup", warmup, 1), ("seed", seed, 0)):
+        check_count(name, value, least)
+    check_flag("posterior_predictive", posterior_predictive)
+    check_flag("log_likelihood", log_likelihood)
+    n_effects = sum(each.mean.size for each in record.estimates.random)
+    check_memory(
+        4 * N_CHAINS * n_draws * n_effects, "Drawing the random effects", "Ask for fewer draws."
+    )
+    notes: list[MixbayesWarning] = []
+    if method == "nuts":
+        from mixbayes.export.nuts import posterior_draws
+
+        draws, notes = posterior_draws(record, priors, n_draws, warmup, seed)
+    elif priors:
+        raise InputError("priors apply only to method='nuts'.")
+    else:
+        draws = approximate_draws(record, n_draws, np.random.default_rng(seed))
+
+    design = record.spec.design
+    obs = _rows(design)
+    groups = {"posterior": _posterior(record, draws)}
+    if draws.statistics:
+        groups["sample_stats"] = _by_chain({k: ((), v) for k, v in draws.statistics.items()}, {})
+    if posterior_predictive:
+        groups["posterior_predictive"] = _by_chain(
+            {"y": (("obs",), by_row(record, draws, seed))}, obs
+        )
+    if log_likelihood:
+        groups["log_likelihood"] = _by_chain({"y": (("obs",), by_row(record, draws, None))}, obs)
+    for dataset in groups.values():
+        dataset.attrs = {
+            "draws": draws.kind,
+            "description": draws.description,
+            "method": record.title,
+        }
+    groups["observed_data"] = _observed(record.spec)
+    groups["path"] = (
+        _table(record, "path", "model")
+        .assign(
+            coefficient=(("model", "fixed_term"), record.path_fixed.copy()),
+            sd=(("model", "random_term"), record.path_sd.copy()),
+        )
+        .assign_coords(
+            fixed_term=np.array(design.fixed.names, str),
+            random_term=np.array(sd_names(record.spec), str),
+        )
+    )
+    groups |= {
+        name: _table(record, name, "iteration")
+        for name in ("trace", "penalty_trace")
+        if name in record.tables
+    }
+    if record.chains:
+        groups["e_step"] = _e_step(record)
+    return wrap(groups), notes
+
+
+def export_average(posterior: Posterior) -> Any:
+    """Build the groups of an average."""
+    spec, draws = posterior.spec, posterior.draws
+    names = {
+        "fixed_term": spec.design.fixed.names,
+        "random_term": sd_names(spec),
+        "term": posterior.terms["name"],
+    }
+    variables = {
+        "fixed": (("fixed_term",), draws["fixed"].copy()),
+        "sd": (("random_term",), draws["sd"].copy()),
+        "included": (("term",), draws["included"].astype(int)),
+        "slab_width": ((), draws["slab_width"].copy()),
+    }
+    source = (
+        "Markov chains over models"
+        if posterior.diagnostics["sampled"]
+        else "independent draws from the list of models"
+    )
+    description = f"A posterior sample over models, by {source}. A term that is out counts as 0."
+    dataset = _by_chain(variables, names).assign_attrs(
+        draws="model_average", description=description
+    )
+    return wrap({"posterior": dataset, "observed_data": _observed(spec)})
+
+
+def _rows(design: Design) -> dict[str, Array]:
+    return {"obs": _labels(design.index) if design.index.is_unique else np.arange(design.n_obs)}
+
+
+def _observed(spec: Specification) -> xr.Dataset:
+    rows = spec.design.rows
+    data = {
+        "y": (
+            "obs",
+            rows.get("observed", rows["y"]).astype(int if spec.family.is_discrete else float),
+        )
+    }
+    if "event" in rows:
+        data["event"] = ("obs", rows["event"].astype(int))
+    return xr.Dataset(data, _rows(spec.design), {"response": spec.response})
+
+
+def _group_names(record: Record) -> list[str]:
+    """Name the grouping factors so that their dimensions are their own."""
+    taken = {"fixed", DISPERSION, ZERO_INFLATION}
+    return [unique_name(factor.name, taken) for factor in record.spec.design.factors]
+
+
+def _labels(index: pd.Index) -> Array:
+    """Return labels as coordinates that netCDF can store."""
+    if isinstance(index, pd.MultiIndex):
+        return np.array([":".join(map(str, label)) for label in index])
+    values = np.array(index)
+    return values if values.dtype.kind in "iufM" else values.astype(str)
+
+
+def _by_chain(
+    variables: dict[str, tuple[tuple[str, ...], Array]], coords: dict[str, Any]
+) -> xr.Dataset:
+    data = {
+        name: ((*_DRAW, *dims), values.reshape(N_CHAINS, -1, *values.shape[1:]))
+        for name, (dims, values) in variables.items()
+        if values.size
+    }
+    dataset = xr.Dataset(data, {name: values for name, values in coords.items() if len(values)})
+    return dataset.assign_coords({dim: np.arange(dataset.sizes.get(dim, 0)) for dim in _DRAW})
+
+
+def _posterior(record: Record, draws: Draws) -> xr.Dataset:
+    design = record.spec.design
+    variables: dict[str, Any] = {"fixed": (("fixed_term",), draws.fixed)}
+    coords: dict[str, Any] = {"fixed_term": [design.fixed.names[j] for j in record.fixed_columns]}
+    for name, safe in family_names(record).items():
+        values = draws.family[name]
+        dims = tuple(f"{safe}_dim_{k}" for k in range(values.ndim - 1))
+        if (
+            name in (DISPERSION, ZERO_INFLATION)
+            and (table := error_table(record, name)) is not None
+        ):
+            dims = (f"{name}_term",)
+            coords[dims[0]] = list(table.index[table["kept"]])
+        variables[safe] = (dims, values)
+    for k, (factor, root, group) in enumerate(
+        zip(design.factors, draws.roots, _group_names(record))
+    ):
+        names, sd = record.random_names(k), np.linalg.norm(root, axis=2)
+        if not names:
+            continue
+        unit = root / np.where(sd > 0, sd, np.inf)[:, :, None]
+        first, second = np.nonzero(np.triu(record.structure.pattern(design, k), 1))
+        variables |= {
+            f"sd_{group}": ((f"{group}_term",), sd),
+            f"corr_{group}": ((f"{group}_pair",), (unit[:, first] * unit[:, second]).sum(axis=2)),
+            f"random_{group}": ((f"{group}_level", f"{group}_term"), draws.effects[k]),
+        }
+        coords |= {
+            f"{group}_term": names,
+            f"{group}_pair": [f"{names[a]}, {names[b]}" for a, b in zip(first, second)],
+            f"{group}_level": _labels(factor.labels),
+        }
+    return _by_chain(variables, coords)
+
+
+def _table(record: Record, name: str, dim: str) -> xr.Dataset:
+    columns = {key: (dim, np.array(values)) for key, values in record.tables[name].items()}
+    dataset = xr.Dataset(columns)
+    return dataset.assign_coords({dim: np.arange(dataset.sizes[dim])})
+
+
+def _e_step(record: Record) -> xr.Dataset:
+    variables: dict[str, Any] = {}
+    coords, groups = dict[str, Any](), _group_names(record)
+    for k, (factor, group) in enumerate(zip(record.spec.design.factors, groups)):
+        dims = (f"{group}_level", f"{group}_term")
+        variables[f"random_{group}"] = (dims, np.concatenate(record.chains[chain_key(k)]))
+        coords |= zip(dims, (_labels(factor.labels), record.random_names(k)))
+    for name in record.chains.keys() - set(map(chain_key, range(len(groups)))):
+        # Several factors are sampled together, so their statistics are not by group.
+        values = np.concatenate(record.chains[name])
+        variables[name] = ((), values[:, 0]) if groups[1:] else ((f"{groups[0]}_level",), values)
+    dataset = _by_chain(dict(sorted(variables.items())), coords)
+    description = (
+        "The chains of the last E-step: the random effects given the data, at the estimates."
+    )
+    return dataset.assign_attrs(draws="e_step", description=description)

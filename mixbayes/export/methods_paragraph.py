@@ -1,0 +1,149 @@
+"""A paragraph that says what was done, for a paper's methods, and the works that it cites."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from mixbayes._version import __version__
+from mixbayes.models.design import CORRELATION, DISPERSION, ZERO_INFLATION
+from mixbayes.results.record import Record
+from mixbayes.results.summary import Section, selected_formula
+
+# By the words that cite each in the text.
+_WORKS = {
+    "Ahn, Zhang and Lu 2012": "Moment-based method for random effects selection in linear mixed "
+    "models. Statistica Sinica 22.",
+    "Belloni, Chernozhukov and Hansen 2014": "Inference on treatment effects after selection among "
+    "high-dimensional controls. Review of Economic Studies 81.",
+    "Bondell, Krishna and Ghosh 2010": "Joint variable selection for fixed and random effects in "
+    "linear mixed-effects models. Biometrics 66.",
+    "Chen and Chen 2008": "Extended Bayesian information criteria for model selection with large "
+    "model spaces. Biometrika 95.",
+    "Ibrahim, Zhu, Garcia and Guo 2011": "Fixed and random effects selection in mixed effects "
+    "models. Biometrics 67.",
+    "Nakagawa, Johnson and Schielzeth 2017": "The coefficient of determination R2 and intra-class "
+    "correlation coefficient from generalized linear mixed-effects models revisited and expanded. "
+    "Journal of the Royal Society Interface 14.",
+    "Pan 2016": "Adaptive lasso for mixed model selection via profile log-likelihood. "
+    "Dissertation, Bowling Green State University.",
+    "Satterthwaite 1946": "An approximate distribution of estimates of variance components. "
+    "Biometrics Bulletin 2.",
+}
+_SELECTORS = {
+    "mcem": "penalised Monte Carlo EM (Ibrahim, Zhu, Garcia and Guo 2011)",
+    "moment": "the moment method (Ahn, Zhang and Lu 2012)",
+    "profile": "penalised profile likelihood (Pan 2016)",
+    "cholesky_em": "constrained EM (Bondell, Krishna and Ghosh 2010)",
+}
+_ERRORS = {
+    CORRELATION: "first-order autoregressive errors",
+    DISPERSION: "a log-linear model for the dispersion",
+    ZERO_INFLATION: "a logit model for extra zeros",
+}
+
+
+def methods(
+    record: Record, tests: str | None, has_r2: bool, flags: Mapping[Any, bool]
+) -> list[Section]:
+    """Describe a result, given its report's reference for `tests` and the `flags` of its checks."""
+    sentences = [_model(record), *_procedure(record), *_inference(record, tests)]
+    if flags:
+        flagged = _and([name.replace("_", " ") for name, flag in flags.items() if flag])
+        sentences.append(f"Checks of the model's assumptions flagged {flagged or 'nothing'}.")
+    if has_r2:
+        sentences.append(
+            "R\u00b2 and the intraclass correlation are on the scale of the linear predictor "
+            "(Nakagawa, Johnson and Schielzeth 2017)."
+        )
+    if not record.converged:
+        sentences.append("The fit did not converge.")
+    text = " ".join([*sentences, f"The analysis used mixbayes {__version__}."])
+    works = [f"{key[:-5]} ({key[-4:]}). {title}" for key, title in _WORKS.items() if key in text]
+    return [Section("Methods", lines=[text]), Section("References", lines=works)]
+
+
+def _and(items: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def _model(record: Record) -> str:
+    spec, design = record.spec, record.spec.design
+    kind = "linear mixed model" if spec.family.is_gaussian else "mixed model"
+    kind = kind if any(record.structure.random) else kind.replace("mixed ", "")
+    features = []
+    if spec.family.link is None:
+        features.append(f"the response distribution {spec.family.name}, written in NumPyro")
+    elif not spec.family.is_gaussian:
+        features.append(
+            f"the {spec.family.name.replace('_', ' ')} family ({spec.family.link} link)"
+        )
+    for part, words in _ERRORS.items():
+        kept = [k for k in record.structure.errors if design.errors.terms[k].part == part]
+        features += [f"{words} ({', '.join(design.errors.term_names(kept))})"] if kept else []
+    features += ["weights"] if design.weights is not None or "precision" in design.rows else []
+    groups = _and([f"{factor.n_groups:,} groups of {factor.name}" for factor in design.factors])
+    rows = f"{design.n_obs:,} observations{groups and ' from '}{groups}"
+    return (
+        f"We analysed {spec.response} in {rows}, "
+        f"by a {kind}{' with ' if features else ''}{_and(features)}."
+    )
+
+
+def _procedure(record: Record) -> Iterator[str]:
+    formula, recipe = selected_formula(record), record.spec.recipe
+    if record.selected:
+        candidates = f" from {recipe.formula}" if recipe else ""
+        yield f"Terms were selected{candidates} by {_selector(record)}."
+    if len(record.tables.get("repairs", {}).get("cure", ())):
+        cures = _and(list(record.tables["repairs"]["cure"]))
+        yield f"The same data and criterion also led to a change of model ({cures})."
+    if record.tested:
+        yield (
+            f"So that the tests of {_and(list(record.tested))} stay valid, the selection kept the "
+            "tested terms, their interactions, the covariates that predict them (double selection; "
+            "Belloni, Chernozhukov and Hansen 2014) and their error strata. Their random slopes "
+            "were kept unless they lowered the deviance by less than 0.7 per parameter."
+        )
+    if formula:
+        yield f"The {'selected ' * record.selected}model was {formula}."
+    if record.shrunken:
+        yield "Its estimates are penalised, and so shrunk towards zero."
+    else:
+        estimator = record.title.rpartition("by ")[2].partition(";")[0]
+        estimator = {
+            "REML": "restricted maximum likelihood (REML)",
+            "Laplace approximation": "maximum likelihood with the Laplace approximation",
+        }.get(estimator, estimator)
+        yield f"It was estimated by {estimator}."
+
+
+def _selector(record: Record) -> str:
+    title = record.diagnostics.get("selected_by", record.title)
+    for method, words in _SELECTORS.items():
+        if record.diagnostics.get("selected_method", record.method) == method:
+            return words
+    if not title.startswith("Selection by "):
+        return "an earlier analysis of the same data"
+    criterion = title.removeprefix("Selection by ").partition(";")[0]
+    if "extended" in criterion:
+        criterion += " (after Chen and Chen 2008)"
+    return (
+        f"a search over unpenalised fits for the lowest {criterion}"
+        if "IC" in criterion
+        else criterion
+    )
+
+
+def _inference(record: Record, tests: str | None) -> Iterator[str]:
+    if tests == "satterthwaite":
+        yield (
+            "Coefficients were tested by t tests and terms by type III F tests, with approximate "
+            "degrees of freedom (Satterthwaite 1946)."
+        )
+    elif tests:
+        yield "Coefficients were tested by Wald z tests, and terms by type III Wald tests."
+    if record.selected:
+        others = "other" if record.tested else "the"
+        yield (
+            f"The standard errors and intervals of {others} terms ignore the selection, and no "
+            "p-values are given for them."
+        )

@@ -1,0 +1,211 @@
+"""A saved model, in format version 2. The keys are the format; the classes are free to change."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+
+from mixbayes._errors import MixbayesWarning
+from mixbayes.export.saved.labels import Plain, read_column, read_index, write_column, write_index
+from mixbayes.models import frames
+from mixbayes.models.covariances.ar1 import Serial
+from mixbayes.models.design import Column, Design, Effects, Factor, Term
+from mixbayes.models.families import FAMILIES
+from mixbayes.models.families.base import Family
+from mixbayes.models.families.custom import Custom
+from mixbayes.models.families.zero_inflated import Inflated
+from mixbayes.models.formula.encoding import Variable
+from mixbayes.models.formula.recipe import Recipe
+from mixbayes.models.specification import Specification
+
+
+def write_warnings(notes: Iterable[MixbayesWarning]) -> list[list[str]]:
+    """Give each warning's class and text."""
+    return [[type(note).__name__, str(note)] for note in notes]
+
+
+def read_warnings(pairs: list[list[str]]) -> tuple[MixbayesWarning, ...]:
+    """Undo `write_warnings`."""
+    kinds = {kind.__name__: kind for kind in MixbayesWarning.__subclasses__()}
+    return tuple(kinds[name](text) for name, text in pairs)
+
+
+def write_model(spec: Specification) -> Plain:
+    """Describe a model with its data. Code is never stored."""
+    design, serial, data = spec.design, spec.design.serial, spec.data
+    return {
+        "family": _write_family(spec.family),
+        "response": spec.response,
+        "success": spec.success,
+        "rows": design.rows,
+        "index": write_index(design.index),
+        "offset": design.offset,
+        "weights": design.weights,
+        "fixed": _write_effects(design.fixed),
+        "separated": sorted(design.separated),
+        "factors": [
+            {
+                "name": factor.name,
+                "variables": factor.product,
+                "labels": write_index(factor.labels),
+                "codes": factor.group_index,
+                "rank": factor.rank,
+                "effects": _write_effects(factor.effects),
+            }
+            for factor in design.factors
+        ],
+        "errors": _write_effects(design.errors),
+        "series": serial and {"codes": serial.group_index, "time": serial.time},
+        "recipe": spec.recipe and _write_recipe(spec.recipe),
+        "options": {name: _write_option(name, value) for name, value in spec.options.items()},
+        "inputs": spec.inputs,
+        "data": None if data is None else _write_data(data),
+        "warnings": write_warnings(spec.notes),
+    }
+
+
+def read_model(model: Plain) -> Specification:
+    """Undo `write_model`."""
+    index, series, data = read_index(model["index"]), model["series"], model["data"]
+    factors = tuple(
+        Factor(
+            name=factor["name"],
+            product=tuple(factor["variables"]),
+            labels=read_index(factor["labels"]),
+            group_index=factor["codes"],
+            effects=_read_effects(factor["effects"]),
+            rank=factor["rank"],
+        )
+        for factor in model["factors"]
+    )
+    design = Design(
+        rows=model["rows"],
+        fixed=_read_effects(model["fixed"]),
+        factors=factors,
+        index=index,
+        offset=model["offset"],
+        weights=model["weights"],
+        separated=frozenset(model["separated"]),
+        errors=_read_effects(model["errors"]),
+        serial=series and Serial(series["codes"], series["time"]),
+    )
+    return Specification(
+        design=design,
+        family=_read_family(model["family"]),
+        response=model["response"],
+        success=model["success"],
+        recipe=model["recipe"] and _read_recipe(model["recipe"]),
+        inputs=model["inputs"],
+        notes=read_warnings(model["warnings"]),
+        options=model["options"],
+        data=data and pd.DataFrame({c["name"]: read_column(c).array for c in data}, index),
+    )
+
+
+def _write_option(name: str, value: Any) -> Any:
+    if name == "cuts" and value is not None:
+        return pd.Series(value).to_numpy(float)
+    return getattr(value, "__name__", type(value).__name__) if callable(value) else value
+
+
+def _write_family(family: Family) -> Plain:
+    if isinstance(family, Inflated):
+        return _write_family(family.base) | {"extra_zeros": True}
+    plain = {"name": family.name, "link": family.link}
+    if isinstance(family, Custom):
+        return plain | {
+            "token": family.token,
+            "starts": family.starts,
+            "written_in_full": family.is_written_in_full,
+            "discrete": family.is_discrete,
+        }
+    return plain | {"learnt": {key: value for key, value in vars(family).items() if key != "link"}}
+
+
+def _read_family(plain: Plain) -> Family:
+    if plain["link"] is None:
+        return Custom(
+            None,
+            name=plain["name"],
+            token=plain["token"],
+            starts=tuple(plain["starts"]),
+            is_written_in_full=plain["written_in_full"],
+            is_discrete=plain["discrete"],
+        )
+    learnt = {key: tuple(value) for key, value in plain["learnt"].items()}
+    family = FAMILIES[plain["name"]](plain["link"], **learnt)
+    return Inflated(family.link, family) if plain.get("extra_zeros") else family
+
+
+def _write_effects(effects: Effects) -> Plain:
+    terms = [
+        {
+            "name": term.name,
+            "variables": term.product,
+            "columns": [{"name": c.name, "picks": c.picks, "slot": c.slot} for c in term.columns],
+            "full": term.full,
+            "whole": term.whole,
+            "block": term.block,
+            "protected": term.protected,
+            "part": term.part,
+        }
+        for term in effects.terms
+    ]
+    return {"matrix": effects.matrix, "terms": terms}
+
+
+def _read_effects(plain: Plain) -> Effects:
+    terms = tuple(
+        Term(
+            name=term["name"],
+            product=tuple(term["variables"]),
+            columns=tuple(Column(c["name"], tuple(c["picks"]), c["slot"]) for c in term["columns"]),
+            full=tuple(term["full"]),
+            whole=term["whole"],
+            block=term["block"],
+            protected=term["protected"],
+            part=term["part"],
+        )
+        for term in plain["terms"]
+    )
+    return Effects(plain["matrix"], terms)
+
+
+def _write_recipe(recipe: Recipe) -> Plain:
+    variables = {
+        key: {
+            "source": variable.source,
+            "suffixes": variable.suffixes,
+            "states": variable.states,
+            "levels": variable.levels,
+            "coding": variable.coding,
+            "by_row": variable.by_row,
+        }
+        for key, variable in recipe.variables.items()
+    }
+    return {
+        "formula": recipe.formula,
+        "left": recipe.left,
+        "offsets": recipe.offsets,
+        "variables": variables,
+    }
+
+
+def _read_recipe(plain: Plain) -> Recipe:
+    variables = {
+        key: Variable(
+            source=v["source"],
+            suffixes=v["suffixes"],
+            states=v["states"],
+            levels=v["levels"],
+            coding=v["coding"],
+            by_row=v["by_row"],
+        )
+        for key, v in plain["variables"].items()
+    }
+    # The licence to run a formula as Python never comes from a file.
+    return Recipe(plain["formula"], plain["left"], tuple(plain["offsets"]), variables, False)
+
+
+def _write_data(data: pd.DataFrame) -> list[Plain]:
+    return [write_column(pd.Index(frames.column(data, name))) for name in data.columns]

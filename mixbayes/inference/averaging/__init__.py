@@ -1,0 +1,1 @@
+"""The posterior over models. See docs/averaging.md for the priors and the method."""

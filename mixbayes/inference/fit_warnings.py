@@ -1,0 +1,121 @@
+"""What to warn of, given where a fit ended."""
+
+import numpy as np
+
+from mixbayes._arrays import Array, exceeds
+from mixbayes._errors import ConvergenceWarning, EstimateWarning, MixbayesWarning, listing
+from mixbayes.inference.layout import Layout
+from mixbayes.inference.likelihood.multistart import slopes_without_fixed_effect
+from mixbayes.inference.outcome import Outcome
+from mixbayes.inference.problem import Problem
+from mixbayes.models.design import ZERO_INFLATION
+from mixbayes.models.families.zero_inflated import NO_ZEROS
+
+ZERO = 1e-4
+"""A standard deviation under this share of the noise is zero."""
+
+
+def fit_warnings(
+    outcome: Outcome, layout: Layout, theta: Array, noise: list[Array]
+) -> list[MixbayesWarning]:
+    """Return a method's own warnings, and those that any method's estimates can deserve."""
+    problem = outcome.likelihood.problem
+    doubts, factors = list(outcome.notes), problem.design.factors
+    if outcome.likelihood.has_diverged(outcome.params):
+        doubts.append(
+            ConvergenceWarning(
+                "The random effects are so large that they separate the outcomes, so the estimates "
+                "have run off and cannot be trusted. Use fewer random effects."
+            )
+        )
+    if not outcome.converged and not any(isinstance(note, ConvergenceWarning) for note in doubts):
+        doubts.append(
+            ConvergenceWarning(
+                "The fit did not converge, so these are not the estimates that were asked for. "
+                "Try a simpler random part or, for Monte Carlo EM, a higher max_iter or max_draws."
+            )
+        )
+    if failed := sum(not step.converged and not step.chosen for step in outcome.path):
+        doubts.append(
+            EstimateWarning(
+                f"{failed} of the {len(outcome.path)} models tried did not converge, so a better "
+                "one may have been missed; see path."
+            )
+        )
+    for factor, lower, sd in zip(factors, layout.split(theta)[1], noise):
+        if _is_singular(lower / sd[:, None]):
+            doubts.append(
+                EstimateWarning(
+                    f"The covariance of {factor.name!r} is singular: a variance is 0, or some "
+                    "effects are perfectly correlated."
+                )
+            )
+    error = outcome.diagnostics.get("integration_error", 0)
+    if error > 0.05 and error > 5e-5 * factors[0].n_groups:
+        doubts.append(
+            EstimateWarning(
+                f"The integral over the random effects is accurate only to about {error:.2g} in "
+                "the log-likelihood."
+            )
+        )
+    if error := outcome.diagnostics.get("loglik_error"):
+        doubts.append(
+            EstimateWarning(
+                "The crossed random effects are too many to factorise, so the log-likelihood is a "
+                f"Monte Carlo estimate, with a standard error of {error:.2g}. The estimates are "
+                "far less affected, but the variances of single groups' effects are approximate."
+            )
+        )
+    if n_maxima := outcome.diagnostics.get("n_maxima"):
+        names = [
+            f"{factor.effects.names[j]} | {factor.name}"
+            for factor, block, places in zip(
+                factors, layout.blocks, slopes_without_fixed_effect(problem, layout)
+            )
+            for j in block.columns[places]
+        ]
+        doubts.append(
+            EstimateWarning(
+                f"The likelihood has at least {n_maxima} maxima; this is the highest that was "
+                f"found. The cause is {listing(names)}: a random effect with no fixed effect, "
+                "whose variance can stand in for a trend. Add the fixed effect."
+            )
+        )
+    return doubts + _no_extra_zeros(problem, layout, outcome.params.coef[problem.n_fixed :])
+
+
+def _is_singular(root: Array) -> bool:
+    # Squaring loses digits, so it only clears what is plainly regular.
+    if not len(root) or exceeds(root.T.dot(root), 100 * ZERO**2 * (1 + np.vdot(root, root))):
+        return False
+    return bool(np.linalg.svd(root, compute_uv=False)[-1] < ZERO)
+
+
+def _no_extra_zeros(problem: Problem, layout: Layout, coef: Array) -> list[MixbayesWarning]:
+    if not len(layout.errors):
+        return []
+    columns = np.intersect1d(layout.errors, problem.design.errors.of_part(ZERO_INFLATION))
+    if not len(columns) or (problem.E(columns) @ coef[columns]).min() + NO_ZEROS > -12:
+        return []
+    return [
+        EstimateWarning(
+            "The probability of an extra zero is estimated as 0 in some or all rows, so the "
+            "coefficients of zero_inflation are unbounded and mean little. Simplify or remove it."
+        )
+    ]
+
+
+def separation(problem: Problem, layout: Layout, beta: Array, cov: Array) -> list[MixbayesWarning]:
+    """Notice terms that separate the outcomes only together."""
+    if problem.family.link in (None, "identity"):
+        return []
+    if not len(loose := layout.fixed[cov.diagonal() > 50**2]):
+        return []
+    if np.ptp(problem.X(columns=layout.fixed) @ beta) < 10:
+        return []
+    return [
+        ConvergenceWarning(
+            f"The estimates of {listing(problem.design.fixed.names[j] for j in loose)} are "
+            "unbounded: together the terms separate the outcomes, so the likelihood has no maximum."
+        )
+    ]

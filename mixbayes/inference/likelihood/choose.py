@@ -1,0 +1,21 @@
+"""Which likelihood serves which model."""
+
+from mixbayes.inference.likelihood.base import Likelihood
+from mixbayes.inference.likelihood.gaussian.likelihood import GaussianLikelihood
+from mixbayes.inference.likelihood.laplace.sparse import SparseLaplace
+from mixbayes.inference.likelihood.quadrature.likelihood import GroupedLaplace, GroupedQuadrature
+from mixbayes.inference.problem import Problem
+
+
+def quick_likelihood(problem: Problem) -> Likelihood:
+    """Return the closed form if there is one, and otherwise the Laplace approximation."""
+    if problem.family.is_gaussian:
+        return GaussianLikelihood(problem)
+    return GroupedLaplace(problem) if len(problem.design.factors) == 1 else SparseLaplace(problem)
+
+
+def best_likelihood(problem: Problem, quick: Likelihood | None = None) -> Likelihood:
+    """Return the most accurate likelihood that the model allows; `quick` if that is it."""
+    if not problem.family.is_gaussian and len(problem.design.factors) == 1:
+        return GroupedQuadrature(problem)
+    return quick or quick_likelihood(problem)

@@ -1,0 +1,1 @@
+"""The Laplace approximation, for any family and any random terms."""

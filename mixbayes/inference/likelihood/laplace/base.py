@@ -1,0 +1,169 @@
+"""What the likelihoods without a closed form share: starting values, fitting and information."""
+
+from abc import abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from mixbayes._arrays import Array, product, summed_products, times
+from mixbayes.inference.layout import Layout
+from mixbayes.inference.likelihood.base import Fit, Likelihood
+from mixbayes.inference.likelihood.laplace.family_density import Density, make_density
+from mixbayes.inference.newton import Derivatives, Objective, minimize, with_ridge
+from mixbayes.inference.problem import Params
+from mixbayes.models.design import DISPERSION, ZERO_INFLATION, Structure
+
+
+class IntegratedLikelihood(Likelihood):
+    """A likelihood whose random effects are integrated out numerically."""
+
+    name = "Laplace approximation"
+
+    @abstractmethod
+    def laplace(self, layout: Layout) -> Objective:
+        """Return the Laplace approximation to the negative log-likelihood."""
+
+    def objective(self, layout: Layout) -> Objective:
+        """Return the Laplace approximation, with the prior on separated columns."""
+        return self.regularise(layout, self.laplace(layout))
+
+    def first_guess(self, structure: Structure) -> Params:
+        """Return the fit of the fixed terms alone, with effects half the size of the noise."""
+        layout, coef = self.layout(structure), self._origin()
+        objective = self._without_effects(layout.coef)
+        if self.problem.design.separated:
+            objective = with_ridge(objective, self._prior_precision[layout.coef])
+        values = minimize(objective, coef[layout.coef], tolerance=0.1).theta
+        params = layout.unpack(np.concatenate([values, np.zeros(layout.n_covariance)]))
+        return layout.unpack(layout.pack(params, [sd / 2 for sd in self.noise(params)]))
+
+    def _without_effects(self, coef: Array) -> Objective:
+        """Return the negative log-likelihood of some coefficients, with no random effects."""
+        X = self.fixed_design(coef, np.arange(self.problem.n_obs))
+
+        def objective(theta: Array) -> tuple[float, Derivatives]:
+            eta = self.predictors(X, theta)
+            value, slope, weights = self.density.curvature(eta)
+
+            def derivatives() -> tuple[Array, Array]:
+                curvature = (self.density.expected(eta) or [weights])[0]
+                gradient = -summed_products(slope[:, :, None], X)[0]
+                return gradient, summed_products(X, product(curvature, X))
+
+            return -float(value.sum()), derivatives
+
+        return objective
+
+    def predictors(self, X: Array, coef: Array) -> Array:
+        """Return each row's predictors without the random effects, given its `fixed_design`."""
+        eta = times(X, coef)
+        if self.problem.offset is not None:
+            eta[:, 0] += self.problem.offset
+        return eta
+
+    def maximise(self, layout: Layout, theta: Array, tolerance: float) -> Fit:
+        """Maximise the Laplace approximation."""
+        return self.optimise(layout, self.laplace(layout), theta, tolerance)
+
+    def explore(self, layout: Layout, theta: Array) -> Fit:
+        """Maximise the Laplace approximation roughly."""
+        return self.optimise(layout, self.laplace(layout), theta, 1e-3)
+
+    def optimise(self, layout: Layout, objective: Objective, theta: Array, tolerance: float) -> Fit:
+        """Run the optimiser on one approximation of the likelihood."""
+        solution = minimize(
+            self.regularise(layout, objective),
+            theta,
+            exact=False,
+            tolerance=tolerance,
+            interrupt=lambda now: self.has_diverged(layout.unpack(now), margin=3),
+        )
+        params = layout.unpack(solution.theta)
+        loglik = self.problem.log_jacobian - solution.value + self._prior_cost(params.coef)
+        return Fit(layout.structure, params, loglik, solution.converged, solution.iterations)
+
+    def loglik(self, layout: Layout, theta: Array) -> float:
+        """Return the Laplace approximation in the user's units."""
+        return self.problem.log_jacobian - self.laplace(layout)(theta)[0]
+
+    def information(self, layout: Layout, theta: Array) -> Array:
+        """Return the observed information, from differences of the exact gradient."""
+        objective = self.objective(layout)
+        gradient, rough = objective(theta)[1]()
+        steps = 1e-4 / np.sqrt(np.maximum(np.abs(rough.diagonal()), 1 / (1 + theta**2)))
+        information = np.empty_like(rough)
+        for j, step in enumerate(np.diag(steps)):
+            information[j] = (objective(theta + step)[1]()[0] - gradient) / steps[j]
+        return (information + information.T) / 2
+
+    def row_noise(self, params: Params) -> Array:
+        """Return the inverse root of the rows' mean curvature in each predictor."""
+        problem = self.problem
+        active = np.flatnonzero(params.coef)
+        X = self.fixed_design(active, np.arange(problem.n_obs))
+        eta = self.predictors(X, params.coef[active])
+        with np.errstate(all="ignore"):
+            curvature = np.abs(np.einsum("nkk->nk", self.density.curvature(eta)[2])).mean(axis=0)
+        # Nearly separated binary data have almost no curvature; that is no reason to start huge.
+        floor = 0.1 if problem.family.is_binary else 1e-300
+        return np.where(curvature > 0, np.maximum(curvature, floor), 1.0) ** -0.5
+
+    @cached_property
+    def density(self) -> Density:
+        """The density of all rows, in their own order."""
+        return make_density(self.problem.family, self.problem.rows, self.problem.weights)
+
+    @property
+    def n_predictors(self) -> int:
+        """The number of predictors of a row, the family's parameters included."""
+        family = self.problem.family
+        return family.n_predictors + len(self.problem.family_start) - family.n_free
+
+    def fixed_design(self, coef: Array, rows: Array) -> Array:
+        """Return the (row, predictor, coefficient) array that maps `coef` to the predictors."""
+        problem = self.problem
+        columns = coef[coef < problem.n_fixed]
+        design = np.zeros((len(rows), self.n_predictors, len(coef)))
+        design[:, problem.design.fixed.slots[columns], np.arange(len(columns))] = problem.X(
+            columns=columns
+        )[rows]
+        own = np.flatnonzero(coef >= problem.first_free)
+        design[:, coef[own] - problem.first_free + len(problem.family.starts), own] = 1
+        for part, slot in ((DISPERSION, 1), (ZERO_INFLATION, -1)) if problem.n_errors else ():
+            own = np.flatnonzero(
+                np.isin(coef - problem.n_fixed, problem.design.errors.of_part(part))
+            )
+            design[:, slot, own] = problem.E(coef[own] - problem.n_fixed)[rows]
+        return design
+
+    def _origin(self) -> Array:
+        problem, family, fixed = self.problem, self.problem.family, self.problem.design.fixed
+        coef = np.concatenate(
+            [np.zeros(problem.n_fixed), problem.error_start, problem.family_start]
+        )
+        if family.is_written_in_full:
+            coef[: problem.n_fixed] = np.array(family.starts)[fixed.slots]
+        elif fixed.intercept is not None:
+            coef[fixed.intercept] = (family.starts if family.link is None else problem.origin)[0]
+        return coef
+
+    @cached_property
+    def _prior_precision(self) -> Array:
+        """A standard deviation of 5 for a separated column's step, or per two of its own."""
+        problem, fixed = self.problem, self.problem.design.fixed
+        precision = np.zeros(problem.n_coef)
+        for j in (fixed.names.index(name) for name in problem.design.separated):
+            values = np.unique(fixed.matrix[:, j])
+            step = np.ptp(values) / problem.x_scale[j] if len(values) == 2 else 2.0
+            precision[j] = (step / 5) ** 2
+        return precision
+
+    def _prior_cost(self, coef: Array) -> float:
+        return 0.5 * float(self._prior_precision @ coef**2)
+
+    def regularise(self, layout: Layout, objective: Objective) -> Objective:
+        """Add the weak prior that keeps the coefficients of separated columns finite."""
+        if not self.problem.design.separated:
+            return objective
+        precision = np.append(self._prior_precision[layout.coef], np.zeros(layout.n_covariance))
+        return with_ridge(objective, precision)

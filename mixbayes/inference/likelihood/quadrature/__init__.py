@@ -1,0 +1,1 @@
+"""One grouping factor: each group's own integral, by Laplace's method or quadrature."""

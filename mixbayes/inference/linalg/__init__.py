@@ -1,0 +1,1 @@
+"""Sparse and blocked linear algebra. It knows nothing of models."""

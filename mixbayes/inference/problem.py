@@ -1,0 +1,215 @@
+"""A model on the standard scale that every method works in."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mixbayes._arrays import Array, chunks, identity
+from mixbayes.models.design import CORRELATION, DISPERSION, ZERO_INFLATION, Structure
+from mixbayes.models.families.zero_inflated import NO_ZEROS
+from mixbayes.models.specification import Specification
+
+
+@dataclass(frozen=True, eq=False)
+class Params:
+    """Estimates over all candidates, on the standard scale. What is dropped is exactly 0."""
+
+    coef: Array
+    """The fixed coefficients, those of the error structure, and the family's unconstrained
+    parameters (Gaussian: log sigma)."""
+    roots: tuple[Array, ...]
+    """For each grouping factor, F with FF' the covariance of its random effects."""
+
+
+class Problem:
+    """Scales the columns, and a response with the identity link, to unit size.
+
+    Fixed columns are centred if an intercept or the family absorbs that. Random columns are not,
+    because a variance of zero would no longer mean the same.
+    """
+
+    def __init__(self, spec: Specification) -> None:
+        self.spec, self.design, self.family = spec, spec.design, spec.family
+        design, intercept = self.design, self.design.fixed.intercept
+        self.n_obs, self.n_fixed = design.fixed.matrix.shape
+        self.x_center = np.zeros(self.n_fixed)
+        if intercept is not None or not self.family.has_intercept:
+            self.x_center = np.add.reduce(design.fixed.matrix) / self.n_obs
+        if intercept is not None:
+            self.x_center[intercept] = 0
+        self.x_scale = _root_mean_square(design.fixed.matrix, self.x_center)
+        if intercept is not None:
+            self.x_scale[intercept] = design.fixed.matrix[0, intercept]
+        self.z_scales = [_root_mean_square(f.effects.matrix, 0.0) for f in design.factors]
+        self.n_errors = len(design.errors.names)
+        self.first_free = self.n_fixed + self.n_errors
+        """Where the family's own parameters begin among the coefficients."""
+
+        self.rows, self.offset = dict(design.rows), design.offset
+        self.y_center, self.y_scale, self.mean_precision = 0.0, 1.0, 1.0
+        if self.family.link == "identity":
+            y = design.y if self.offset is None else design.y - self.offset
+            self.y_center = 0.0 if intercept is None else float(np.add.reduce(y)) / self.n_obs
+            self.y_scale = float(_root_mean_square(y[:, None], self.y_center)[0]) or 1.0
+            self.rows["y"], self.offset = (y - self.y_center) / self.y_scale, None
+        if "precision" in self.rows:
+            self.mean_precision = float(self.rows["precision"].mean())
+            self.rows["precision"] = self.rows["precision"] / self.mean_precision
+        total = self.n_obs if design.weights is None else float(design.weights.sum())
+        self.log_jacobian = -total * math.log(self.y_scale)
+        """What to add to a log-likelihood on the standard scale to get the user's."""
+
+    @cached_property
+    def weights(self) -> Array:
+        """The multiplier of each row's log-density."""
+        weights = self.design.weights
+        return np.broadcast_to(1.0 if weights is None else weights, self.n_obs)
+
+    def X(self, rows: Array | slice = slice(None), columns: Array | slice = slice(None)) -> Array:
+        """Return part of the standardised fixed design."""
+        matrix = self.design.fixed.matrix[rows][:, columns]
+        return (matrix - self.x_center[columns]) / self.x_scale[columns]
+
+    def Z(
+        self, k: int, rows: Array | slice = slice(None), columns: Array | slice = slice(None)
+    ) -> Array:
+        """Return part of factor `k`'s scaled random design."""
+        return self.design.factors[k].effects.matrix[rows][:, columns] / self.z_scales[k][columns]
+
+    def E(self, columns: Array) -> Array:
+        """Return columns of the standardised linear models for the dispersion and extra zeros."""
+        center, scale = self._error_scaling
+        return (self.design.errors.matrix[:, columns] - center[columns]) / scale[columns]
+
+    @cached_property
+    def _error_scaling(self) -> tuple[Array, Array]:
+        errors = self.design.errors
+        center, scale = np.zeros(self.n_errors), np.ones(self.n_errors)
+        for k, term in enumerate(errors.terms):
+            if term.product and term.part != CORRELATION:
+                columns = errors.columns([k])
+                block = errors.matrix[:, columns]
+                center[columns], scale[columns] = block.mean(axis=0), block.std(axis=0)
+        return center, scale
+
+    @cached_property
+    def error_start(self) -> Array:
+        """Where each error column starts when it enters a model, since 0 can be a trap."""
+        start = np.zeros(self.n_errors)
+        if self.n_errors:
+            start[self.design.errors.of_part(ZERO_INFLATION)[:1]] = -1.5 - NO_ZEROS
+        if self.design.serial:
+            start[self.design.errors.of_part(CORRELATION)] = self.design.serial.start
+        return start
+
+    @cached_property
+    def z_grams(self) -> list[Array]:
+        """The mean products of each factor's scaled columns, within each predictor."""
+        grams = []
+        for factor, scale in zip(self.design.factors, self.z_scales):
+            matrix, slots = factor.effects.matrix, factor.effects.slots
+            products = matrix.T @ matrix / (self.n_obs * scale * scale[:, None])
+            grams.append(products * (slots[:, None] == slots))
+        return grams
+
+    @cached_property
+    def group_rank(self) -> Array:
+        """An order of the first factor's groups, for random numbers to follow."""
+        return self.design.group_rank(0)
+
+    @cached_property
+    def origin(self) -> Sequence[float]:
+        """A built-in family's starting intercept and parameters."""
+        return self.family.initial(self.rows, 0.0 if self.offset is None else self.offset)
+
+    @cached_property
+    def family_start(self) -> Array:
+        """Starting values of the family's unconstrained parameters."""
+        if self.family.link is not None:
+            return np.array(self.origin[1:])
+        from mixbayes.models.numpyro.row_model import row_model
+
+        return row_model(self.family, self.rows).start
+
+    def family_params(self, points: Array) -> dict[str, Array]:
+        """Name the family's parameters that each row of `points` stands for."""
+        if self.family.link is not None:
+            with np.errstate(over="ignore"):
+                return self.family.constrain(points.T)
+        from mixbayes.models.numpyro.row_model import row_model
+
+        return row_model(self.family, self.rows).constrain_each(points)
+
+    @property
+    def sigma_scale(self) -> float:
+        """The user's Gaussian sigma, per unit of the standard one."""
+        return self.y_scale * self.mean_precision**0.5
+
+    @property
+    def n_coef(self) -> int:
+        """The length of `Params.coef`."""
+        return self.first_free + len(self.family_start)
+
+    def to_user(self, columns: Array) -> Array:
+        """Return the linear part of the map from standard to the user's coefficients."""
+        matrix = identity(len(columns)) * (self.y_scale / self.x_scale[columns])
+        for row in (columns == self.design.fixed.intercept).nonzero()[0]:
+            shift = self.x_center[columns] @ matrix
+            matrix[row] -= shift / self.x_scale[columns[row]]
+        return matrix
+
+    def user_coef(self, coef: Array) -> Array:
+        """Return the fixed coefficients in the user's units."""
+        user = coef[: self.n_fixed] * self.y_scale / self.x_scale
+        if (intercept := self.design.fixed.intercept) is not None:
+            user[intercept] += (self.y_center - self.x_center @ user) / self.x_scale[intercept]
+        return user
+
+    def user_map(self, coef: Array) -> tuple[Array, Array]:
+        """Return b and A such that the coefficients numbered `coef` are b + A x in user's units.
+
+        The dispersion's intercept, or a family with no intercept, takes up the columns' centres.
+        """
+        fixed, errors = coef[coef < self.n_fixed], self.design.errors
+        origin, matrix, p = np.zeros(len(coef)), identity(len(coef)).copy(), len(fixed)
+        origin[:p], matrix[:p, :p] = (
+            self.user_coef(np.zeros(self.n_fixed))[fixed],
+            self.to_user(fixed),
+        )
+        free = (coef >= self.first_free).nonzero()[0]
+        if not self.family.has_intercept:
+            matrix[free, :p] = -np.outer(self.family.shift(), (self.x_center / self.x_scale)[fixed])
+        if self.family.link == "identity":
+            origin[free[0]] = np.log(self.sigma_scale)
+        for part in (DISPERSION, ZERO_INFLATION) if self.n_errors else ():
+            own = np.flatnonzero(np.isin(coef - self.n_fixed, errors.of_part(part)))
+            if len(own):
+                center, scale = (each[coef[own] - self.n_fixed] for each in self._error_scaling)
+                matrix[own, own] = 1 / scale
+                matrix[free[0] if part == DISPERSION else own[0], own] -= center / scale
+        return origin, matrix
+
+    def user_root(self, k: int, root: Array) -> Array:
+        """Return a covariance root of factor `k` in the user's units."""
+        return root * (self.y_scale / self.z_scales[k])[:, None]
+
+    def support(self, params: Params, keep: Structure) -> Structure:
+        """Return the terms that are not zero in `params`, or are kept regardless."""
+        random = tuple(
+            factor.effects.terms_of(np.count_nonzero(root, axis=1)) | kept
+            for factor, root, kept in zip(self.design.factors, params.roots, keep.random)
+        )
+        fixed = self.design.fixed.terms_of(params.coef[: self.n_fixed] != 0) | keep.fixed
+        errors = self.design.errors.terms_of(params.coef[self.n_fixed : self.first_free] != 0)
+        return Structure(fixed, random, (True,) * len(random), errors | keep.errors)
+
+
+def _root_mean_square(matrix: Array, center: Array | float) -> Array:
+    total = np.zeros(matrix.shape[1])
+    for rows in chunks(*matrix.shape):
+        block = matrix[rows] - center
+        total += np.vecdot(block.T, block.T)
+    return np.sqrt(total / len(matrix))

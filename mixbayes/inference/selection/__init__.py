@@ -1,0 +1,1 @@
+"""The selectors, and what they share."""

@@ -1,0 +1,79 @@
+"""The reduced form of a factor's random slope: ``(f | g)`` can shrink to ``(1 | g) + (1 | g:f)``.
+
+The stratum ``g:f`` is a grouping factor that the user did not write. Strata come after the
+written factors, and a model that uses none is fitted without them.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from mixbayes._arrays import Array
+from mixbayes.inference.problem import Params
+from mixbayes.inference.selection.auto.hierarchy import anchors
+from mixbayes.models.design import Column, Effects, Factor, Structure, Term
+from mixbayes.models.formula.encoding import Variable
+from mixbayes.models.specification import Specification, make_factor
+
+
+def with_strata(spec: Specification) -> tuple[Specification, dict[int, tuple[int, int]]]:
+    """Add a stratum for each factor's slope. Also map each one to that slope's factor and term."""
+    design, recipe = spec.design, spec.recipe
+    factors, slopes = list(design.factors), {}
+    for side, factor in enumerate(design.factors if recipe else ()):
+        assert recipe is not None
+        for k in anchors(factor.effects):
+            stratum = _stratum(factor, factor.effects.terms[k], recipe.variables)
+            # Cells of one row, or ones that another factor already forms, add nothing.
+            if stratum and stratum.n_groups < design.n_obs and not _is_among(stratum, factors):
+                slopes[len(factors)] = (side, k)
+                factors.append(stratum)
+    if not slopes or recipe is None:
+        return spec, {}
+    design = replace(design, factors=tuple(factors))
+    recipe = replace(recipe, formula=recipe.write(design, Structure.full(design)))
+    return replace(spec, design=design, recipe=recipe), slopes
+
+
+def _stratum(factor: Factor, slope: Term, variables: dict[str, Variable]) -> Factor | None:
+    effects = factor.effects
+    main = {term.product: k for k, term in enumerate(effects.terms)}
+    if factor.rank or not all(variables[s].levels and (s,) in main for s in slope.product):
+        return None
+    # A resample labels its groups by one number, whatever the variables that formed them.
+    depths = np.minimum(range(len(factor.product)), factor.labels.nlevels - 1).tolist()
+    labels = [factor.labels.get_level_values(depth)[factor.group_index] for depth in depths]
+    for source in slope.product:
+        levels = pd.Index(np.array(variables[source].levels, object))
+        labels.append(levels[level_codes(effects, main[source,], variables[source])])
+    intercept = Term("Intercept", (), (Column("Intercept"),))
+    ones = Effects(np.ones((len(factor.group_index), 1)), (intercept,))
+    return make_factor((*factor.product, *slope.product), list(map(pd.Series, labels)), ones, [])
+
+
+def level_codes(effects: Effects, k: int, variable: Variable) -> Array:
+    """Read each row's level of a factor back from the columns of its main effect."""
+    term, contrasts = effects.terms[k], np.asarray(variable.coding)
+    coding = np.eye(len(contrasts)) if term.full[0] else contrasts
+    coding = coding[:, [column.picks[0] for column in term.columns]]
+    closeness = effects.matrix[:, effects.columns([k])] @ coding.T - (coding**2).sum(axis=1) / 2
+    return closeness.argmax(axis=1)
+
+
+def _is_among(stratum: Factor, factors: list[Factor]) -> bool:
+    return any(f.n_groups == stratum.n_groups and stratum.is_within(f) for f in factors)
+
+
+def first_factors(structure: Structure, count: int) -> Structure:
+    """Return a structure over the first `count` grouping factors."""
+    random, correlated, ranks = structure.random, structure.correlated, structure.ranks
+    return replace(
+        structure, random=random[:count], correlated=correlated[:count], ranks=ranks[:count]
+    )
+
+
+def resized(params: Params, count: int) -> Params:
+    """Return estimates for `count` grouping factors, cutting strata off or adding empty ones."""
+    empty = (np.zeros((1, 0)),) * (count - len(params.roots))
+    return Params(params.coef, params.roots[:count] + empty)

@@ -1,0 +1,145 @@
+"""One penalised fit of the working set, for given penalty parameters."""
+
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from mixbayes._arrays import Array
+from mixbayes.inference.layout import Layout
+from mixbayes.inference.likelihood.variance_derivatives import covariance_gradient
+from mixbayes.inference.penalties import SHAPES, Penalty, adaptive_weights
+from mixbayes.inference.problem import Params
+from mixbayes.inference.selection.mcem.em import Engine
+from mixbayes.inference.selection.mcem.working_set import WorkingSet
+from mixbayes.inference.selection.score_tests import linearise
+from mixbayes.models.design import Structure
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A penalised estimate, with its (fixed, random) penalty parameters."""
+
+    lambdas: tuple[float, float]
+    structure: Structure
+    params: Params
+    converged: bool
+    misfit: float
+    """The negative log-likelihood, up to a constant."""
+
+
+class PenalisedProblem:
+    """Maximises loglik - n sum(phi(norm of each term)), for n groups (Ibrahim et al., eq. 2).
+
+    `mle` is the unpenalised fit of the working set `structure`. With `hierarchy`, a fixed term
+    is not penalised while its random slope is in the model.
+    """
+
+    def __init__(
+        self,
+        working: WorkingSet,
+        structure: Structure,
+        mle: Params,
+        kind: str,
+        pilot: str,
+        hierarchy: bool,
+    ) -> None:
+        self.task, self.quick, self.terms = task, quick, terms = (
+            working.task,
+            working.quick,
+            working.terms,
+        )
+        self.kind, self.mle, self.hierarchy = kind, mle, hierarchy
+        self.layout = cache(lambda structure: Layout(task.problem, structure, False))
+        self.full, self.inside = self.layout(structure), terms.marks(structure)
+        self.outside = working.outside(structure, mle)
+        sizes = np.bincount(terms.owner(self.full), minlength=terms.rest + 1)
+        self.weights = np.sqrt(np.where(self.inside, sizes, self.outside.n_parameters))
+        self.weights *= terms.penalised
+        if kind == "alasso":
+            norms = terms.norms(terms.pilot(quick, mle, pilot, structure))
+            self.weights *= adaptive_weights(norms + self.outside.size)
+        self.shape, self.scale = SHAPES[kind], np.full(len(sizes), float(terms.n_groups))
+        if self.shape.concave:
+            # Its bends are placed for unit information. With more, it would act as a lasso.
+            information = terms.group_information(quick, mle)
+            self.weights, self.scale = self.weights / information, self.scale * information
+
+    def levels(self, lambdas: tuple[float, float]) -> Array:
+        """Return each term's own penalty parameter."""
+        return self.weights * np.where(self.terms.is_fixed, *lambdas)
+
+    def spared(self, structure: Structure) -> Array:
+        """Mark the fixed terms that a structure's random slopes free of their penalty."""
+        return self.terms.means_of(self.terms.marks(structure)) & self.hierarchy
+
+    def penalty(self, layout: Layout, lambdas: tuple[float, float]) -> Penalty:
+        """Return the penalty on a layout's vector."""
+        levels, owner = self.levels(lambdas), self.terms.owner(layout)
+        levels[self.spared(layout.structure)] = 0
+        return Penalty(owner, levels, self.shape, self.scale, self.terms.is_random)
+
+    def holding_levels(self, pull: Array) -> Array:
+        """Return the least lambda that holds each term at zero against the likelihood's `pull`."""
+        resistance = self.scale * self.weights
+        return np.divide(pull, resistance, out=np.zeros(len(pull)), where=resistance > 0)
+
+    def solve(
+        self, engine: Engine, lambdas: tuple[float, float], start: Point, final: bool = False
+    ) -> Point:
+        """Fit from `start`. A row that reaches zero leaves, so that the rest stays identified."""
+        params, untried = start.params, self.inside.copy()
+        while True:
+            support = self._support(params, start.structure)
+            layout = self.layout(replace(support, fixed=self.full.structure.fixed))
+            penalty = self.penalty(layout, lambdas)
+            watched = self.terms.marks(support) & self.terms.is_random & self.terms.penalised
+
+            def dropped(theta: Array, penalty: Penalty = penalty, watched: Array = watched) -> bool:
+                return not penalty.norms(theta)[watched].all()
+
+            solution = engine.solve(layout, layout.pack(params), penalty, dropped, final)
+            params = layout.unpack(solution.theta)
+            if dropped(solution.theta):
+                continue
+            readmitted = (
+                self._readmit(layout, params, lambdas, untried) if solution.converged else None
+            )
+            if readmitted is None:
+                support = self._support(params, support)
+                return Point(lambdas, support, params, solution.converged, solution.value)
+            params = readmitted
+
+    def _support(self, params: Params, like: Structure) -> Structure:
+        marks = (self.terms.norms(params) > 0) | ~self.terms.penalised
+        return self.terms.marked(marks | (self.terms.means_of(marks) & self.hierarchy), like)
+
+    def _readmit(
+        self, layout: Layout, params: Params, lambdas: tuple[float, float], untried: Array
+    ) -> Params | None:
+        """Nudge off zero any `untried` dropped row whose correlations outweigh its penalty."""
+        terms, factors = self.terms, self.task.problem.design.factors
+        out = untried & terms.is_random & ~terms.marks(layout.structure)
+        if not out.any() or not layout.n_covariance:
+            return None
+        wider, local = linearise(self.quick, self.full.structure, params)
+        pulls, steps = [], []
+        for factor, block, projection, root in zip(
+            factors, wider.blocks, local.projections, params.roots
+        ):
+            pull, step, rows = np.zeros(root.shape), np.zeros(root.shape), block.columns
+            allowed = factor.may_correlate[np.ix_(rows, rows)] @ (root[rows] != 0)
+            pull[rows] = -(covariance_gradient(projection) @ root[rows]) * allowed
+            step[rows] = 0.1 * pull[rows] / projection.random.sum(axis=0).diagonal()[:, None]
+            pulls.append(pull)
+            steps.append(step)
+        needed = self.holding_levels(terms.norms(Params(params.coef, tuple(pulls))))
+        entering = out & (needed > 1.000001 * lambdas[1])
+        if not entering.any():
+            return None
+        untried[entering] = False
+        roots = (
+            root + step * entering[start + factor.effects.owner, None]
+            for root, step, start, factor in zip(params.roots, steps, terms.starts[1:], factors)
+        )
+        return Params(params.coef, tuple(roots))

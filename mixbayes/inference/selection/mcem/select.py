@@ -1,0 +1,214 @@
+"""Fitting and selection by Monte Carlo EM."""
+
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from mixbayes._arrays import Array
+from mixbayes._errors import (
+    ConvergenceWarning,
+    InputError,
+    check_count,
+    check_flag,
+    check_positive,
+)
+from mixbayes.inference.fitting import single_step
+from mixbayes.inference.layout import Layout
+from mixbayes.inference.likelihood.base import Fit, Likelihood
+from mixbayes.inference.likelihood.choose import quick_likelihood
+from mixbayes.inference.likelihood.gaussian.likelihood import GaussianLikelihood
+from mixbayes.inference.outcome import Outcome, Task, require_estimable
+from mixbayes.inference.problem import Params
+from mixbayes.inference.selection.mcem.em import Engine, ExactEngine
+from mixbayes.inference.selection.mcem.penalised import PenalisedProblem, Point
+from mixbayes.inference.selection.mcem.tuning import tune
+from mixbayes.inference.selection.mcem.working_set import WorkingSet
+from mixbayes.inference.selection.term_groups import read_levels, require_twins
+
+EStep = Literal["auto", "exact", "sample"]
+
+_PENALTY_NAMES = {"alasso": "adaptive lasso", "scad": "SCAD", "lasso": "lasso", "mcp": "MCP"}
+_TUNING_NAMES = {
+    "ebic": "extended BIC",
+    "bic": "BIC",
+    "icq": "IC_Q (BIC type)",
+    "icq_aic": "IC_Q (AIC type)",
+    "re": "the random-effects estimator",
+}
+_MAX_ROUNDS = 8
+
+
+def fit_mcem(
+    task: Task,
+    *,
+    e_step: EStep = "auto",
+    mc_tolerance: float = 0.05,
+    max_draws: int = 16_384,
+    max_iter: int = 200,
+) -> Outcome:
+    """Fit the terms that `task` keeps, without a penalty."""
+    problem, quick = task.problem, quick_likelihood(task.problem)
+    engine = _make_engine(task, quick, e_step, mc_tolerance, max_draws, max_iter)
+    require_estimable(problem, task.keep)
+    params, converged = _unpenalised(task, engine, quick.fit(task.keep, tolerance=1e-8), True)
+    layout = Layout(problem, task.keep)
+    likelihood = engine.reporter(layout, theta := layout.pack(params))
+    fit = Fit(task.keep, params, likelihood.loglik(layout, theta), converged, 0)
+    outcome = Outcome(
+        f"Fit by {engine.name}", task.keep, params, likelihood, converged, single_step(problem, fit)
+    )
+    return _with_diagnostics(outcome, engine, mc_tolerance)
+
+
+def select_mcem(
+    task: Task,
+    *,
+    penalty: Literal["alasso", "scad", "lasso", "mcp"] = "alasso",
+    criterion: Literal["ebic", "bic", "icq", "icq_aic", "re"] = "ebic",
+    hierarchy: bool = False,
+    lambda_fixed: Any = None,
+    lambda_random: Any = None,
+    n_lambdas: int = 8,
+    adaptive_weights: Literal["mle", "ridge"] = "mle",
+    e_step: EStep = "auto",
+    mc_tolerance: float = 0.05,
+    max_draws: int = 16_384,
+    max_iter: int = 200,
+) -> Outcome:
+    """Select terms by the penalised likelihood, over a grid of the two penalty parameters."""
+    check_count("n_lambdas", n_lambdas, 2)
+    given = [
+        None if values is None else read_levels(name, values)
+        for name, values in (("lambda_fixed", lambda_fixed), ("lambda_random", lambda_random))
+    ]
+    if criterion == "re" and (penalty == "mcp" or any(each is not None for each in given)):
+        raise InputError(
+            "criterion='re' estimates both penalty parameters itself, for the penalties "
+            "'alasso', 'scad' and 'lasso'."
+        )
+    if adaptive_weights == "ridge" and penalty != "alasso":
+        raise InputError("adaptive_weights applies only to penalty='alasso'.")
+    problem, design = task.problem, task.problem.design
+    if criterion not in ("ebic", "bic") and (len(design.factors) > 1 or design.errors.terms):
+        raise InputError(
+            f"criterion={criterion!r} is for one grouping factor, with no dispersion, "
+            "correlation or zero_inflation. Use the default criterion."
+        )
+    check_flag("hierarchy", hierarchy)
+    if hierarchy:
+        require_twins(design)
+    quick = quick_likelihood(problem)
+    engine = _make_engine(task, quick, e_step, mc_tolerance, max_draws, max_iter)
+    rough = engine if problem.family.is_gaussian and e_step != "sample" else Engine(quick, max_iter)
+    working = WorkingSet(task, quick)
+
+    fit, n_missing = working.grow()
+    for rounds_left in range(_MAX_ROUNDS)[::-1]:
+        mle, mle_converged = _unpenalised(task, engine, fit, False)
+        penalised = PenalisedProblem(
+            working, fit.structure, mle, penalty, adaptive_weights, hierarchy
+        )
+        search = tune(penalised, rough, engine, criterion, given, n_lambdas)
+        final = _finish(working, penalised, engine, search.best)
+        excess = _violations(working, penalised, final)
+        if not rounds_left or not (wider := working.admit(fit, -excess)):
+            break
+        fit = wider
+
+    notes = list(search.notes)
+    if not mle_converged:
+        notes.append(ConvergenceWarning("The unpenalised fit behind the path did not converge."))
+    if n_missing := max(n_missing, np.isfinite(excess).sum()):
+        notes.append(
+            ConvergenceWarning(
+                f"{n_missing:,} more term(s) would enter, but the working set can grow no further "
+                "with so few rows. Use fewer candidates, or higher penalties."
+            )
+        )
+    layout = Layout(problem, final.structure)
+    ranks = {
+        factor.name: block.rank
+        for factor, block in zip(design.factors, layout.blocks)
+        if block.rank < block.size and factor.rank is None
+    }
+    outcome = Outcome(
+        f"Selection by {engine.name}: {_PENALTY_NAMES[penalty]}, "
+        f"tuned by {_TUNING_NAMES[criterion]}"
+        + "".join(f"; rank {rank} chosen for {name}" for name, rank in ranks.items()),
+        final.structure,
+        final.params,
+        engine.reporter(layout, layout.pack(final.params)),
+        final.converged and not notes,
+        search.path_to(final),
+        dict(zip(("lambda_fixed", "lambda_random"), final.lambdas))
+        | {"n_working_terms": int(penalised.inside.sum())}
+        | ({"ranks": ranks} if ranks else {})
+        | search.diagnostics,
+        notes,
+        tables=search.tables,
+    )
+    return _with_diagnostics(outcome, engine, mc_tolerance)
+
+
+def _finish(working: WorkingSet, penalised: PenalisedProblem, engine: Engine, best: Point) -> Point:
+    """Take the chosen point to full precision, at the ranks that suit the terms it kept."""
+    if fit := working.reranked(best.structure, best.params):
+        best = replace(best, structure=fit.structure, params=fit.params)
+    return penalised.solve(engine, best.lambdas, best, final=True)
+
+
+def _violations(working: WorkingSet, penalised: PenalisedProblem, point: Point) -> Array:
+    """Return each outside term's pull over its penalty, where that breaks optimality; else NaN."""
+    if not (working.terms.penalised & ~penalised.inside).any():
+        return np.full(len(penalised.inside), np.nan)
+    pull = working.outside(point.structure, point.params).pull
+    needed = penalised.holding_levels(pull * ~penalised.inside)
+    given = np.where(working.terms.is_fixed, *point.lambdas)
+    return np.where(needed > given, needed / np.maximum(given, 1e-100), np.nan)
+
+
+def _make_engine(
+    task: Task, quick: Likelihood, e_step: str, tolerance: float, max_draws: int, max_iter: int
+) -> Engine:
+    check_positive("mc_tolerance", tolerance)
+    check_count("max_draws", max_draws, 64)
+    check_count("max_iter", max_iter)
+    if isinstance(quick, GaussianLikelihood) and e_step != "sample":
+        return ExactEngine(quick, max_iter)
+    if e_step == "exact":
+        raise InputError("Only a Gaussian model has an exact E-step: use e_step='sample'.")
+    if task.problem.design.serial:
+        raise InputError("Serially correlated rows have only the exact E-step: use e_step='auto'.")
+    from mixbayes.inference.selection.mcem.monte_carlo import SampledEngine
+
+    return SampledEngine(task.problem, task.seed, tolerance, max_draws, max_iter)
+
+
+def _unpenalised(task: Task, engine: Engine, rough: Fit, final: bool) -> tuple[Params, bool]:
+    """Run EM from the Laplace fit."""
+    layout = Layout(task.problem, rough.structure)
+    theta = layout.pack(engine.likelihood.start_from(rough))
+    for precise in (False, True)[: 1 + final]:
+        solution = engine.solve(layout, theta, None, lambda _: False, precise)
+        theta = solution.theta
+        task.tick()
+    return layout.unpack(theta), solution.converged
+
+
+def _with_diagnostics(outcome: Outcome, engine: Engine, tolerance: float) -> Outcome:
+    diagnostics = {"iterations": engine.iterations, **outcome.diagnostics, **engine.diagnostics}
+    notes, tables = list(outcome.notes), dict(outcome.tables)
+    if engine.trace:
+        tables["trace"] = pd.DataFrame(engine.trace)
+    if diagnostics.get("mc_error", 0) > tolerance:
+        notes.append(
+            ConvergenceWarning(
+                f"The Monte Carlo error is {diagnostics['mc_error']:.2g} standard errors at "
+                f"{diagnostics['n_draws']:,} draws, above mc_tolerance. Raise max_draws."
+            )
+        )
+    return replace(
+        outcome, diagnostics=diagnostics, notes=notes, tables=tables, chains=engine.chains
+    )

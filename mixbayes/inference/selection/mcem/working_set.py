@@ -1,0 +1,189 @@
+"""The terms that the penalised fits work with, and the rank of their covariances.
+
+A side of the model that the data can estimate whole is taken whole. Any other grows from the kept
+terms by score tests, on fits by the closed form or the Laplace approximation.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from mixbayes._arrays import Array
+from mixbayes._errors import InputError
+from mixbayes.inference.likelihood.base import Fit, Likelihood
+from mixbayes.inference.outcome import Task, require_estimable
+from mixbayes.inference.problem import Params
+from mixbayes.inference.selection.score_tests import screen_fixed, screen_random
+from mixbayes.inference.selection.term_groups import TermGroups
+from mixbayes.models.design import ZERO_INFLATION, Design, Factor, Structure
+
+_MAX_WHOLE_FIXED, _MAX_WHOLE_RANDOM = 60, 16
+# Of the candidates of one side that have no effect, about this many pass a round of tests.
+_FALSE_ENTRIES = 2.0
+_MIN_ENTRANTS = 10
+_TOLERANCE = 1e-2
+
+
+class Outside(NamedTuple):
+    """For the group of each term that a structure leaves out: see `_screen.FixedScores`."""
+
+    p_value: Array
+    pull: Array
+    size: Array
+    n_parameters: Array
+
+
+def is_crowded(factor: Factor, terms: frozenset[int]) -> bool:
+    """Tell whether correlated terms have more covariance parameters than the groups can tell."""
+    columns = factor.effects.columns(terms)
+    if factor.rank is not None or len(columns) * (len(columns) + 1) / 2 <= max(factor.n_groups, 6):
+        return False
+    return bool(factor.may_correlate[np.ix_(columns, columns)].all())
+
+
+class WorkingSet:
+    """Grows the terms that are fitted together."""
+
+    def __init__(self, task: Task, quick: Likelihood) -> None:
+        self.task, self.quick, self.terms = task, quick, TermGroups(task)
+        self._design, self._full = task.problem.design, Structure.full(task.problem.design)
+        self._side = np.searchsorted(self.terms.starts, np.arange(self.terms.rest + 1), "right") - 1
+
+    def grow(self) -> tuple[Fit, int]:
+        """Add the terms that pass lenient tests, until a round finds none that is clear.
+
+        The terms of the error structure, which take no penalty, are then chosen by BIC. Return
+        the fit, and the number of clear terms that there was no room for.
+        """
+        fit = self._fit(self._first(), None)
+        n_candidates = np.bincount(self._side, self.terms.penalised)[self._side].clip(1)
+        while True:
+            p_values = self.outside(fit.structure, fit.params).p_value
+            passing = p_values < np.minimum(_FALSE_ENTRIES / n_candidates, 0.1)
+            clear = p_values < 0.05 / n_candidates
+            # A random slope would stand in for a fixed effect that is still missing.
+            if (clear & self.terms.is_fixed).any():
+                passing &= self.terms.is_fixed
+            wider = self.admit(fit, np.where(passing, p_values, np.nan))
+            if wider is None or not clear.any():
+                return self._descend(wider or fit, self._fewer_errors), int(clear.sum())
+            fit = wider
+
+    def _first(self) -> Structure:
+        """Return the kept terms, the random intercepts, and every side that is taken whole."""
+        problem, full, keep = self.task.problem, self._full, self.task.keep
+        whole = min(_MAX_WHOLE_FIXED, max(problem.n_obs / 20, min(20, problem.n_obs / 2)))
+        random = []
+        for factor, terms, kept in zip(self._design.factors, full.random, keep.random):
+            if len(factor.effects.names) > _MAX_WHOLE_RANDOM or is_crowded(factor, terms):
+                terms = kept | {k for k in terms if factor.effects.terms[k].is_intercept}
+            random.append(terms)
+        fixed = full.fixed if problem.n_fixed <= whole else keep.fixed
+        first = replace(full, fixed=fixed, random=tuple(random))
+        marks = self.terms.marks(first)
+        first = self.terms.marked(marks | self.terms.means_of(marks), first)
+        require_estimable(problem, first)
+        return first
+
+    def outside(self, structure: Structure, params: Params) -> Outside:
+        """Test every term that `structure` leaves out."""
+        terms, (gain, *fixed) = self.terms, screen_fixed(self.quick, structure, params)
+        widths = np.split(terms.widths, terms.starts[1:])
+        sides = [(special.chdtrc(widths[0], gain.clip(0)), *fixed, widths[0])]
+        for k, (root, width) in enumerate(zip(params.roots, widths[1:])):
+            scores = screen_random(self.quick, structure, params, k)
+            row = width * (1 + _dimension(root) * (scores.pull > 0))
+            tails = special.chdtrc([width, row], [scores.alone, scores.gain]).min(axis=0)
+            sides.append((tails, scores.pull, scores.size, row))
+        return Outside(*map(np.concatenate, zip(*sides, ([1.0], [0.0], [0.0], [0]))))
+
+    def admit(self, fit: Fit, order: Array) -> Fit | None:
+        """Refit with the terms that come first in `order`, where it is not NaN.
+
+        Return None if there are none, or if the data cannot bear a model so large.
+        """
+        terms, before = self.terms, self.terms.marks(fit.structure)
+        marks, ranked = before.copy(), np.argsort(order)[: np.isfinite(order).sum()]
+        for side in range(len(terms.sides)):
+            present = terms.widths[before & (self._side == side)].sum()
+            entrants = ranked[self._side[ranked] == side][: max(present, _MIN_ENTRANTS)]
+            room = self._design.n_obs / 3 - present
+            marks[entrants[terms.widths[entrants].cumsum() <= room]] = True
+        if (marks == before).all():
+            return None
+        try:
+            wider = self._fit(
+                terms.marked(marks | terms.means_of(marks), fit.structure), fit.params
+            )
+        except InputError:
+            # Among more columns than rows, some sets are collinear or fit exactly.
+            return None
+        return wider if np.isfinite(wider.loglik) else None
+
+    def _fit(self, structure: Structure, start: Params | None) -> Fit:
+        """Fit a structure, at the rank that BIC prefers for each crowded factor."""
+        ranks = [
+            max(1, _dimension(start.roots[k]) if start else 1)
+            if is_crowded(factor, terms)
+            else None
+            for k, (factor, terms) in enumerate(zip(self._design.factors, structure.random))
+        ]
+        ranked = replace(structure, ranks=tuple(ranks) if any(ranks) else ())
+        return self._descend(self.quick.fit(ranked, start, _TOLERANCE), self._other_ranks)
+
+    def _other_ranks(self, structure: Structure) -> Iterator[Structure]:
+        ranks = structure.ranks
+        for k, (factor, rank) in enumerate(zip(self._design.factors, ranks)):
+            highest = min(len(factor.effects.columns(structure.random[k])), factor.n_groups)
+            for other in (rank + 1, rank - 1) if rank else ():
+                if 1 <= other <= highest:
+                    yield replace(structure, ranks=(*ranks[:k], other, *ranks[k + 1 :]))
+
+    def _fewer_errors(self, structure: Structure) -> Iterator[Structure]:
+        terms = self._design.errors.terms
+        inflating = [k for k in structure.errors if terms[k].part == ZERO_INFLATION]
+        for k in sorted(structure.errors - self.task.keep.errors):
+            # The slopes of the extra zeros need their intercept.
+            if k not in inflating or not terms[k].is_intercept or len(inflating) == 1:
+                yield replace(structure, errors=structure.errors - {k})
+
+    def _descend(self, best: Fit, neighbours: Callable[[Structure], Iterator[Structure]]) -> Fit:
+        """Move to the best neighbour for as long as that lowers BIC."""
+
+        def bic(fit: Fit) -> float:
+            usable = np.isfinite(fit.loglik) and not self.quick.has_diverged(fit.params)
+            return bic_penalty(self._design, fit.structure) - 2 * fit.loglik if usable else np.inf
+
+        fits = {best.structure: best}
+        while True:
+            for other in neighbours(best.structure):
+                if other not in fits:
+                    fits[other] = self.quick.fit(other, best.params, _TOLERANCE)
+            self.task.tick()
+            previous, best = best, min(fits.values(), key=bic)
+            if best is previous:
+                return best
+
+    def reranked(self, structure: Structure, params: Params) -> Fit | None:
+        """Choose the ranks afresh for the terms that were selected. Return None if they stand."""
+        fit = self._fit(structure, params) if structure.ranks else None
+        return fit if fit and fit.structure != structure else None
+
+
+def bic_penalty(design: Design, structure: Structure) -> float:
+    """Return log(rows) for each coefficient, plus log(groups) for each covariance parameter.
+
+    Under 8 groups that would be less than AIC asks, so it is at least 2.
+    """
+    columns = design.fixed.columns(structure.fixed), design.errors.columns(structure.errors)
+    return np.log(design.n_obs) * sum(map(len, columns)) + sum(
+        max(np.log(factor.n_groups), 2.0) * structure.n_covariance(design, k)
+        for k, factor in enumerate(design.factors)
+    )
+
+
+def _dimension(root: Array) -> int:
+    return int(root.any(axis=0).sum())

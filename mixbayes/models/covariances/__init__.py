@@ -1,0 +1,1 @@
+"""Covariance structures, one to a file."""

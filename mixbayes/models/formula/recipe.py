@@ -1,0 +1,126 @@
+"""What a formula model remembers: enough to code new data and to write its sub-models."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixbayes._arrays import Array
+from mixbayes._errors import InputError
+from mixbayes.models import frames
+from mixbayes.models.design import (
+    CORRELATION,
+    DISPERSION,
+    ZERO_INFLATION,
+    Design,
+    Effects,
+    Structure,
+    Term,
+    write_bar,
+)
+from mixbayes.models.formula.encoding import Coder, Variable, encode
+from mixbayes.models.formula.expression import Expression
+from mixbayes.models.formula.model_frame import as_labels, wanted_columns
+from mixbayes.models.formula.parser import Product, parse
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """A formula with what its variables learnt from the training data."""
+
+    formula: str
+    left: str
+    offsets: tuple[str, ...]
+    variables: dict[str, Variable]
+    trusted: bool = True
+    """False once it has been read from a file, where anyone may have written it."""
+
+    def read(self, data: Any, sources: Iterable[str]) -> pd.DataFrame:
+        """Read what `sources` and the offsets need of a new table, and no other column."""
+        return frames.as_frame(data, wanted_columns([*sources, *self.offsets], data))
+
+    def effects(self, terms: Sequence[Term], frame: pd.DataFrame) -> Effects:
+        """Code `terms` on new data."""
+        sources = dict.fromkeys(source for term in terms for source in term.product)
+        prepared = {source: self._prepare(source, frame) for source in sources}
+        return encode(terms, self.variables, prepared, len(frame))
+
+    def offset(self, frame: pd.DataFrame) -> Array:
+        """Return the sum of the offsets on new data."""
+        offsets = (
+            self.variables[s].column(self._prepare(s, frame), 0, False) for s in self.offsets
+        )
+        return sum(offsets, np.zeros(len(frame)))
+
+    def labels(self, product: Product, frame: pd.DataFrame) -> list[pd.Series]:
+        """Evaluate a grouping factor on new data."""
+        variables = [self.variables.get(source) or Variable(source, []) for source in product]
+        for variable in variables:
+            self._check_trust(variable.source)
+        return [as_labels(variable.source, variable.evaluate(frame)) for variable in variables]
+
+    def _prepare(self, source: str, frame: pd.DataFrame) -> Array:
+        variable = self.variables[source]
+        self._check_trust(variable.source)
+        return variable.prepare(variable.evaluate(frame), frame.index)
+
+    def _check_trust(self, source: str) -> None:
+        if not self.trusted and not Expression(source).is_plain():
+            raise InputError(
+                f"This result was read from a file, and predicting would run {source!r} from it as "
+                "Python. If you trust the file, call predict(data, trust_formula=True)."
+            )
+
+    def write(self, design: Design, structure: Structure) -> str:
+        """Write the formula whose columns are exactly those of `structure`."""
+        terms = [design.fixed.terms[k] for k in sorted(structure.fixed)]
+        if design.fixed.intercept is None and () in parse(self.formula).fixed:
+            # Thresholds or a baseline hazard took its place, after it had coded the factors.
+            terms.append(Term("", (), ()))
+        fixed = self._side(terms)
+        parts = [fixed.removeprefix("1 + "), *(f"offset({source})" for source in self.offsets)]
+        for side, factor in enumerate(design.factors):
+            kept, correlated = structure.random[side], structure.correlated[side]
+            blocks: dict[int | None, list[Term]] = {}
+            for term in (factor.effects.terms[k] for k in sorted(kept)):
+                blocks.setdefault(term.block if correlated else None, []).append(term)
+            for block, terms in blocks.items():
+                width = sum(len(term.columns) for term in terms)
+                bar = "||" if block is None and width > 1 else "|"
+                inside = f"{self._side(terms)} {bar} {':'.join(factor.product)}"
+                parts.append(write_bar(inside, structure.rank(design, side)))
+        return f"{self.left} ~ {' + '.join(parts)}"
+
+    def write_errors(self, design: Design, structure: Structure) -> dict[str, str | None]:
+        """Write the arguments of ``Model`` that give the error structure of `structure`."""
+        kept = [design.errors.terms[k] for k in sorted(structure.errors)]
+        options = {CORRELATION: next((t.name for t in kept if t.part == CORRELATION), None)}
+        for part in (DISPERSION, ZERO_INFLATION):
+            terms = [term for term in kept if term.part == part]
+            side = self._side([Term("", (), ()), *(term for term in terms if term.product)])
+            options[part] = f"~ {side.removeprefix('1 + ')}" if terms else None
+        return options
+
+    def _side(self, terms: list[Term]) -> str:
+        """Write a sum of terms, spelling out any that would be coded differently on its own."""
+        terms = sorted(terms, key=lambda term: len(term.product))
+        coder, written = Coder(self.variables), []
+        for term in terms:
+            products: list[Product] = [term.product]
+            if not term.whole or coder.full(term.product) != term.full:
+                products = [self._spell(term, column.picks) for column in term.columns]
+            for product in products:
+                coder.add(product)
+                written.append(":".join(product) or "1")
+        return " + ".join(written if "1" in written else ["0", *written])
+
+    def _spell(self, term: Term, picks: tuple[int, ...]) -> Product:
+        parts = zip(term.product, picks, term.full)
+        return tuple(self.variables[source].spell(pick, full) for source, pick, full in parts)
+
+
+def group_labels(product: Product, frame: pd.DataFrame) -> list[pd.Series]:
+    """Evaluate the variables that make up a grouping factor."""
+    return [as_labels(source, Expression(source).evaluate(frame, {})) for source in product]

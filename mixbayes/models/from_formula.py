@@ -1,0 +1,155 @@
+"""Build a design from a formula and a table."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mixbayes._arrays import Array
+from mixbayes._errors import InputError, MixbayesWarning, listing
+from mixbayes._limits import MAX_FIXED_COLUMNS, MAX_RANDOM_COLUMNS
+from mixbayes.models import frames, validation
+from mixbayes.models.design import Design, Effects, Factor
+from mixbayes.models.error_terms import ErrorFormulas
+from mixbayes.models.families import resolve_family
+from mixbayes.models.families.response import Given
+from mixbayes.models.formula.encoding import Variable, as_predictor, encode, make_terms
+from mixbayes.models.formula.expression import Expression
+from mixbayes.models.formula.model_frame import Sample, as_labels, wanted_columns
+from mixbayes.models.formula.parser import Formula, Product, label, parse
+from mixbayes.models.formula.recipe import Recipe
+from mixbayes.models.specification import (
+    Specification,
+    assemble,
+    make_factor,
+    read_weights,
+    usable_rows,
+)
+
+OPTIONS = ("family", "link", "weights", "dispersion", "correlation", "zero_inflation", "cuts")
+_WEIGHTS = "(weights)"
+
+
+def from_formula(
+    text: str, data: Any, options: Mapping[str, Any], earlier: Recipe | None = None
+) -> Specification:
+    """Evaluate a formula on a table. `options` are the other arguments of ``Model``.
+
+    An `earlier` recipe of the same rows passes on what it learnt, and whether it is trusted.
+    """
+    weights = options["weights"]
+    by_name = [weights] if isinstance(weights, str) else []
+    formula = parse(text, lambda: _dot_columns(text, data, by_name))
+    errors = ErrorFormulas.parse(options)
+    products = [*formula.fixed, *(product for bar in formula.bars for product in bar.products)]
+    predictors = [*(source for product in products for source in product), *formula.offsets]
+    predictors += errors.predictors
+    if formula.response[0] in predictors:
+        raise InputError(f"The response {formula.left!r} is also a predictor. Remove it there.")
+    groups = [source for bar in formula.bars for source in bar.group]
+    sources = dict.fromkeys([*formula.response, *predictors, *groups, *errors.time, *errors.group])
+    trusted = earlier is None or earlier.trusted
+    if not trusted and (code := [s for s in sources if not Expression(s).is_plain()]):
+        raise InputError(
+            f"This model was read from a file, and changing it would run {listing(code)} from it "
+            "as Python. Build the model again from your data."
+        )
+
+    notes: list[MixbayesWarning] = []
+    frame = frames.as_frame(data, wanted_columns(sources, data) + by_name, notes)
+    sample = Sample(sources, frame, earlier.variables if earlier else {})
+    missing = sample.missing()
+    weights = read_weights(weights, frame, missing)
+    options = {**options, "weights": by_name[0] if by_name else weights}
+    counts = formula.response if formula.response[1:] and not formula.is_survival else ()
+    keep = usable_rows(missing, weights, notes, [sample.values[source] for source in counts])
+    if not keep.all():
+        sample, weights = sample.take(keep), None if weights is None else weights[keep]
+    frame, states = sample.frame, sample.states
+
+    values = {s: as_predictor(s, sample.values[s]) for s in dict.fromkeys(predictors)}
+    variables = {s: Variable.learn(s, value, states[s]) for s, value in values.items()}
+    if unfit := [source for source in formula.offsets if not variables[source].is_number]:
+        raise InputError(f"The offset {unfit[0]!r} must be one numeric column.")
+    fixed_terms = make_terms(formula.fixed, variables, MAX_FIXED_COLUMNS, "fixed terms")
+    prepared = {s: variable.prepare(values[s], frame.index) for s, variable in variables.items()}
+    variables = {s: variable.checked(frame, prepared[s]) for s, variable in variables.items()}
+    factors = _factors(formula, variables, prepared, sample, notes)
+    fixed = encode(fixed_terms, variables, prepared, len(frame))
+    offsets = [variables[source].column(prepared[source], 0, False) for source in formula.offsets]
+    offset = np.sum(offsets, axis=0) if offsets else None
+    response = [sample.values[source] for source in formula.response]
+    given = Given(label((formula.left,)), response, weights, formula.is_survival, options["cuts"])
+    family = errors.family(resolve_family(options["family"], options["link"], given))
+    design = Design({}, fixed, factors, frame.index, offset)
+    design = errors.add_to(design, variables, prepared, frame, notes)
+    # A group such as cut(age, 5) must mean the same on new data.
+    variables |= {s: Variable(s, [], states[s]) for s in groups if states[s] and s not in variables}
+    return replace(
+        assemble(given, family, design, notes),
+        recipe=Recipe(text, formula.left, formula.offsets, variables, trusted),
+        options=options,
+        data=frame if weights is None or by_name else frame.assign(**{_WEIGHTS: weights}),
+    )
+
+
+def respecify(spec: Specification, formula: str | None = None, **changes: Any) -> Specification:
+    """Build a model of the same rows with another formula, or other arguments of ``Model``."""
+    if spec.recipe is None or spec.data is None:
+        raise InputError("This needs a model that was built from a formula and holds its data.")
+    options = spec.options | changes
+    by_position = {"weights": _WEIGHTS} if _WEIGHTS in spec.data else {}
+    formula = formula or spec.recipe.formula
+    new = from_formula(formula, spec.data, options | by_position, spec.recipe)
+    if new.design.n_obs != spec.design.n_obs:
+        raise InputError(f"{formula!r} cannot be evaluated on every row of the model.")
+    said = {str(note) for note in spec.notes}
+    notes = (*spec.notes, *(note for note in new.notes if str(note) not in said))
+    return replace(new, options=options, notes=notes, data=spec.data)
+
+
+def _dot_columns(text: str, data: Any, weights: list[str]) -> list[str]:
+    """List the columns but the weights, in the letter case that the formula gives them."""
+    names = frames.column_names(data, [*wanted_columns([text], data), *weights])
+    return [name for name in names if name not in weights]
+
+
+def _factors(
+    formula: Formula,
+    variables: dict[str, Variable],
+    prepared: dict[str, Array],
+    sample: Sample,
+    notes: list[MixbayesWarning],
+) -> tuple[Factor, ...]:
+    by_group: dict[frozenset[str], tuple[Product, list[Effects]]] = {}
+    for bar in formula.bars:
+        group, parts = by_group.setdefault(frozenset(bar.group), (bar.group, []))
+        what = f"random terms of {label(group)!r}"
+        if not bar.products:
+            raise InputError(f"One of the {what} is empty. For an intercept, write (1 | ...).")
+        room = MAX_RANDOM_COLUMNS - sum(len(part.names) for part in parts)
+        block = len(parts) if bar.correlated else None
+        terms = make_terms(bar.products, variables, room, what, block)
+        effects = encode(terms, variables, prepared, len(sample.frame))
+        parts.append(validation.drop_redundant(effects, "random", notes))
+    factors = []
+    for group, parts in by_group.values():
+        terms = [term for part in parts for term in part.terms]
+        counts = Counter(frozenset(term.product) for term in terms)
+        if repeated := {term.name for term in terms if counts[frozenset(term.product)] > 1}:
+            raise InputError(
+                f"{listing(repeated)} appears in more than one random term of {label(group)!r}. "
+                "Each random term has an intercept unless it starts with '0 +'."
+            )
+        matrix = np.hstack([part.matrix for part in parts]) if parts[1:] else parts[0].matrix
+        labels = [as_labels(source, sample.values[source]) for source in group]
+        ranks = [bar.rank for bar in formula.bars if set(bar.group) == set(group)]
+        if any(ranks) and ranks[1:]:
+            raise InputError(
+                f"rr(...) must be the only random term of {label(group)!r}. Merge the others."
+            )
+        factor = make_factor(group, labels, Effects(matrix, tuple(terms)), notes)
+        factors.append(replace(factor, rank=ranks[0]) if ranks[0] else factor)
+    return tuple(factors)

@@ -1,0 +1,223 @@
+"""The public Model."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from mixbayes._errors import InputError, check_flag, issue
+from mixbayes.models.from_arrays import from_arrays
+from mixbayes.models.from_formula import OPTIONS, from_formula
+from mixbayes.models.specification import Specification
+
+
+class Model:
+    """A mixed model whose terms are the candidates for selection. It is immutable.
+
+    Calls outside the built-in functions run as Python: use only formulas that you trust.
+
+    Parameters
+    ----------
+    formula : str
+        An lme4-style formula, such as ``"y ~ x * f + (1 + x | subject) + (1 | item)"``.
+    data : table
+        A pandas or polars frame, an Arrow table, or a dict of arrays. Rows with a missing value
+        in any variable of the formula are dropped, with a warning.
+    family : str or callable, optional
+        ``"gaussian"``, ``"bernoulli"``, ``"binomial"``, ``"poisson"``, ``"negative_binomial"``,
+        ``"gamma"``, ``"student_t"``, ``"beta"``, ``"ordinal"``, ``"survival"``, or a NumPyro
+        function ``fn(eta, y)`` that samples a site with ``obs=y``. The default is Gaussian, except
+        that a boolean or two-level response is Bernoulli, ``cbind(successes, failures)`` is
+        binomial and ``Surv(time, event)`` is survival.
+    link : str, optional
+        For Bernoulli, binomial and ordinal models: ``"logit"`` (default) or ``"probit"``. The
+        first two also take ``"cloglog"``.
+    weights : str or array, optional
+        A column's name, or one value per row. As in lme4, they divide a Gaussian row's residual
+        variance, count the trials behind a binomial proportion, and otherwise multiply the
+        row's log-density.
+    dispersion : str, optional
+        A linear model, like ``"~ x"``, for the log of the family's spread parameter: sigma, the t
+        scale, the negative binomial or gamma shape, or the beta precision.
+    correlation : str, optional
+        ``"ar1(time | group)"``: Gaussian errors of one group have correlation rho to the power of
+        the gap between their times.
+    zero_inflation : str, optional
+        A logit model, like ``"~ 1"``, for extra zeros among Poisson or negative binomial counts.
+    cuts : sequence of float, optional
+        For survival times, where the baseline hazard changes. By default there are 8 pieces with
+        equal numbers of events.
+
+    Raises
+    ------
+    InputError
+        If the formula or the data cannot be used.
+    """
+
+    __slots__ = ("_spec",)
+    _spec: Specification
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        family: str | Callable[..., None] | None = None,
+        link: str | None = None,
+        weights: Any = None,
+        *,
+        dispersion: str | None = None,
+        correlation: str | None = None,
+        zero_inflation: str | None = None,
+        cuts: Sequence[float] | None = None,
+    ) -> None:
+        values = (family, link, weights, dispersion, correlation, zero_inflation, cuts)
+        self.__setstate__(from_formula(formula, data, dict(zip(OPTIONS, values))))
+        issue(self._spec.notes)
+
+    @classmethod
+    def from_arrays(
+        cls,
+        y: Any,
+        X: Any,
+        Z: Any,
+        groups: Any,
+        family: str | Callable[..., None] | None = None,
+        link: str | None = None,
+        weights: Any = None,
+        *,
+        offset: Any = None,
+        trials: Any = None,
+        correlated: bool = True,
+    ) -> "Model":
+        """Build a model from arrays, adding no column to them.
+
+        Parameters
+        ----------
+        y : array
+            The response.
+        X, Z : matrix or table
+            The fixed and the random candidates, one row per row of `y`. A constant column is the
+            intercept. Unnamed columns are called ``x0, x1, ...`` and ``z0, z1, ...`` by position.
+        groups : array
+            The group of each row. The grouping factor is called ``"group"``.
+        family, link, weights
+            As for `Model`.
+        offset : array, optional
+            Added to the linear predictor.
+        trials : array, optional
+            For a binomial model, the trials out of which `y` counts the successes.
+        correlated : bool
+            Whether the random effects may be correlated.
+
+        Returns
+        -------
+        Model
+        """
+        check_flag("correlated", correlated)
+        spec = from_arrays(y, X, Z, groups, family, link, weights, offset, trials, correlated)
+        issue(spec.notes)
+        return wrap(spec)
+
+    @classmethod
+    def from_numpyro(
+        cls,
+        fn: Callable[..., None],
+        data: Any,
+        *,
+        groups: str,
+        fixed: Sequence[str] = (),
+        random: Sequence[str] = (),
+        correlated: bool = True,
+    ) -> "Model":
+        """Build a model from a NumPyro function in which the effects may enter in any way.
+
+        Parameters
+        ----------
+        fn : callable
+            A NumPyro model with one observed site. Its arguments are columns of `data`, by name.
+            It declares each effect as a scalar site, as in ``numpyro.param("slope", 0.5)``. Other
+            ``numpyro.param`` sites are estimated without penalty.
+        data : table
+            As for `Model`.
+        groups : str
+            The column that holds the groups.
+        fixed : sequence of str
+            The sites that are fixed effects.
+        random : sequence of str
+            The sites that vary between groups. A site in both lists is a population value, which
+            is always kept, plus a group's deviation, which is a candidate.
+        correlated : bool
+            Whether the random effects may be correlated.
+
+        Returns
+        -------
+        Model
+        """
+        from mixbayes.models.from_numpyro import from_numpyro
+
+        check_flag("correlated", correlated)
+        spec = from_numpyro(fn, data, groups, fixed, random, correlated)
+        issue(spec.notes)
+        return wrap(spec)
+
+    @property
+    def formula(self) -> str | None:
+        """The formula as given; None for a model built without one."""
+        return self._spec.recipe.formula if self._spec.recipe else None
+
+    @property
+    def family(self) -> str:
+        """The family's name, or the name of the user's function."""
+        return self._spec.family.name
+
+    @property
+    def link(self) -> str | None:
+        """The link's name; None for a user's function."""
+        return self._spec.family.link
+
+    @property
+    def n_obs(self) -> int:
+        """The number of rows used."""
+        return self._spec.design.n_obs
+
+    @property
+    def n_groups(self) -> dict[str, int]:
+        """The number of groups of each grouping factor."""
+        return {factor.name: factor.n_groups for factor in self._spec.design.factors}
+
+    @property
+    def fixed_terms(self) -> list[str]:
+        """The names of the fixed candidates."""
+        return [term.name for term in self._spec.design.fixed.terms]
+
+    @property
+    def random_terms(self) -> dict[str, list[str]]:
+        """The names of the random candidates of each grouping factor."""
+        return {f.name: [term.name for term in f.effects.terms] for f in self._spec.design.factors}
+
+    def __repr__(self) -> str:
+        formula = f"{self.formula!r}, " if self.formula else ""
+        return f"Model({formula}family={self.family!r}, n_obs={self.n_obs}, groups={self.n_groups})"
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("A Model is immutable; build a new one.")
+
+    def __getstate__(self) -> Specification:
+        return self._spec
+
+    def __setstate__(self, spec: Specification) -> None:
+        object.__setattr__(self, "_spec", spec)
+
+
+def wrap(spec: Specification) -> Model:
+    """Make a Model of a finished specification."""
+    model = object.__new__(Model)
+    model.__setstate__(spec)
+    return model
+
+
+def unwrap(model: Model) -> Specification:
+    """Return what a Model holds, refusing anything else."""
+    if not isinstance(model, Model):
+        raise InputError(
+            f"Expected a mixbayes.Model, as from Model(formula, data); got {type(model).__name__}."
+        )
+    return model._spec

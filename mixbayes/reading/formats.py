@@ -1,0 +1,179 @@
+"""Read a table from a file, as people really save them."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from mixbayes._errors import DataWarning, InputError, check_choice, check_count, issue, listing
+from mixbayes.reading.cells import stored_cell, to_frame
+from mixbayes.reading.delimited import read_cells
+from mixbayes.reading.encodings import as_western, refuse_east_asian
+
+_SUFFIXES = {
+    ".xlsx": "excel", ".xlsm": "excel", ".xls": "excel", ".parquet": "parquet", ".pq": "parquet",
+    ".dta": "stata", ".sav": "spss", ".zsav": "spss", ".sas7bdat": "sas", ".xpt": "xport",
+}  # fmt: skip
+_SIGNATURES = {
+    b"PK\x03\x04": "excel", b"\xd0\xcf\x11\xe0": "excel", b"PAR1": "parquet",
+    b"<stata_dta>": "stata",
+    b"$FL2": "spss", b"$FL3": "spss", b"HEADER RECORD*": "xport",
+}  # fmt: skip
+_OPTIONS = {
+    "text": ("sep", "decimal", "encoding", "skip"),
+    "excel": ("decimal", "sheet", "skip"),
+    "parquet": (),
+}
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    sep: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+    skip: int | None = None,
+) -> pd.DataFrame:
+    """Read a CSV, TSV, Excel, Parquet, Stata, SPSS or SAS file.
+
+    Whatever had to be guessed is reported in one `DataWarning`. Where a file can be read in two
+    ways that give different numbers, the error names the argument that settles it.
+
+    Parameters
+    ----------
+    path : path
+        A local file. All but text files need the ``files`` extra.
+    sep : str, optional
+        For a text file, the character between cells; ``" "`` means any run of white space.
+    decimal : {".", ","}, optional
+        The decimal mark of numbers written as text.
+    encoding : str, optional
+        For a text, Stata, SPSS or SAS file, such as ``"utf-8"``, ``"cp1250"`` or ``"gbk"``.
+    sheet : str or int, optional
+        For an Excel file, the sheet's name, or its position from 0.
+    skip : int, optional
+        For a text or Excel file, the number of lines above the header.
+
+    Returns
+    -------
+    pandas.DataFrame
+        With missing cells as NaN, and coded values under their labels.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must be the name of a file; got {type(path).__name__}.")
+    if decimal is not None:
+        check_choice("decimal", decimal, (".", ","))
+    if skip is not None:
+        check_count("skip", skip, 0)
+    file, guesses = Path(path).expanduser(), list[str]()
+    try:
+        with file.open("rb") as stream:
+            start = stream.read(16)
+            known = (kind for magic, kind in _SIGNATURES.items() if start.startswith(magic))
+            kind = next(known, _SUFFIXES.get(file.suffix.lower(), "text"))
+            # Many programs export plain text under a spreadsheet's name.
+            kind = "text" if kind == "excel" and not start.startswith(tuple(_SIGNATURES)) else kind
+            content = start + stream.read() if kind == "text" else b""
+    except OSError as error:
+        raise InputError(f"Cannot read {str(path)!r}: {error.strerror}.") from error
+
+    given = {"sep": sep, "decimal": decimal, "encoding": encoding, "sheet": sheet, "skip": skip}
+    takes = _OPTIONS.get(kind, ("encoding",))
+    if unused := [name for name, value in given.items() if value is not None and name not in takes]:
+        raise InputError(
+            f"{listing(unused)} does not apply to {file.name!r}, which is read as {kind}."
+        )
+    try:
+        if kind == "text":
+            rows, sep = read_cells(content, sep, encoding, skip or 0, guesses)
+            frame = to_frame(rows, skip is None, decimal, sep, guesses)
+        elif kind == "excel":
+            frame = to_frame(
+                _sheet(file, sheet, guesses)[skip:], skip is None, decimal, None, guesses
+            )
+        else:
+            frame = _read_typed(file, kind, encoding, guesses)
+    except InputError as error:
+        raise InputError(f"{file.name}: {error}") from error
+    except ImportError as error:
+        raise InputError(
+            f"Reading {file.name!r} needs a package that is not installed ({error}). Install "
+            "mixbayes with its 'files' extra."
+        ) from error
+    except Exception as error:  # Each format's library has exceptions of its own.
+        raise InputError(
+            f"{file.name!r} cannot be read as {kind}; is it damaged? ({error})"
+        ) from error
+    if guesses:
+        issue([DataWarning(f"Reading {file.name!r}: {'; '.join(guesses)}.")])
+    return frame
+
+
+def _sheet(file: Path, sheet: str | int | None, guesses: list[str]) -> list[tuple[int, list[str]]]:
+    """Return the cells of a sheet as text, with their row numbers."""
+    with file.open("rb") as stream, pd.ExcelFile(stream) as book:
+        names = book.sheet_names
+        if sheet is not None and sheet not in names and sheet not in range(len(names)):
+            raise InputError(f"there is no sheet {sheet!r}; there are {listing(names)}.")
+        options: dict[str, Any] = {"header": None, "dtype": object, "na_filter": False}
+        if sheet is None:
+            filled = [
+                name
+                for name in names
+                if pd.read_excel(book, name, nrows=50, **options).shape[1] > 1
+            ]
+            sheet = (filled or names)[0]
+            if names[1:]:
+                guesses.append(f"used the sheet {sheet!r} of {listing(names)}")
+        cells = pd.read_excel(book, sheet, **options).to_numpy()
+    return [(k + 1, list(map(stored_cell, row))) for k, row in enumerate(cells)]
+
+
+def _read_typed(file: Path, kind: str, encoding: str | None, guesses: list[str]) -> pd.DataFrame:
+    """Read a format that stores its own types."""
+    if kind == "parquet":
+        frame = pd.read_parquet(file)
+        return frame.reset_index(drop=frame.index.names == [None])
+    import pyreadstat
+
+    readers: dict[str, Any] = {
+        "stata": pyreadstat.read_dta,
+        "spss": pyreadstat.read_sav,
+        "sas": pyreadstat.read_sas7bdat,
+        "xport": pyreadstat.read_xport,
+    }
+    try:
+        frame, meta = readers[kind](str(file), encoding=encoding)
+    except (UnicodeDecodeError, pyreadstat.ReadstatError) as error:
+        if encoding:
+            raise InputError(
+                f"it cannot be read with the encoding {encoding!r} ({error})."
+            ) from error
+        # Latin-1 keeps every byte, so it shows what the file holds.
+        frame, meta = readers[kind](str(file), encoding="latin1")
+        labels = (name for each in meta.variable_value_labels.values() for name in each.values())
+        cells = (
+            cell for name in frame.select_dtypes(exclude="number") for cell in frame[name].unique()
+        )
+        texts = (
+            text for text in (*frame, *cells, *labels, *meta.column_labels) if isinstance(text, str)
+        )
+        content = "\n".join(texts).encode("latin1")
+        refuse_east_asian(content)
+        as_western(content, guesses)
+        frame, meta = readers[kind](str(file), encoding="cp1252")
+    for name in frame:
+        if not pd.api.types.is_numeric_dtype(frame[name]):
+            # These formats have no missing text: they store it as empty.
+            frame[name] = frame[name].mask(frame[name] == "")
+    for name, meanings in meta.variable_value_labels.items():
+        codes = sorted(frame[name].dropna().unique())
+        names = [meanings.get(code) for code in codes]
+        if None not in names and len(set(names)) == len(names):
+            frame[name] = pd.Categorical(frame[name].map(meanings), names)
+            guesses.append(f"{name!r} has labelled values and is a factor")
+        elif used := [f"{code} = {meaning}" for code, meaning in zip(codes, names) if meaning]:
+            guesses.append(f"{name!r} keeps its codes, though some have labels ({listing(used)})")
+    return frame

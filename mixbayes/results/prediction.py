@@ -1,0 +1,188 @@
+"""Predictions, for the rows that were fitted and for new ones."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixbayes._arrays import Array
+from mixbayes._errors import InputError
+from mixbayes.inference.estimates import Estimates
+from mixbayes.models import frames
+from mixbayes.models.design import ZERO_INFLATION, Design, Effects, Factor, Structure, Term
+from mixbayes.models.families.base import Family
+from mixbayes.models.families.survival import Survival, read_times
+from mixbayes.models.from_arrays import as_matrix
+from mixbayes.models.labels import locate
+from mixbayes.models.specification import Specification
+from mixbayes.results.rows import make_point, predictors
+
+
+def custom_mean(
+    family: Family, params: dict[str, Array], eta: Array, rows: dict[str, Array]
+) -> Array:
+    """Return the expected response under a user's function."""
+    import jax
+
+    from mixbayes.models.numpyro.row_model import row_model
+
+    with jax.enable_x64(True):
+        mean = jax.jit(jax.vmap(row_model(family, rows).mean, (0, None, 0)))
+        return np.array(mean(eta, params, rows), float)
+
+
+def predict(
+    spec: Specification,
+    structure: Structure,
+    estimates: Estimates,
+    data: Any,
+    random_effects: bool,
+    times: Any = None,
+) -> pd.Series | pd.DataFrame:
+    """Predict for `data`, or for the fitted rows. A group that was not seen has no effects."""
+    if times is not None and not isinstance(spec.family, Survival):
+        raise InputError(f"times applies only to survival, not the {spec.family.name} family.")
+    if not random_effects:
+        structure = replace(structure, random=())
+    fixed, nuisance = estimates.fixed, estimates.nuisance
+    effects = [each.mean for each in estimates.random]
+    if data is not None:
+        spec, fixed, effects, nuisance = on_new_data(spec, structure, estimates, data)
+        structure = Structure.full(spec.design)
+    eta, rows, index = (
+        predictors(spec, structure, fixed, effects),
+        spec.design.rows,
+        spec.design.index,
+    )
+    if spec.family.link is None:
+        return pd.Series(
+            custom_mean(spec.family, estimates.family_params, eta, rows), index, name=spec.response
+        )
+    point = make_point(spec, eta[:, 0], nuisance)
+    values = spec.family.predict(point, rows, None if times is None else read_times("times", times))
+    if isinstance(values, dict):
+        return pd.DataFrame(values, index)
+    return pd.Series(values, index, name=spec.response)
+
+
+def on_new_data(
+    spec: Specification,
+    structure: Structure,
+    estimates: Estimates,
+    data: Any,
+    parts: Collection[str] = (ZERO_INFLATION,),
+) -> tuple[Specification, Array, list[Array], Array]:
+    """Lay out the kept terms on `data`, with those of the error structure's `parts`.
+
+    Return that model and its coefficients, effects and nuisance parameters, all of them kept.
+    """
+    design = spec.design
+    errors = frozenset(k for k in structure.errors if design.errors.terms[k].part in parts)
+    new = _new_design(spec, replace(structure, errors=errors), data)
+    effects = [
+        np.vstack([each.mean, np.zeros(each.mean.shape[1])])
+        for each, kept in zip(estimates.random, structure.random)
+        if kept
+    ]
+    slopes, free = np.split(estimates.nuisance, [len(design.errors.names)])
+    nuisance = np.append(slopes[design.errors.columns(errors)], free)
+    fixed = estimates.fixed[design.fixed.columns(structure.fixed)]
+    return replace(spec, design=new), fixed, effects, nuisance
+
+
+def _new_design(spec: Specification, structure: Structure, data: Any) -> Design:
+    """Lay out the kept terms on new data, which need no other column."""
+    design, recipe = spec.design, spec.recipe
+    if "X" in spec.inputs:
+        return _new_arrays(spec, structure, data)
+    sides = [(design.fixed, structure.fixed), (design.errors, structure.errors)]
+    sides += [(f.effects, kept) for f, kept in zip(design.factors, structure.random)]
+    groups = [f for f, kept in zip(design.factors, structure.random) if kept]
+    if recipe:
+        terms = [term for old, kept in sides for term in _kept(old, kept)]
+        products = [term.product for term in terms] + [factor.product for factor in groups]
+        frame = recipe.read(data, [source for product in products for source in product])
+    else:
+        arguments = [name for name in spec.inputs["data"] if name != spec.response]
+        frame = frames.as_frame(data, [*arguments, *(factor.name for factor in groups)])
+
+    def effects(old: Effects, kept: frozenset[int]) -> Effects:
+        terms = _kept(old, kept)
+        return (
+            recipe.effects(terms, frame)
+            if recipe
+            else Effects(np.ones((len(frame), len(terms))), terms)
+        )
+
+    factors = []
+    for factor, kept in zip(design.factors, structure.random):
+        if kept:
+            labels = (
+                recipe.labels(factor.product, frame)
+                if recipe
+                else [frames.column(frame, factor.name)]
+            )
+            factors.append(_locate(factor, labels, effects(factor.effects, kept)))
+    # The response is not used, but a NumPyro function expects one.
+    rows = {name: np.full(len(frame), values[0]) for name, values in design.rows.items()}
+    if recipe is None:
+        from mixbayes.models.from_numpyro import read_arguments
+
+        rows |= read_arguments(arguments, frame)
+    offset = recipe.offset(frame) if recipe else None
+    fixed, errors = effects(design.fixed, structure.fixed), effects(design.errors, structure.errors)
+    return Design(rows, fixed, tuple(factors), frame.index, offset, errors=errors)
+
+
+def _new_arrays(spec: Specification, structure: Structure, data: Any) -> Design:
+    design = spec.design
+    needed = [
+        "X",
+        *["Z", "groups"] * any(structure.random),
+        *["offset"] * (design.offset is not None),
+    ]
+    if not isinstance(data, Mapping) or not all(key in data for key in needed):
+        raise InputError(
+            f"This model was built from arrays: predict from a dict with the keys {needed}."
+        )
+
+    def effects(key: str, old: Effects, kept: frozenset[int]) -> Effects:
+        (matrix, names), known = as_matrix(key, data[key]), spec.inputs[key]
+        order = (
+            [names.index(name) for name in known] if set(known) <= set(names) else range(len(names))
+        )
+        if len(order) != len(known):
+            raise InputError(
+                f"{key} must have {len(known)} columns, as it had; it has {len(names)}."
+            )
+        frames.check_finite(key, matrix, pd.RangeIndex(len(matrix)))
+        terms = _kept(old, kept)
+        return Effects(matrix[:, [order[term.columns[0].picks[0]] for term in terms]], terms)
+
+    frames.check_lengths({key: data[key] for key in needed})
+    fixed = effects("X", design.fixed, structure.fixed)
+    factors = tuple(
+        _locate(
+            factor, [frames.as_vector("groups", data["groups"])], effects("Z", factor.effects, kept)
+        )
+        for factor, kept in zip(design.factors, structure.random)
+        if kept
+    )
+    offset = (
+        frames.numbers("offset", frames.as_vector("offset", data["offset"]))
+        if "offset" in data
+        else None
+    )
+    rows = {name: np.full(len(fixed.matrix), values[0]) for name, values in design.rows.items()}
+    return Design(rows, fixed, factors, pd.RangeIndex(len(fixed.matrix)), offset)
+
+
+def _kept(effects: Effects, kept: frozenset[int]) -> tuple[Term, ...]:
+    return tuple(effects.terms[k] for k in sorted(kept))
+
+
+def _locate(factor: Factor, labels: list[pd.Series], effects: Effects) -> Factor:
+    """Find each row's group, or -1."""
+    return replace(factor, group_index=locate(labels, factor.labels), effects=effects)

@@ -1,0 +1,144 @@
+"""The plain data behind a Result: what is shown, exported and saved."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixbayes._arrays import Array
+from mixbayes._errors import ConvergenceWarning, InputError, MixbayesWarning
+from mixbayes.inference.estimates import Estimates, describe
+from mixbayes.inference.outcome import Outcome
+from mixbayes.inference.problem import Params, Problem
+from mixbayes.models.design import Design, Structure
+from mixbayes.models.specification import Specification
+from mixbayes.results.prediction import custom_mean
+from mixbayes.results.rows import predictors
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """A finished fit or selection, in the user's units."""
+
+    spec: Specification
+    structure: Structure
+    method: str
+    title: str
+    selected: bool
+    """Whether the terms were chosen from these data, so that standard errors are too small."""
+    estimates: Estimates
+    converged: bool
+    diagnostics: dict[str, Any]
+    notes: tuple[MixbayesWarning, ...]
+    tables: dict[str, dict[str, Any]]
+    """Columns by name: ``path``, and where they exist ``evidence``, ``runners_up`` and traces."""
+    path_fixed: Array
+    path_sd: Array
+    chains: dict[str, Array]
+    fitted: Array | None
+    """Kept only for a user's function, which a saved file cannot hold."""
+    reml: bool = False
+    shrunken: bool = False
+    """Whether a penalty has pulled the estimates towards zero."""
+    tested: tuple[str, ...] = ()
+    """The fixed terms whose tests the selection has kept valid."""
+
+    @property
+    def fixed_columns(self) -> Array:
+        """The fixed columns that are kept."""
+        return self.spec.design.fixed.columns(self.structure.fixed)
+
+    def random_columns(self, k: int) -> Array:
+        """Return the kept columns of factor `k`."""
+        return self.spec.design.factors[k].effects.columns(self.structure.random[k])
+
+    def random_names(self, k: int) -> list[str]:
+        """Return the names of the kept columns of factor `k`."""
+        return [self.spec.design.factors[k].effects.names[j] for j in self.random_columns(k)]
+
+    def table(self, name: str) -> pd.DataFrame | None:
+        """Return a copy of a table, if this result has it."""
+        return pd.DataFrame(self.tables[name], copy=True) if name in self.tables else None
+
+
+class Recorded:
+    """Holds a record. It lets the layers below `Result` take one without importing it."""
+
+    __slots__ = ("_record",)
+    _record: Record
+
+
+def record_of(result: Recorded) -> Record:
+    """Return what a Result holds, refusing anything else."""
+    if not isinstance(result, Recorded):
+        raise InputError(f"Expected a mixbayes.Result; got {type(result).__name__}.")
+    return result._record
+
+
+def sd_names(spec: Specification) -> list[str]:
+    """Name every random candidate column, as ``keep`` would."""
+    return [bar_name(name, f.name) for f in spec.design.factors for name in f.effects.names]
+
+
+def bar_name(term: str, group: str) -> str:
+    """Name a random term, as ``keep`` would."""
+    return f"{'1' if term == 'Intercept' else term}|{group}"
+
+
+def selection(design: Design, structure: Structure) -> dict[str, bool]:
+    """Tell for every candidate term, named as ``keep`` would, whether it is kept."""
+    marks = {term.name: k in structure.fixed for k, term in enumerate(design.fixed.terms)}
+    for factor, kept in zip(design.factors, structure.random):
+        marks |= {
+            bar_name(t.name, factor.name): k in kept for k, t in enumerate(factor.effects.terms)
+        }
+    return marks | {t.name: k in structure.errors for k, t in enumerate(design.errors.terms)}
+
+
+def user_sds(problem: Problem, params: Params) -> Array:
+    """Return the standard deviation of every random candidate column."""
+    roots = (problem.user_root(k, root) for k, root in enumerate(params.roots))
+    return np.sqrt(np.concatenate([np.zeros(0), *(np.vecdot(root, root) for root in roots)]))
+
+
+def make_record(outcome: Outcome, method: str, selected: bool) -> Record:
+    """Turn any method's outcome into a record."""
+    problem, steps = outcome.likelihood.problem, outcome.path
+    spec, (estimates, notes) = problem.spec, describe(outcome)
+    terms = [step.structure.describe(spec.design) for step in steps]
+    path = {name: [step.values[name] for step in steps] for name in steps[0].values} | {
+        "criterion": [step.criterion for step in steps],
+        "n_fixed": [len(step.structure.fixed) for step in steps],
+        "n_random": [sum(map(len, step.structure.random)) for step in steps],
+        "fixed": [fixed for fixed, _ in terms],
+        "random": [random for _, random in terms],
+        "converged": [step.converged for step in steps],
+        "chosen": [step.chosen for step in steps],
+    }
+    fitted = None
+    if spec.family.link is None:
+        eta = predictors(
+            spec, outcome.structure, estimates.fixed, [each.mean for each in estimates.random]
+        )
+        fitted = custom_mean(spec.family, estimates.family_params, eta, spec.design.rows)
+    return Record(
+        spec,
+        outcome.structure,
+        method,
+        outcome.title,
+        selected,
+        estimates,
+        not any(isinstance(note, ConvergenceWarning) for note in notes),
+        {k: v.item() if isinstance(v, np.generic) else v for k, v in outcome.diagnostics.items()},
+        tuple(notes),
+        {"path": path}
+        | {name: {c: t[c].tolist() for c in t.columns} for name, t in outcome.tables.items()},
+        np.array([problem.user_coef(step.params.coef) for step in steps]),
+        np.array([user_sds(problem, step.params) for step in steps]),
+        outcome.chains,
+        fitted,
+        reml=outcome.likelihood.name == "REML",
+        shrunken=selected and method != "auto",
+        tested=outcome.tested,
+    )

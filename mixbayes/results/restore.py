@@ -1,0 +1,46 @@
+"""From a record back to the likelihood that it maximised."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mixbayes._arrays import Array
+from mixbayes.inference.layout import Layout
+from mixbayes.inference.likelihood.base import Likelihood
+from mixbayes.inference.likelihood.choose import best_likelihood, quick_likelihood
+from mixbayes.inference.likelihood.gaussian.likelihood import GaussianLikelihood
+from mixbayes.inference.problem import Params, Problem
+from mixbayes.results.record import Record
+
+
+class Restored(NamedTuple):
+    """A record's estimates as the vector `theta` of a layout, on the standard scale."""
+
+    likelihood: Likelihood
+    layout: Layout
+    theta: Array
+
+
+def standard_params(problem: Problem, record: Record) -> Params:
+    """Return a record's estimates on the standard scale of its problem."""
+    estimates, kept = record.estimates, Layout(problem, record.structure, whiten=False).coef
+    origin, matrix = problem.user_map(kept)
+    user, coef = np.append(estimates.fixed, estimates.nuisance), np.zeros(problem.n_coef)
+    coef[kept] = np.linalg.solve(matrix, user[kept] - origin)
+    roots = []
+    for k, (each, scale) in enumerate(zip(estimates.random, problem.z_scales)):
+        root = np.zeros((len(scale), each.root.shape[1]))
+        root[record.random_columns(k)] = each.root
+        roots.append(root * (scale / problem.y_scale)[:, None])
+    return Params(coef, tuple(roots))
+
+
+def restore(record: Record) -> Restored:
+    """Rebuild the likelihood by which a record's estimates are reported."""
+    problem = Problem(record.spec)
+    if record.reml:
+        likelihood: Likelihood = GaussianLikelihood(problem, True)
+    else:
+        likelihood = (quick_likelihood if record.method == "laplace" else best_likelihood)(problem)
+    layout = Layout(problem, record.structure)
+    return Restored(likelihood, layout, layout.pack(standard_params(problem, record)))

@@ -1,0 +1,99 @@
+"""Each row's predictors at some estimates: what a family needs for its mean, spread or a draw."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mixbayes._arrays import Array
+from mixbayes.inference.estimates import Estimates
+from mixbayes.models.design import CORRELATION, DISPERSION, ZERO_INFLATION, Structure
+from mixbayes.models.families.base import Rows
+from mixbayes.models.specification import Specification
+
+
+def predictors(
+    spec: Specification, structure: Structure, fixed: Array, effects: Sequence[Array]
+) -> Array:
+    """Return each row's predictors (row, slot), from all coefficients and the kept effects."""
+    design, slots = spec.design, np.eye(len(spec.family.starts))
+    eta = design.fixed.matrix @ (fixed[:, None] * slots[design.fixed.slots])
+    eta[:, 0] += 0.0 if design.offset is None else design.offset
+    for factor, kept, values in zip(design.factors, structure.random, effects):
+        columns = factor.effects.columns(kept)
+        by_row = factor.effects.matrix[:, columns] * values[factor.group_index]
+        eta += by_row @ slots[factor.effects.slots[columns]]
+    return eta
+
+
+def make_point(spec: Specification, eta: Array, nuisance: Array) -> list[Array]:
+    """Add a built-in family's parameters, row by row, to the linear predictor `eta`."""
+    family, errors = spec.family, spec.design.errors
+    slopes, free = np.split(nuisance, [len(errors.names)])
+    rest = [*free, *[0.0] * (family.n_predictors - 1 - len(free))]
+    point = [eta, *(np.full(len(eta), value) for value in rest)]
+    for part, slot in ((DISPERSION, 1), (ZERO_INFLATION, -1)):
+        if len(columns := errors.of_part(part)):
+            point[slot] = point[slot] + errors.matrix[:, columns] @ slopes[columns]
+    return point
+
+
+def fitted_point(
+    spec: Specification, structure: Structure, estimates: Estimates, random_effects: bool = True
+) -> list[Array]:
+    """Return a built-in family's point for the fitted rows, with or without the groups' effects."""
+    effects = [each.mean for each in estimates.random] if random_effects else []
+    eta = predictors(spec, structure, estimates.fixed, effects)[:, 0]
+    return make_point(spec, eta, estimates.nuisance)
+
+
+def serial_parameter(spec: Specification, nuisance: Array) -> float:
+    """Return the phi of `Serial`, which is 0 without AR(1) errors."""
+    return float(nuisance[spec.design.errors.of_part(CORRELATION)].sum())
+
+
+def draw_rows(
+    spec: Specification, eta: Array, nuisance: Array, random: np.random.Generator
+) -> Rows:
+    """Draw a built-in family's rows anew, given their linear predictor."""
+    design, point = spec.design, make_point(spec, eta, nuisance)
+    if design.serial is None:
+        return spec.family.redraw(point, design.rows, random)
+    noise = design.serial.correlate(
+        random.standard_normal(len(eta)), serial_parameter(spec, nuisance)
+    )
+    return design.rows | {"y": eta + noise * np.sqrt(spec.family.variance(point, design.rows))}
+
+
+def redraw(
+    spec: Specification, structure: Structure, estimates: Estimates, random: np.random.Generator
+) -> Rows:
+    """Draw the rows of a repeat of the study, with new random effects."""
+    effects = [
+        random.standard_normal((len(e.mean), e.root.shape[1])) @ e.root.T for e in estimates.random
+    ]
+    eta = predictors(spec, structure, estimates.fixed, effects)
+    if spec.family.link is None:
+        return spec.design.rows | {"y": custom_rows(spec, eta, estimates.family_params, random)}
+    return draw_rows(spec, eta[:, 0], estimates.nuisance, random)
+
+
+def log_densities(spec: Specification, eta: Array, nuisance: Array) -> Array:
+    """Return each row's log-density; with AR(1) errors, given the row before it."""
+    design, point = spec.design, make_point(spec, eta, nuisance)
+    if (serial := design.serial) is not None:
+        (lag,) = serial.lag_correlation(serial_parameter(spec, nuisance))
+        sd = np.sqrt(spec.family.variance(point, design.rows))
+        expected = lag * sd * ((design.y - eta) / sd)[serial.previous]
+        point = [eta + expected, point[1] + np.log1p(-(lag**2)) / 2]
+    return spec.family.log_density(point, design.rows)
+
+
+def custom_rows(
+    spec: Specification, eta: Array, params: dict[str, Array], random: np.random.Generator | None
+) -> Array:
+    """Under a user's function, draw each row's response or, with no `random`, its log-density."""
+    from mixbayes.models.numpyro.row_model import row_model
+
+    rows = spec.design.rows
+    seed = None if random is None else int(random.integers(2**31))
+    return row_model(spec.family, rows).by_row(eta, params, rows, seed)

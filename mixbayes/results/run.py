@@ -1,0 +1,89 @@
+"""Run a method on a model and record the outcome. Warnings are recorded here, not issued."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mixbayes._errors import EstimateWarning, InputError, check_count, check_flag
+from mixbayes._progress import progress_bar
+from mixbayes.inference.methods import FITTERS, SELECTORS, find_method, read_keep
+from mixbayes.inference.outcome import Outcome, Task
+from mixbayes.inference.problem import Problem
+from mixbayes.inference.selection.selection_warnings import omissions
+from mixbayes.inference.selection.tested.select import for_tests
+from mixbayes.models.design import Structure
+from mixbayes.models.specification import Specification
+from mixbayes.results.record import Record, make_record
+
+T = TypeVar("T")
+
+
+def run_fit(
+    spec: Specification,
+    structure: Structure,
+    method: str,
+    reml: bool,
+    options: dict[str, Any],
+    seed: int = 0,
+    progress: bool | None = False,
+) -> Record:
+    """Fit `structure` without a penalty."""
+    check_flag("reml", reml)
+    if reml and not spec.family.is_gaussian:
+        raise InputError(
+            f"reml=True is for Gaussian models only, not the {spec.family.name} family."
+        )
+    options = options | {"reml": True} if reml else options
+    fitter = find_method(FITTERS, method, spec, options)
+    return make_record(
+        run_method(fitter, spec, structure, options, seed, progress, "Fitting"), method, False
+    )
+
+
+def run_selector(
+    spec: Specification,
+    method: str,
+    keep: str | Iterable[str] | None,
+    options: dict[str, Any],
+    seed: int,
+    progress: bool | None = False,
+) -> Outcome:
+    """Select among the model's terms. An option of None stands for the method's default."""
+    options = {name: value for name, value in options.items() if value is not None}
+    test = options.pop("test", None)
+    selector = for_tests(find_method(SELECTORS, method, spec, options), method, spec.design, test)
+    return run_method(
+        selector, spec, read_keep(spec.design, keep), options, seed, progress, "Selecting"
+    )
+
+
+def record_selection(outcome: Outcome, method: str) -> Record:
+    """Record a selection. After a published method, test what it left out."""
+    if method != "auto":
+        outcome = replace(outcome, notes=[*outcome.notes, *omissions(outcome)])
+    return make_record(outcome, method, True)
+
+
+def run_method(
+    method: Callable[..., T],
+    spec: Specification,
+    keep: Structure,
+    options: dict[str, Any],
+    seed: int,
+    progress: bool | None,
+    label: str,
+) -> T:
+    """Run a method on the standard scale, and explain a breakdown of its algebra."""
+    check_count("seed", seed, 0)
+    with progress_bar(progress, label) as tick:
+        try:
+            return method(Task(Problem(spec), keep, int(seed), tick), **options)
+        except np.linalg.LinAlgError as error:
+            doubts = [str(note) for note in spec.notes if isinstance(note, EstimateWarning)]
+            cause = " ".join(doubts) or (
+                "Its terms may fit the response exactly, or have more variances than the data can "
+                "tell apart. Try a simpler random part."
+            )
+            raise InputError(f"This model cannot be fitted ({error}). {cause}") from error

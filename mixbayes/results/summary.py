@@ -1,0 +1,279 @@
+"""What a result shows of itself: sections that are then set as text or as HTML."""
+
+import html
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from mixbayes.models.design import DISPERSION, ZERO_INFLATION
+from mixbayes.models.specification import Specification
+from mixbayes.results.parameters import error_table, family_params
+from mixbayes.results.record import Record, bar_name
+
+_WIDTH = 100
+_MAX_LISTED = 12
+
+
+@dataclass(frozen=True)
+class Section:
+    """A heading, a table whose first row is its header, and lines of prose."""
+
+    heading: str
+    rows: list[list[str]] = field(default_factory=list)
+    lines: list[str] = field(default_factory=list)
+    n_text_columns: int = 1
+
+
+class Summary(str):
+    """Text that shows itself without quotes at a prompt."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def selected_formula(record: Record) -> str | None:
+    """Write the kept terms as a formula."""
+    recipe = record.spec.recipe
+    return recipe.write(record.spec.design, record.structure) if recipe else None
+
+
+def sections(
+    record: Record, tests: pd.DataFrame | None = None, said: Sequence[str] = ()
+) -> list[Section]:
+    """Lay out the summary, with any `tests` of the coefficients and what is `said` of them."""
+    notes = [str(note) for note in (*record.spec.notes, *record.notes)]
+    parts = [
+        _overview(record),
+        Section("Repair", lines=[text] if (text := record.diagnostics.get("repair")) else []),
+        _fixed(record, tests, said),
+        *(_random(record, k) for k in range(len(record.structure.random))),
+        _family(record),
+        *_errors(record),
+        _kept_for_tests(record),
+        *_evidence(record),
+        Section("Warnings", lines=[f"- {note}" for note in notes]),
+    ]
+    return [part for part in parts if part.rows or part.lines]
+
+
+def _number(value: float) -> str:
+    return f"{value:.4g}" if abs(value) < 1e4 or abs(value) >= 1e9 else f"{value:,.0f}"
+
+
+def tabulated(
+    heading: str, table: pd.DataFrame, headers: dict[str, str], lines: Sequence[str] = ()
+) -> Section:
+    """Set the columns of a table that `headers` names, any text first. A gap stays empty."""
+    formats = {"df": _df, "den_df": _df, "statistic": "{:.2f}".format, "p_value": _p_value}
+    columns = [
+        [
+            x if isinstance(x, str) else "" if pd.isna(x) else formats.get(name, _number)(x)
+            for x in table[name]
+        ]
+        for name in headers
+    ]
+    rows = [[str(name), *cells] for name, *cells in zip(table.index, *columns)]
+    n_text = 1 + sum(table[name].dtype.kind not in "iuf" for name in headers)
+    return Section(heading, [["", *headers.values()], *rows] if rows else [], list(lines), n_text)
+
+
+def _df(value: float) -> str:
+    return f"{value:,.0f}" if value >= 1000 or isinstance(value, int) else f"{value:.1f}"
+
+
+def _p_value(value: float) -> str:
+    return "<0.0001" if value < 1e-4 else f"{value:.4f}"
+
+
+def _names(label: str, names: list[str]) -> list[str]:
+    more = f" and {len(names) - 2 * _MAX_LISTED:,} more" if len(names) > 2 * _MAX_LISTED else ""
+    return [f"{label}: {', '.join(names[: 2 * _MAX_LISTED])}{more}"] if names else []
+
+
+def data_lines(spec: Specification) -> list[str]:
+    """Describe a model's family and its data."""
+    family = spec.family.name + (f", {spec.family.link} link" if spec.family.link else " (NumPyro)")
+    success = f"; success is {spec.response} = {spec.success}" if spec.success else ""
+    groups = "".join(f"; {f.n_groups:,} groups of {f.name}" for f in spec.design.factors)
+    return [f"Family: {family}{success}", f"Data: {spec.design.n_obs:,} rows{groups}"]
+
+
+def _overview(record: Record) -> Section:
+    spec, diagnostics = record.spec, record.diagnostics
+    kind = "Restricted log-likelihood" if record.reml else "Log-likelihood"
+    lines = [f"Formula: {formula}"] if (formula := selected_formula(record)) else []
+    options = spec.recipe.write_errors(spec.design, record.structure) if spec.recipe else {}
+    lines += [f"With {name}={text!r}" for name, text in options.items() if text]
+    lines += [
+        *data_lines(spec),
+        f"{kind}: {record.estimates.loglik:.2f}; "
+        + ("converged" if record.converged else "NOT CONVERGED"),
+    ]
+    if tuning := [f"{k} = {v:.3g}" for k, v in diagnostics.items() if k.startswith("lambda")]:
+        lines.append(f"Penalty: {', '.join(tuning)}")
+    if "mc_error" in diagnostics:
+        lines.append(
+            "Monte Carlo: {n_draws:,} draws a group; error {mc_error:.2g} standard errors; "
+            "R-hat {r_hat:.3f}; ESS {ess:,.0f}".format(**diagnostics)
+        )
+    return Section(record.title, lines=lines)
+
+
+def _fixed(record: Record, tests: pd.DataFrame | None, said: Sequence[str]) -> Section:
+    fixed, columns = record.spec.design.fixed, record.fixed_columns
+    headers = {"estimate": "estimate", "se": "std. error"}
+    if tests is None:
+        estimate, se = record.estimates.fixed[columns], record.estimates.fixed_cov.diagonal() ** 0.5
+        values = {
+            "estimate": estimate,
+            "se": se,
+            "statistic": estimate / np.where(se > 0, se, np.nan),
+        }
+        tests = pd.DataFrame(values, [fixed.names[j] for j in columns])
+        headers |= {"statistic": "z"}
+    elif np.isfinite(tests["df"]).any():
+        headers |= {"df": "df", "statistic": "t", "p_value": "p"}
+    else:
+        headers |= {"statistic": "z", "p_value": "p"}
+    dropped = fixed.term_names(set(range(len(fixed.terms))) - record.structure.fixed)
+    return tabulated("Fixed effects", tests, headers, [*_names("Dropped", dropped), *said])
+
+
+def _kept_for_tests(record: Record) -> Section:
+    table, reasons = record.table("kept_for_tests"), dict[str, list[str]]()
+    for kind, group, term, reason in () if table is None else table.itertuples(index=False):
+        reasons.setdefault(reason.capitalize(), []).append(evidence_label(kind, group, term))
+    return Section(
+        "Kept for the tests", lines=[x for pair in reasons.items() for x in _names(*pair)]
+    )
+
+
+def _random(record: Record, k: int) -> Section:
+    factor, root = record.spec.design.factors[k], record.estimates.random[k].root
+    sd, pattern = np.linalg.norm(root, axis=1), record.structure.pattern(record.spec.design, k)
+    unit = root / np.where(sd > 0, sd, np.inf)[:, None]
+    n_shown = min(len(sd) - 1, _MAX_LISTED) if pattern.sum() > len(sd) else 0
+    rows = [
+        [
+            name,
+            _number(sd[i]),
+            *(
+                f"{unit[i] @ unit[j]:.2f}" if j < i and pattern[i, j] else ""
+                for j in range(n_shown)
+            ),
+        ]
+        for i, name in enumerate(record.random_names(k))
+    ]
+    header = ["", "std. dev.", *["corr.", *[""] * n_shown][:n_shown]]
+    dropped = set(range(len(factor.effects.terms))) - record.structure.random[k]
+    lines = _names("Dropped", factor.effects.term_names(dropped))
+    return Section(f"Random effects of {factor.name}", [header, *rows] if rows else [], lines)
+
+
+def _family(record: Record) -> Section:
+    lines = [
+        f"{name}: {', '.join(map(_number, np.ravel(value)))}"
+        for name, value in family_params(record).items()
+    ]
+    return Section(
+        "Residual" if record.spec.family.is_gaussian else "Family parameters", lines=lines
+    )
+
+
+def _errors(record: Record) -> list[Section]:
+    errors, parts = record.spec.design.errors, []
+    spread = "".join(record.spec.family.parameters[:1])
+    for part, heading in (
+        (DISPERSION, f"Dispersion: the log of {spread}"),
+        (ZERO_INFLATION, "Extra zeros: the logit of their probability"),
+    ):
+        table = error_table(record, part)
+        if table is not None and (table["kept"].sum() > (part == DISPERSION)):
+            kept = table[table["kept"]]
+            rows = [[str(name), _number(x), _number(se)] for name, x, se, _ in kept.itertuples()]
+            parts.append(Section(heading, [["", "estimate", "std. error"], *rows]))
+    kept_terms = record.structure.errors
+    lines = _names("Kept", errors.term_names(kept_terms))
+    lines += _names("Dropped", errors.term_names(set(range(len(errors.terms))) - kept_terms))
+    return [*parts, Section("Error structure", lines=lines)]
+
+
+def evidence_label(kind: str, group: str, term: str) -> str:
+    """Name a row of the evidence."""
+    return bar_name(term, group) if group else term
+
+
+def _evidence(record: Record) -> list[Section]:
+    evidence, others = record.table("evidence"), record.table("runners_up")
+    if evidence is None or others is None or others.empty:
+        return []
+    evidence = evidence[evidence["basis"] != "kept"]
+    hidden = evidence[~evidence["selected"]].sort_values("change").index[2 * _MAX_LISTED :]
+    rows = [
+        [
+            evidence_label(kind, group, term),
+            "if dropped" if selected else "if added",
+            f"{change:+.1f}",
+        ]
+        for kind, group, term, selected, change, _ in evidence.drop(hidden).itertuples(index=False)
+    ]
+    lines = ["A change under 2 is a close call; over 10, a clear one."]
+    if len(hidden):
+        lines.append(f"{len(hidden):,} terms with larger changes are not shown: see evidence.")
+    runners = [
+        f"{change:+.1f}  {' + '.join(filter(None, terms))}"
+        for change, *terms in others.head(3).itertuples(index=False)
+    ]
+    return [
+        Section("Evidence: change in the criterion", [["", "", "change"], *rows], lines, 2),
+        Section("Runner-up models", lines=runners),
+    ]
+
+
+def as_text(parts: list[Section]) -> Summary:
+    """Set sections as plain text."""
+    blocks = []
+    for part in parts:
+        widths = [max(map(len, column)) for column in zip(*part.rows)]
+        table = [
+            "  ".join(
+                cell.ljust(width) if k < part.n_text_columns else cell.rjust(width)
+                for k, (cell, width) in enumerate(zip(row, widths))
+            ).rstrip()
+            for row in part.rows
+        ]
+        prose = [
+            wrapped
+            for line in part.lines
+            for wrapped in textwrap.wrap(
+                line,
+                len(line) if line.startswith("Formula") else _WIDTH - 2,
+                subsequent_indent="  ",
+                break_long_words=False,
+                break_on_hyphens=False,
+            )
+        ]
+        blocks.append("\n  ".join([part.heading, *table, *prose]))
+    return Summary("\n\n".join(blocks))
+
+
+def as_html(parts: list[Section]) -> str:
+    """Set sections as HTML. The classes stop a notebook from reading $...$ as mathematics."""
+    pieces = ['<div class="mixbayes tex2jax_ignore mathjax_ignore">']
+    for part in parts:
+        pieces.append(f"<h4>{html.escape(part.heading)}</h4>")
+        rows = [
+            "".join(
+                f'<{tag} style="text-align:{"left" if k < part.n_text_columns else "right"}">'
+                f"{html.escape(cell)}</{tag}>"
+                for k, cell in enumerate(row)
+            )
+            for tag, row in zip(["th", *["td"] * len(part.rows)], part.rows)
+        ]
+        if rows:
+            pieces.append(f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>")
+        pieces += [f"<div>{html.escape(line)}</div>" for line in part.lines]
+    return "\n".join([*pieces, "</div>"])
