@@ -14,6 +14,7 @@ from mixbayes._arrays import Array, lower_root, outer, summed_products, times
 from mixbayes.inference.layout import Layout
 from mixbayes.inference.likelihood.base import Likelihood, WorkingModel
 from mixbayes.inference.likelihood.gaussian.likelihood import GaussianLikelihood
+from mixbayes.inference.numerical_hessian import numerical_hessian
 
 # Relative steps, for a likelihood that is factorised and for one that is only iterated.
 _STEP, _ROUGH_STEP = 1e-6, 1e-2
@@ -34,11 +35,7 @@ def exact_information(likelihood: Likelihood, layout: Layout, theta: Array) -> A
     # A likelihood that is only iterated has so many groups that its own approximation is close.
     if likelihood.exact_hessian or not likelihood.data.is_exact(layout):
         return hessian
-    steps = 1e-5 / np.sqrt(np.maximum(np.abs(hessian.diagonal()), 1 / (1 + theta**2)))
-    for j, step in enumerate(np.diag(steps)[p:], start=p):
-        hessian[:, j] = (objective(theta + step)[1]()[0] - gradient) / steps[j]
-    hessian[p:, :p] = hessian[:p, p:].T
-    return (hessian + hessian.T) / 2
+    return numerical_hessian(lambda at: objective(at)[1]()[0], theta, gradient, hessian, 1e-5, p)
 
 
 class Variation:

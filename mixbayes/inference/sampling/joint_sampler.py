@@ -15,6 +15,7 @@ from mixbayes.inference.likelihood.base import Conditional
 from mixbayes.inference.likelihood.gaussian.sparse_system import SparseRows
 from mixbayes.inference.likelihood.laplace.sparse import SparseLaplace
 from mixbayes.inference.newton import Derivatives, Objective
+from mixbayes.inference.numerical_hessian import numerical_hessian
 from mixbayes.inference.sampling.hmc import N_BATCHES, Sample, Sampler, add_leading, run_chain
 from mixbayes.inference.sampling.laplace_expansion import Expansion
 from mixbayes.models.numpyro.row_model import RowModel, row_model
@@ -186,13 +187,13 @@ class SampledLikelihood(SparseLaplace):
         laplace = super().information(layout, theta)
         v = self._sample.v[:, :: max(1, self._sample.size // _INFORMATION_DRAWS)]
         ratios, corrections = self._sample.expansion.corrections(v)
-        steps = 1e-3 / np.sqrt(np.maximum(np.abs(laplace.diagonal()), 1 / (1 + theta**2)))
-        change = np.empty_like(laplace)
-        for j, step in enumerate(np.diag(steps)):
-            new_ratios, new = self._sampler.expand(layout, theta + step).corrections(v)
-            change[j] = special.softmax(new_ratios - ratios) @ new - corrections.mean(axis=0)
-        change /= steps[:, None]
-        return laplace - (change + change.T) / 2
+
+        def correction(at: Array) -> Array:
+            new_ratios, new = self._sampler.expand(layout, at).corrections(v)
+            return special.softmax(new_ratios - ratios) @ new
+
+        mean = corrections.mean(axis=0)
+        return laplace - numerical_hessian(correction, theta, mean, laplace, 1e-3)
 
     def conditionals(self, layout: Layout, theta: Array) -> list[Conditional]:
         """Return the means and covariances of the draws."""

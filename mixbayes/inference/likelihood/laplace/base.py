@@ -10,6 +10,7 @@ from mixbayes.inference.layout import Layout
 from mixbayes.inference.likelihood.base import Fit, Likelihood
 from mixbayes.inference.likelihood.laplace.family_density import Density, make_density
 from mixbayes.inference.newton import Derivatives, Objective, minimize, with_ridge
+from mixbayes.inference.numerical_hessian import numerical_hessian
 from mixbayes.inference.problem import Params
 from mixbayes.models.design import DISPERSION, ZERO_INFLATION, Structure
 
@@ -89,12 +90,7 @@ class IntegratedLikelihood(Likelihood):
     def information(self, layout: Layout, theta: Array) -> Array:
         """Return the observed information, from differences of the exact gradient."""
         objective = self.objective(layout)
-        gradient, rough = objective(theta)[1]()
-        steps = 1e-4 / np.sqrt(np.maximum(np.abs(rough.diagonal()), 1 / (1 + theta**2)))
-        information = np.empty_like(rough)
-        for j, step in enumerate(np.diag(steps)):
-            information[j] = (objective(theta + step)[1]()[0] - gradient) / steps[j]
-        return (information + information.T) / 2
+        return numerical_hessian(lambda at: objective(at)[1]()[0], theta, *objective(theta)[1]())
 
     def row_noise(self, params: Params) -> Array:
         """Return the inverse root of the rows' mean curvature in each predictor."""

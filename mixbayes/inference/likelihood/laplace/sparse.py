@@ -23,6 +23,7 @@ from mixbayes.inference.linalg.conjugate_gradients import TOLERANCE
 from mixbayes.inference.linalg.precision import Columns, Precision
 from mixbayes.inference.linalg.tridiagonal import Tridiagonal
 from mixbayes.inference.newton import Derivatives, Objective, RecentHessian
+from mixbayes.inference.numerical_hessian import numerical_hessian
 from mixbayes.inference.problem import Params, Problem
 from mixbayes.models.design import Structure
 
@@ -213,16 +214,18 @@ class SparseLaplace(IntegratedLikelihood):
         """Return the observed information or, if that is stochastic, the linearised model's."""
         joint = self._joint(layout)
         mode = joint.mode(*layout.split(theta))
-        information = joint.hessian(layout, mode)
+
+        def gradient(at: Array) -> Array:
+            # One step from the mode leaves an error of the same order as the difference's own.
+            joint.last = mode
+            return joint.gradient(layout, joint.mode(*layout.split(at), 1e-13))
+
+        hessian = joint.hessian(layout, mode)
         if mode.precision.is_exact:
-            steps = 1e-4 / np.sqrt(np.maximum(np.abs(information.diagonal()), 1 / (1 + theta**2)))
-            gradient = joint.gradient(layout, mode)
-            for j, step in enumerate(np.diag(steps)):
-                # One step from the mode leaves an error of the same order as the difference's own.
-                moved = joint.gradient(layout, joint.mode(*layout.split(theta + step), 1e-13))
-                information[j], joint.last = (moved - gradient) / steps[j], mode
+            hessian = numerical_hessian(gradient, theta, joint.gradient(layout, mode), hessian)
+            joint.last = mode
         prior = np.append(self._prior_precision[layout.coef], np.zeros(layout.n_covariance))
-        return (information + information.T) / 2 + np.diag(prior)
+        return (hessian + hessian.T) / 2 + np.diag(prior)
 
     def working_model(self, layout: Layout, coef: Array, roots: list[Array]) -> WorkingModel:
         """Linearise at the mode of the random effects."""
