@@ -9,17 +9,11 @@ import numpy as np
 import pandas as pd
 
 from mixbayes._arrays import Array
-from mixbayes._errors import (
-    InputError,
-    check_choice,
-    check_count,
-    check_level,
-    issue,
-)
-from mixbayes._parallel import check_jobs, run_each
+from mixbayes._errors import InputError, check_choice, check_level, issue
+from mixbayes._resampling import check_resampling, fit_resamples
 from mixbayes._result import Result, from_record
 from mixbayes.analysis.checks.run import checked
-from mixbayes.analysis.stability import repeat_selection, resampling_doubts
+from mixbayes.analysis.stability import repeat_selection, resampling_warnings
 from mixbayes.inference.methods import read_keep
 from mixbayes.models.model import Model, unwrap
 from mixbayes.models.resample import outermost
@@ -175,9 +169,8 @@ def stability(
     Stability
     """
     spec = unwrap(model)
-    check_count("n_resamples", n_resamples, 2)
+    check_resampling(n_resamples, n_jobs, seed)
     check_level(level)
-    check_jobs(n_jobs)
     if options.pop("repair", None):
         raise InputError(
             "stability cannot honour repair=True. Repair first, and resample that model: "
@@ -194,19 +187,14 @@ def stability(
 
     seeds = np.random.SeedSequence(seed).generate_state(n_resamples).tolist()
     once = partial(repeat_selection, spec, k, method, protected, options)
-    runs = run_each(once, seeds, n_jobs, progress, "Resampling", "resamples")
-    failures = [run for run in runs if isinstance(run, str)]
-    repeats = [run for run in runs if not isinstance(run, str)]
-    if len(repeats) < 2:
-        raise InputError(f"The resamples could not be fitted: {failures[0]}")
-
+    repeats, notes = fit_resamples(once, seeds, n_resamples, n_jobs, progress)
     kept, fixed, sds, converged = zip(*repeats)
     # A selection can end with strata that the formula only implied.
     terms = list(dict.fromkeys(chain(selection(record.spec.design, record.structure), *kept)))
     columns = sd_names(record.spec)
     implied = dict.fromkeys(columns[len(sd_names(spec)) :], 0.0)
     fixed_table = pd.DataFrame(list(fixed), columns=spec.design.fixed.names, dtype=float)
-    notes = resampling_doubts(failures, converged.count(False), fixed_table)
+    notes += resampling_warnings(converged.count(False), fixed_table)
     issue([*record.notes, *notes])
     return Stability(
         result=from_record(record),

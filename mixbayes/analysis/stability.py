@@ -6,13 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixbayes._errors import (
-    ConvergenceWarning,
-    EstimateWarning,
-    InputError,
-    MixbayesWarning,
-    listing,
-)
+from mixbayes._errors import ConvergenceWarning, EstimateWarning, MixbayesWarning, listing
 from mixbayes.inference.methods import read_keep
 from mixbayes.models.resample import resample
 from mixbayes.models.specification import Specification
@@ -22,16 +16,11 @@ from mixbayes.results.run import run_selector
 
 def repeat_selection(
     spec: Specification, k: int, method: str, keep: list[str], options: dict[str, Any], seed: int
-) -> tuple[dict[str, bool], dict[str, float], dict[str, float], bool] | str:
-    """Select on one resample. Return the terms, estimates and convergence, or why it failed."""
-    try:
-        spec = replace(spec, design=resample(spec, k, np.random.default_rng(seed)))
-        present = selection(spec.design, read_keep(spec.design, ()))
-        outcome = run_selector(
-            spec, method, [term for term in keep if term in present], options, seed
-        )
-    except InputError as error:
-        return str(error)
+) -> tuple[dict[str, bool], dict[str, float], dict[str, float], bool]:
+    """Select on one resample. Return the terms, the estimates, and whether it converged."""
+    spec = replace(spec, design=resample(spec, k, np.random.default_rng(seed)))
+    present = selection(spec.design, read_keep(spec.design, ()))
+    outcome = run_selector(spec, method, [term for term in keep if term in present], options, seed)
     problem, fixed = outcome.likelihood.problem, spec.design.fixed
     coef = dict(zip(fixed.names, problem.user_coef(outcome.params.coef)))
     # A term that lost a column here has other contrasts, which mean something else.
@@ -45,17 +34,9 @@ def repeat_selection(
     )
 
 
-def resampling_doubts(
-    failures: list[str], n_unconverged: int, fixed: pd.DataFrame
-) -> list[MixbayesWarning]:
-    """Warn of the resamples that failed, or that lost a coefficient."""
+def resampling_warnings(n_unconverged: int, fixed: pd.DataFrame) -> list[MixbayesWarning]:
+    """Warn of the resamples that did not converge, or that lost a coefficient."""
     notes: list[MixbayesWarning] = []
-    if failures:
-        notes.append(
-            EstimateWarning(
-                f"{len(failures)} resample(s) could not be fitted and are left out: {failures[0]}"
-            )
-        )
     if n_unconverged:
         notes.append(
             ConvergenceWarning(f"{n_unconverged} resample(s) did not converge; they are included.")

@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from mixbayes._arrays import Array
-from mixbayes._errors import EstimateWarning, InputError, MixbayesWarning, check_count
-from mixbayes._parallel import check_jobs, run_each
+from mixbayes._errors import InputError, MixbayesWarning
+from mixbayes._resampling import check_resampling, fit_resamples
 from mixbayes.analysis.intervals.parameters import user_map
 from mixbayes.models.validation import mark_separation
 from mixbayes.results.record import Record
@@ -19,9 +19,7 @@ def bootstrap(
     record: Record, n_resamples: int, n_jobs: int | None, seed: int, progress: bool | None
 ) -> tuple[Array, list[MixbayesWarning]]:
     """Return each resample's vector of parameters. Each has its own seed, whoever computes it."""
-    check_count("n_resamples", n_resamples, 2)
-    check_count("seed", seed, 0)
-    check_jobs(n_jobs)
+    check_resampling(n_resamples, n_jobs, seed)
     if record.spec.design.weights is not None:
         raise InputError(
             "The bootstrap cannot draw rows whose weights multiply their log-densities. Use "
@@ -35,15 +33,11 @@ def bootstrap(
     seeds = np.random.SeedSequence(seed).spawn(n_resamples)
     # Workers get no more than they need.
     bare = replace(record, spec=replace(record.spec, data=None, recipe=None), chains={}, tables={})
-    fits = run_each(partial(_repeat, bare), seeds, n_jobs, progress, "Resampling", "resamples")
-    vectors = [vector for vector in fits if vector is not None]
-    if len(vectors) < 2:
-        raise InputError("The model could not be fitted to data drawn from it. Simplify it.")
-    message = f"{n_resamples - len(vectors)} of {n_resamples} resamples failed, and are left out."
-    return np.array(vectors), [EstimateWarning(message)] if len(vectors) < n_resamples else []
+    vectors, notes = fit_resamples(partial(_repeat, bare), seeds, n_resamples, n_jobs, progress)
+    return np.array(vectors), notes
 
 
-def _repeat(record: Record, seed: np.random.SeedSequence) -> Array | None:
+def _repeat(record: Record, seed: np.random.SeedSequence) -> Array:
     spec, random = record.spec, np.random.default_rng(seed)
     rows = redraw(spec, record.structure, record.estimates, random)
     try:
@@ -52,7 +46,9 @@ def _repeat(record: Record, seed: np.random.SeedSequence) -> Array | None:
             design = mark_separation(design, spec.family, [])
         likelihood, layout, theta = restore(replace(record, spec=replace(spec, design=design)))
         fit = likelihood.fit(record.structure, layout.unpack(theta), 1e-6)
-    except (ValueError, np.linalg.LinAlgError):
-        return None
+    except (ValueError, np.linalg.LinAlgError) as error:
+        raise InputError(f"A fit to data drawn from the model broke down: {error}") from error
+    if not fit.converged:
+        raise InputError("A fit to data drawn from the model did not converge. Simplify the model.")
     origin, matrix = user_map(likelihood.problem, layout)
-    return origin + matrix @ layout.pack(fit.params) if fit.converged else None
+    return origin + matrix @ layout.pack(fit.params)

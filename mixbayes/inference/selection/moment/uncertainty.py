@@ -1,11 +1,12 @@
 """Distribution-free uncertainty for moment estimates: sandwich forms and a bootstrap."""
 
 import numpy as np
-from scipy import sparse
 
 from mixbayes._arrays import Array, chunks, outer, psd_root, times
+from mixbayes._resampling import fit_resamples
 from mixbayes.inference.layout import Layout
 from mixbayes.inference.likelihood.gaussian.group_sums import GroupSums
+from mixbayes.inference.linalg.group_graph import Bins
 from mixbayes.inference.problem import Problem
 from mixbayes.inference.selection.moment.loss import weighted_rows
 
@@ -19,12 +20,7 @@ class GroupEquations:
         self._precision = problem.rows.get("precision", np.broadcast_to(1.0, problem.n_obs))
 
     def _group_sum(self, values: Array, part: slice) -> Array:
-        index = self._factor.group_index[part]
-        shape = (self._factor.n_groups, len(index))
-        return (
-            sparse.csc_array((np.ones(len(index)), index, np.arange(len(index) + 1)), shape)
-            @ values
-        )
+        return Bins(self._factor.group_index[part], self._factor.n_groups).sum(values)
 
     def fixed_cov(self, root: Array, beta: Array) -> Array:
         """Return the sandwich covariance of generalised least squares, for a relative `root`."""
@@ -117,9 +113,8 @@ def bootstrap(
         np.bincount(random.integers(n_groups, size=n_groups), minlength=n_groups)
         for _ in range(n_draws)
     )
-    betas, covs, variances = (
-        np.array(each) - mid for each, mid in zip(zip(*map(solve, resamples)), centre)
-    )
+    fits, _ = fit_resamples(solve, resamples, n_draws)
+    betas, covs, variances = (np.array(each) - mid for each, mid in zip(zip(*fits), centre))
     return (
         beta + betas,
         psd_root(root @ root.T + covs),
