@@ -504,6 +504,7 @@ class Result(Recorded):
                 refitted,
                 selected=True,
                 tested=record.tested,
+                criterion=record.criterion,
                 diagnostics=refitted.diagnostics | history,
                 tables=refitted.tables | kept,
             )

@@ -5,7 +5,7 @@ import numpy as np
 from mixbayes._errors import EstimateWarning, MixbayesWarning
 from mixbayes.inference.criteria import complexity
 from mixbayes.inference.likelihood.base import Fit, Likelihood
-from mixbayes.inference.likelihood.choose import best_likelihood, quick_likelihood
+from mixbayes.inference.likelihood.choose import best_likelihood, is_laplace, quick_likelihood
 from mixbayes.inference.likelihood.gaussian.likelihood import GaussianLikelihood
 from mixbayes.inference.outcome import Outcome, Step, Task, require_estimable
 from mixbayes.inference.problem import Problem
@@ -51,7 +51,7 @@ def single_step(problem: Problem, fit: Fit) -> list[Step]:
 def laplace_warnings(likelihood: Likelihood, fit: Fit) -> list[MixbayesWarning]:
     """Warn where the Laplace approximation is known to be poor for binary outcomes."""
     problem = likelihood.problem
-    if not problem.family.is_binary or "Laplace" not in likelihood.name:
+    if not problem.family.is_binary or not is_laplace(likelihood):
         return []
     notes: list[MixbayesWarning] = []
     cure = (

@@ -58,6 +58,10 @@ class Outcome:
     """The last E-step, each array by (chain, draw, group)."""
     tested: tuple[str, ...] = ()
     """The fixed terms whose tests the selection has kept valid."""
+    estimator: str = ""
+    """What gave the estimates, if that is more than maximising `likelihood`."""
+    criterion: str = ""
+    """What a search over unpenalised fits minimised."""
 
 
 def require_estimable(problem: Problem, structure: Structure) -> None:

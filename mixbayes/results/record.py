@@ -43,6 +43,10 @@ class Record:
     """Whether a penalty has pulled the estimates towards zero."""
     tested: tuple[str, ...] = ()
     """The fixed terms whose tests the selection has kept valid."""
+    estimator: str = ""
+    """What gave the estimates, unless they are shrunken."""
+    criterion: str = ""
+    """What the search that chose the terms minimised, if there was one."""
 
     @property
     def fixed_columns(self) -> Array:
@@ -122,11 +126,14 @@ def make_record(outcome: Outcome, method: str, selected: bool) -> Record:
             spec, outcome.structure, estimates.fixed, [each.mean for each in estimates.random]
         )
         fitted = custom_mean(spec.family, estimates.family_params, eta, spec.design.rows)
+    estimator = outcome.estimator or outcome.likelihood.name
+    title = [outcome.title, f"estimates by {estimator}"] if outcome.criterion else [outcome.title]
+    title += [f"rank {r} chosen for {f}" for f, r in outcome.diagnostics.get("ranks", {}).items()]
     return Record(
         spec,
         outcome.structure,
         method,
-        outcome.title,
+        "; ".join(title),
         selected,
         estimates,
         not any(isinstance(note, ConvergenceWarning) for note in notes),
@@ -138,7 +145,9 @@ def make_record(outcome: Outcome, method: str, selected: bool) -> Record:
         np.array([user_sds(problem, step.params) for step in steps]),
         outcome.chains,
         fitted,
-        reml=outcome.likelihood.name == "REML",
+        reml=outcome.likelihood.reml,
         shrunken=selected and method != "auto",
         tested=outcome.tested,
+        estimator=estimator,
+        criterion=outcome.criterion,
     )

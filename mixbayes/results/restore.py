@@ -7,7 +7,7 @@ import numpy as np
 from mixbayes._arrays import Array
 from mixbayes.inference.layout import Layout
 from mixbayes.inference.likelihood.base import Likelihood
-from mixbayes.inference.likelihood.choose import best_likelihood, quick_likelihood
+from mixbayes.inference.likelihood.choose import best_likelihood, is_laplace, quick_likelihood
 from mixbayes.inference.likelihood.gaussian.likelihood import GaussianLikelihood
 from mixbayes.inference.problem import Params, Problem
 from mixbayes.results.record import Record
@@ -19,6 +19,11 @@ class Restored(NamedTuple):
     likelihood: Likelihood
     layout: Layout
     theta: Array
+
+    @property
+    def is_laplace(self) -> bool:
+        """Whether the likelihood is only the Laplace approximation."""
+        return is_laplace(self.likelihood)
 
 
 def standard_params(problem: Problem, record: Record) -> Params:

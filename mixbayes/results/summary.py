@@ -25,6 +25,8 @@ class Section:
     rows: list[list[str]] = field(default_factory=list)
     lines: list[str] = field(default_factory=list)
     n_text_columns: int = 1
+    n_unwrapped: int = 0
+    """How many of the first lines are code, which must stay whole to be pasted."""
 
 
 class Summary(str):
@@ -119,7 +121,7 @@ def _overview(record: Record) -> Section:
             "Monte Carlo: {n_draws:,} draws a group; error {mc_error:.2g} standard errors; "
             "R-hat {r_hat:.3f}; ESS {ess:,.0f}".format(**diagnostics)
         )
-    return Section(record.title, lines=lines)
+    return Section(record.title, lines=lines, n_unwrapped=bool(formula))
 
 
 def _fixed(record: Record, tests: pd.DataFrame | None, said: Sequence[str]) -> Section:
@@ -247,10 +249,10 @@ def as_text(parts: list[Section]) -> Summary:
         ]
         prose = [
             wrapped
-            for line in part.lines
+            for k, line in enumerate(part.lines)
             for wrapped in textwrap.wrap(
                 line,
-                len(line) if line.startswith("Formula") else _WIDTH - 2,
+                len(line) if k < part.n_unwrapped else _WIDTH - 2,
                 subsequent_indent="  ",
                 break_long_words=False,
                 break_on_hyphens=False,

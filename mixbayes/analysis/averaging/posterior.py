@@ -100,8 +100,7 @@ def select_by_fdr(posterior: Posterior, fdr: float) -> Record:
         record,
         method="average",
         selected=True,
-        title=f"Selection at a false discovery rate of {fdr:g}; estimates by "
-        + record.title.removeprefix("Fit by "),
+        title=f"Selection at a false discovery rate of {fdr:g}; estimates by {record.estimator}",
         diagnostics=record.diagnostics
         | {"expected_fdr": float(false[chosen].max()) if len(chosen) else 0.0},
     )

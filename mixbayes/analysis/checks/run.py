@@ -79,10 +79,11 @@ class Checks:
         """Say in one warning what is flagged, which terms that puts in doubt, and what to do."""
         if not self.flagged:
             return []
-        parts = []
+        spec, parts = self.record.spec, []
         for name, each in self.flagged.items():
             cure = self.cure(name)
-            cure = f"add {cure[2:]} to the formula" if cure.startswith("+ ") else cure
+            if isinstance(each.cure, Cure) and each.cure.argument == "formula" and spec.recipe:
+                cure = f"add {each.cure.value} to the formula"
             p_value = f"= {each.p_value:.1g}" if each.p_value > 1e-9 else "< 1e-09"
             parts.append(f"{each.symptom} ({name}, p {p_value}). Cure: {cure}.")
         if suspects := list(self._suspects()):
@@ -93,7 +94,7 @@ class Checks:
         if len(self.flagged) > 1:
             parts.append("One fault can trip several checks.")
         curable = any(isinstance(each.cure, Cure) for each in self.flagged.values())
-        if may_repair and curable and self.record.spec.data is not None:
+        if may_repair and curable and spec.data is not None:
             parts.append("select(model, repair=True) tries the cures and selects again.")
         return [AssumptionWarning(" ".join(parts))]
 

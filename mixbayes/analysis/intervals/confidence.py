@@ -47,7 +47,7 @@ def intervals(
         raise InputError(f"n_resamples and n_jobs are for method='bootstrap', not {method!r}.")
     # The restricted likelihood says nothing of the coefficients, so it has no profile for them.
     restored = restore(replace(record, reml=False) if method == "profile" else record)
-    if method != "wald" and record.method == "mcem" and "Laplace" in restored.likelihood.name:
+    if method != "wald" and record.method == "mcem" and restored.is_laplace:
         raise InputError(
             f"With several grouping factors, {method} intervals rest on the Laplace approximation, "
             "which this fit does not maximise. Use method='wald', or refit()."

@@ -1,5 +1,7 @@
 """A saved result, in format version 2. The keys are the format; the classes are free to change."""
 
+import re
+
 from mixbayes.export.saved.labels import Plain
 from mixbayes.export.saved.model import read_model, read_warnings, write_model, write_warnings
 from mixbayes.inference.estimates import Estimates, RandomEstimates
@@ -15,6 +17,8 @@ def write_result(record: Record) -> Plain:
         "kept": write_kept(record.structure),
         "method": record.method,
         "title": record.title,
+        "estimator": record.estimator,
+        "criterion": record.criterion,
         "selected": record.selected,
         "reml": record.reml,
         "shrunken": record.shrunken,
@@ -33,11 +37,14 @@ def write_result(record: Record) -> Plain:
 
 def read_result(content: Plain) -> Record:
     """Undo `write_result`."""
+    content = content if "estimator" in content else content | _from_titles(content)
     return Record(
         spec=read_model(content["model"]),
         structure=read_kept(content["kept"]),
         method=content["method"],
         title=content["title"],
+        estimator=content["estimator"],
+        criterion=content["criterion"],
         selected=content["selected"],
         reml=content["reml"],
         shrunken=content["shrunken"],
@@ -52,6 +59,14 @@ def read_result(content: Plain) -> Record:
         chains=content["chains"],
         fitted=content["fitted"],
     )
+
+
+def _from_titles(content: Plain) -> Plain:
+    """Read what older files say only in their titles."""
+    selection = content["diagnostics"].get("selected_by", content["title"])
+    criterion = re.match(r"Selection by (extended BIC|BIC|AIC)\b", selection)
+    estimator = content["title"].rpartition("by ")[2].partition(";")[0]
+    return {"estimator": estimator, "criterion": criterion[1] if criterion else ""}
 
 
 def write_kept(structure: Structure) -> Plain:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from mixbayes._arrays import Array
-from mixbayes._errors import InputError, check_level
+from mixbayes._errors import InputError, check_level, suggestion
 from mixbayes.inference.methods import read_keep
 from mixbayes.inference.selection.auto.moves import ERRORS, FIXED, Key, Moves, keys_of, name_of
 from mixbayes.models.design import Structure
@@ -58,8 +58,9 @@ class Space:
     def _named(self, name: str) -> Array:
         try:
             marked = self.row(keys_of(read_keep(self.moves.design, [name]))) & ~self.protected
-        except InputError as error:
-            raise InputError(str(error).replace("keep", "prior", 1)) from None
+        except InputError:
+            hint = suggestion(str(name), self.names)
+            raise InputError(f"prior names {name!r}, which is not a term. {hint}") from None
         if not marked.any():
             raise InputError(f"prior names {name!r}, which is always kept. Remove one of the two.")
         return marked

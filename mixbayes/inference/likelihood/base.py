@@ -57,7 +57,7 @@ class Likelihood(ABC):
 
     name: str
     """How the likelihood is computed, for the summary."""
-    exact_hessian = False
+    reml = exact_hessian = False
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem

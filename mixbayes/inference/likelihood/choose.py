@@ -19,3 +19,9 @@ def best_likelihood(problem: Problem, quick: Likelihood | None = None) -> Likeli
     if not problem.family.is_gaussian and len(problem.design.factors) == 1:
         return GroupedQuadrature(problem)
     return quick or quick_likelihood(problem)
+
+
+def is_laplace(likelihood: Likelihood) -> bool:
+    """Tell whether random effects are integrated out by the Laplace approximation, unrefined."""
+    has_effects = bool(likelihood.problem.design.factors)
+    return has_effects and type(likelihood) in (GroupedLaplace, SparseLaplace)

@@ -146,9 +146,8 @@ class Selection:
             if not any(structure.random[count:])
         ]
         ranks = {f.name: rank for f, rank in zip(design.factors, fit.structure.ranks) if rank}
-        title = f"Selection by {_NAMES[self._criterion]}; estimates by {likelihood.name}"
         return Outcome(
-            title + "".join(f"; rank {rank} chosen for {name}" for name, rank in ranks.items()),
+            f"Selection by {_NAMES[self._criterion]}",
             fit.structure,
             fit.params,
             likelihood,
@@ -158,6 +157,7 @@ class Selection:
             | ({"ranks": ranks} if ranks else {}),
             [*laplace_warnings(likelihood, fit), *understated_errors(quick, best)],
             tables={"evidence": evidence.by_term(), "runners_up": evidence.runners_up()},
+            criterion=_NAMES[self._criterion],
         )
 
 

@@ -56,9 +56,8 @@ def fit_mcem(
     layout = Layout(problem, task.keep)
     likelihood = engine.reporter(layout, theta := layout.pack(params))
     fit = Fit(task.keep, params, likelihood.loglik(layout, theta), converged, 0)
-    outcome = Outcome(
-        f"Fit by {engine.name}", task.keep, params, likelihood, converged, single_step(problem, fit)
-    )
+    title, path = f"Fit by {engine.name}", single_step(problem, fit)
+    outcome = Outcome(title, task.keep, params, likelihood, converged, path, estimator=engine.name)
     return _with_diagnostics(outcome, engine, mc_tolerance)
 
 
@@ -135,8 +134,7 @@ def select_mcem(
     }
     outcome = Outcome(
         f"Selection by {engine.name}: {_PENALTY_NAMES[penalty]}, "
-        f"tuned by {_TUNING_NAMES[criterion]}"
-        + "".join(f"; rank {rank} chosen for {name}" for name, rank in ranks.items()),
+        f"tuned by {_TUNING_NAMES[criterion]}",
         final.structure,
         final.params,
         engine.reporter(layout, layout.pack(final.params)),
