@@ -5,8 +5,8 @@ from typing import Any
 
 from mixbayes._errors import check_flag, issue
 from mixbayes._result import Result, from_record
-from mixbayes.analysis.checks.repair import repaired, require_repairable
 from mixbayes.analysis.checks.run import checked
+from mixbayes.analysis.repair import repaired, require_repairable
 from mixbayes.models.design import Structure
 from mixbayes.models.model import Model, unwrap
 from mixbayes.models.specification import Specification

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mixbayes._arrays import Array
+from mixbayes.inference.kenward_roger import Variation, exact_information
 from mixbayes.inference.layout import Layout
 from mixbayes.inference.likelihood.base import Likelihood
 from mixbayes.inference.likelihood.choose import best_likelihood, is_laplace, quick_likelihood
@@ -24,6 +25,15 @@ class Restored(NamedTuple):
     def is_laplace(self) -> bool:
         """Whether the likelihood is only the Laplace approximation."""
         return is_laplace(self.likelihood)
+
+    def information(self) -> Array:
+        """Return the observed information of `theta`."""
+        return exact_information(*self)
+
+    def variation(self) -> Variation:
+        """Return how a Gaussian fit's coefficients depend on its variance parameters."""
+        assert isinstance(self.likelihood, GaussianLikelihood)
+        return Variation(self.likelihood, self.layout, self.theta)
 
 
 def standard_params(problem: Problem, record: Record) -> Params:

@@ -17,7 +17,6 @@ from mixbayes.analysis.checks.serial_correlation import serial_correlation
 from mixbayes.analysis.checks.shape import heavy_tails, skewness
 from mixbayes.analysis.checks.subsample import sampled
 from mixbayes.analysis.checks.working_residuals import Working
-from mixbayes.inference.criteria import penalty_per_parameter
 from mixbayes.models.design import Term
 from mixbayes.models.formula.parser import as_power, label
 from mixbayes.results.record import Record, bar_name
@@ -119,9 +118,7 @@ class Checks:
         evidence = np.bincount(design.fixed.owner[record.fixed_columns], squares)
         for k in sorted(record.structure.fixed):
             term = design.fixed.terms[k]
-            weak = inflation > 1 and evidence[k] / inflation < penalty_per_parameter(
-                "bic", design.n_obs
-            )
+            weak = inflation > 1 and evidence[k] / inflation < np.log(design.n_obs)  # BIC's penalty
             bent = len(term.product) > 1 and is_bent(term)
             if term.product and term.name not in record.tested and (weak or bent):
                 yield term.name

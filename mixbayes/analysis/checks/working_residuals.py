@@ -9,10 +9,9 @@ from mixbayes._arrays import Array
 from mixbayes.analysis.checks.score_covariance import Covariance
 from mixbayes.analysis.checks.variables import Covariate, covariates, times
 from mixbayes.analysis.residuals import innovations, normal_scores, row_uniforms
-from mixbayes.inference.linalg.group_graph import Grouping
-from mixbayes.inference.linalg.precision import Precision
 from mixbayes.models.design import DISPERSION
 from mixbayes.models.families.base import Point
+from mixbayes.results.random_design import RandomDesign
 from mixbayes.results.record import Record
 from mixbayes.results.rows import fitted_point
 
@@ -46,18 +45,14 @@ class Working:
         self.record, self.spec = record, record.spec
         self.design, self.family = self.spec.design, self.spec.family
         self.rows, self.n_obs = self.design.rows, self.design.n_obs
-        self.grouping = Grouping(self.design.factors, self.n_obs, rank=self.design.group_rank)
+        self._random = RandomDesign(record)
         self.active = [k for k, each in enumerate(record.estimates.random) if each.root.any()]
         self.point = fitted_point(self.spec, record.structure, record.estimates)
-        self._variance, self._covariances = np.zeros(self.n_obs), dict[int, Covariance]()
+        self._variance, self._covariances = np.zeros(self.n_obs), dict[int | None, Covariance]()
         fixed = self.design.fixed.matrix[:, record.fixed_columns]
         X = fixed if extra is None else np.hstack([fixed, extra])
         X = X[:, np.ptp(X, axis=0) > 0]
         self._X = np.column_stack([np.ones(self.n_obs), (X - X.mean(axis=0)) / X.std(axis=0)])
-        self._U = [
-            factor.effects.matrix[:, record.random_columns(k)] @ _spanning(each.root)
-            for k, (factor, each) in enumerate(zip(self.design.factors, record.estimates.random))
-        ]
         self.population = fixed @ record.estimates.fixed[record.fixed_columns]
         self.population += 0.0 if self.design.offset is None else self.design.offset
         if self.family.is_gaussian:
@@ -68,17 +63,11 @@ class Working:
 
     def _linearise(self, weights: Array) -> None:
         self.weights, self._root = weights, np.sqrt(weights)
-        self.loadings = [self.whiten(each) for each in self._U]
-        self._precision = Precision(self.grouping, self.loadings, np.ones(self.n_obs))
-        X = self.whiten(self._X)
-        left = X - self._precision.smooth(X)
-        ridge = _RIDGE * (self.family.link != "identity") * np.eye(X.shape[1])
-        values, vectors = np.linalg.eigh(X.T @ left + ridge)
-        seen = values > 1e-12 * values[-1]
-        self.fixed_part = left @ (vectors[:, seen] / np.sqrt(values[seen]))
-        """F, where FF' is what estimating the coefficients takes from the errors' covariance."""
-        leverage = self._precision.leverages() + np.einsum("np,np->n", *[self.fixed_part] * 2)
-        self.free = (1 - leverage).clip(1e-9, 1)
+        self.loadings = [self.whiten(each) for each in self._random.loadings]
+        ridge = _RIDGE * (self.family.link != "identity")
+        hat = self._random.hat_matrix(self.whiten(self._X), self.loadings, ridge)
+        self.residual, self.fixed_part = hat.residual, hat.fixed_part
+        self.free = (1 - hat.leverages).clip(1e-9, 1)
 
     def _settle(self) -> None:
         """Find the normal approximation by Newton steps from the predicted effects."""
@@ -104,12 +93,6 @@ class Working:
     def whiten(self, columns: Array) -> Array:
         """Put a vector, or the columns of a matrix, on the scale of `errors`."""
         return innovations(self.record, (columns.T * self._root).T)
-
-    def residual(self, columns: Array) -> Array:
-        """Multiply whitened columns by the covariance of `errors`: take out all that was fitted."""
-        matrix, fixed = columns.reshape(self.n_obs, -1), self.fixed_part
-        left = matrix - self._precision.smooth(matrix) - fixed @ (fixed.T @ matrix)
-        return left.reshape(columns.shape)
 
     def expected(self, function: Callable[[Point], Array]) -> Array:
         """Average a function of the rows' points over what is known of their predictors."""
@@ -168,15 +151,14 @@ class Working:
         """Return the errors' covariance within factor `k`, or the one with the most effects."""
         factors = self.design.factors
         if k is None:
-            k = max(
-                self.active, key=lambda j: factors[j].n_groups * self._U[j].shape[1], default=-1
-            )
+            sizes = {j: factors[j].n_groups * self.loadings[j].shape[1] for j in self.active}
+            k = max(sizes, key=sizes.__getitem__, default=None)
         if k not in self._covariances:
-            if k in self.active:
+            if k is not None and k in self.active:
                 groups = (
                     self.loadings[k],
                     factors[k].group_index,
-                    partial(self.grouping.group_sum, k),
+                    partial(self._random.group_sum, k),
                 )
             else:
                 no_effect = np.zeros((self.n_obs, 1)), np.zeros(self.n_obs, int)
@@ -185,12 +167,3 @@ class Working:
                 self.errors, self.fixed_part, *groups, self.active == [k]
             )
         return self._covariances[k]
-
-
-def _spanning(root: Array) -> Array:
-    """Return a root of the same covariance that has no column of zeros."""
-    sd = np.linalg.norm(root, axis=1, keepdims=True)
-    if not sd.any():
-        return root[:, :0]
-    _, sizes, right = np.linalg.svd(root / np.where(sd > 0, sd, 1), full_matrices=False)
-    return root @ right[sizes > 1e-6].T

@@ -20,7 +20,6 @@ from mixbayes._progress import progress_bar
 from mixbayes.analysis.intervals.bootstrap import bootstrap
 from mixbayes.analysis.intervals.parameters import Along, parameters, user_map
 from mixbayes.analysis.intervals.profile import Profile
-from mixbayes.analysis.tests.kenward_roger import exact_information
 from mixbayes.analysis.tests.post_selection import Noted, noted, require_unshrunken
 from mixbayes.analysis.tests.wald import coefficients
 from mixbayes.inference.newton import solve_newton
@@ -97,7 +96,7 @@ def _percentiles(along: Along, vectors: Array, level: float) -> Any:
 def _wald(restored: Restored, wanted: list[Along], z: float) -> Array:
     """Use the delta method on the log of a deviation, and Fisher's z of a correlation."""
     theta, limits = restored.theta, np.full((len(wanted), 2), np.nan)
-    cov = solve_newton(exact_information(*restored), np.eye(len(theta)))
+    cov = solve_newton(restored.information(), np.eye(len(theta)))
     for along, row in zip(wanted, limits):
         parameter, center = along.parameter, along(theta)
         if np.isnan(center) or any(parameter.is_at_end(center, side) for side in (-1, 1)):

@@ -9,8 +9,6 @@ from scipy import special
 
 from mixbayes._arrays import Array
 from mixbayes._errors import InputError, check_choice
-from mixbayes.analysis.tests.kenward_roger import Variation
-from mixbayes.inference.likelihood.gaussian.likelihood import GaussianLikelihood
 from mixbayes.results.record import Record
 from mixbayes.results.restore import restore
 
@@ -126,12 +124,9 @@ def _compute(record: Record, method: str) -> Reference:
     coef, plain = record.estimates.fixed[record.fixed_columns], record.estimates.fixed_cov
     if method == "normal":
         return Reference.normal(coef, plain)
-    likelihood, layout, theta = restore(record)
-    assert isinstance(likelihood, GaussianLikelihood)
-    variation, to_user = (
-        Variation(likelihood, layout, theta),
-        likelihood.problem.to_user(layout.fixed),
-    )
+    restored = restore(record)
+    variation = restored.variation()
+    to_user = restored.likelihood.problem.to_user(restored.layout.fixed)
     if method == "kenward_roger":
         weights, adjusted = variation.kenward_roger()
     else:

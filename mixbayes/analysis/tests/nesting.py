@@ -5,7 +5,7 @@ import numpy as np
 from mixbayes._arrays import Array, outer
 from mixbayes._errors import InputError
 from mixbayes.analysis.criteria import n_parameters
-from mixbayes.analysis.tests.kenward_roger import unit_directions
+from mixbayes.inference.kenward_roger import unit_directions
 from mixbayes.inference.layout import Layout
 from mixbayes.inference.problem import Problem
 from mixbayes.models.design import CORRELATION, DISPERSION, ZERO_INFLATION
