@@ -253,8 +253,8 @@ class Result(Recorded):
     def anova(self, df: str = "satterthwaite", *, trust_formula: bool = False) -> pd.DataFrame:
         """Test each kept term by a type III test, which no coding of the factors changes.
 
-        A term is averaged equally over the factors that it interacts with, and taken at 0 of the
-        covariates that it interacts with.
+        A term is averaged equally over the factors that it interacts with or that are nested in it,
+        and taken at 0 of the covariates that it interacts with.
 
         Parameters
         ----------
@@ -321,20 +321,25 @@ class Result(Recorded):
     ) -> pd.DataFrame:
         """Estimate the marginal mean at each level of a term, for random effects of 0.
 
-        Other factors and two-valued columns are averaged over with equal weights, and other
-        covariates are at their means.
+        Other factors and two-valued columns are averaged over with equal weights, a nested factor
+        within each of its parents. Other covariates, and dates used as numbers, are at their means.
+        A mean that the data cannot estimate is NaN.
 
         Parameters
         ----------
         term : str or list of str
             One or more variables of the kept fixed terms, like ``"diet"`` or ``"diet:sex"``.
         by : str or list of str, optional
-            Repeat for each level of these.
+            Repeat for each level of these. Name an ordinal response here, with
+            ``scale="response"``, for the probability of each category.
         at : dict, optional
             The values to use for some columns, like ``{"age": [30, 50]}``.
         scale : {"link", "response"}
-            On the response scale the means and their limits are transformed back; the tests stay
-            those of 0 on the link scale.
+            The link scale is the linear predictor: for an ordinal model the latent mean, and for
+            survival times the log relative hazard. The response scale is the family's mean, with
+            any extra zeros, and undoes a transform such as ``log(y)``; for those two models it is
+            the mean category, from 1, and the relative hazard. The tests stay those of 0 on the
+            link scale.
         df, level
             As for `table`.
         trust_formula : bool
@@ -377,7 +382,8 @@ class Result(Recorded):
             Compare each level with this one only. For ``"dunnett"`` the default is the first.
         scale : {"link", "response", "ratio"}
             Differences on the link scale; differences of the responses, by the delta method; or,
-            for a log or logit link, ratios of rates, hazards or odds.
+            for a log or logit link or a response like ``log(y)``, ratios of rates, hazards, odds or
+            geometric means.
 
         Returns
         -------

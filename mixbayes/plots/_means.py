@@ -5,10 +5,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from mixbayes._arrays import Array
 from mixbayes._errors import InputError, issue
+from mixbayes.analysis.dates import number_source
 from mixbayes.analysis.means import marginal_means
 from mixbayes.analysis.means.reference_grid import Names, first_factor
-from mixbayes.analysis.tests.cell_means import trusted
+from mixbayes.analysis.means.response_scale import quantity
+from mixbayes.analysis.tests.cell_means import formula_data, trusted
+from mixbayes.models.formula.expression import Expression
 from mixbayes.plots._axes import KEPT, MAX_ROWS, PALETTE, label_rows, literal, prepare, say
 from mixbayes.results.record import Record, Recorded, record_of
 
@@ -54,29 +58,32 @@ def means(
     n_by, ax = len(table.attrs["by"]), prepare(ax)
     keys = table.index.to_frame(index=False)
     series = pd.Series(_labels(keys.iloc[:, :n_by]))
-    along = keys.iloc[: len(keys) // series.nunique(), n_by:]
-    is_numeric = along.shape[1] == 1 and along.dtypes.iloc[0].kind in "iuf" and len(along) > 2
-    x = along.iloc[:, 0].to_numpy(float) if is_numeric else np.arange(len(along))
+    along = keys.iloc[:, n_by:].drop_duplicates()
+    places = keys.groupby(list(along), sort=False).ngroup().to_numpy()
+    numbers = _numbers(record, along)
+    is_numeric, x = numbers is not None, np.arange(len(along)) if numbers is None else numbers
     gap = np.diff(np.sort(x)).min(initial=np.ptp(x) or 1) * min(0.12, 0.6 / series.nunique())
     for k, (name, rows) in enumerate(table.groupby(series.to_numpy(), sort=False)):
         shift, color = gap * (k - (series.nunique() - 1) / 2), PALETTE[k % len(PALETTE)]
-        ax.vlines(x + shift, rows["lower"], rows["upper"], color=color, linewidth=1.2)
+        at = x[places[series == name]] + shift
+        ax.vlines(at, rows["lower"], rows["upper"], color=color, linewidth=1.2)
         style: dict[str, Any] = {
             "marker": _MARKERS[k % len(_MARKERS)],
             "markersize": 5,
             "linewidth": 0.8,
         }
         line = "-" if is_numeric or n_by else ""
-        ax.plot(x + shift, rows["estimate"], color=color, linestyle=line, label=name, **style)
-    if not is_numeric:
-        names = _labels(along)
+        ax.plot(at, rows["estimate"], color=color, linestyle=line, label=name, **style)
+    if not is_numeric or along.dtypes.iloc[0].kind not in "iuf":
+        names, step = _labels(along), -(-len(x) // 12) if is_numeric else 1
         slanted: dict[str, Any] = (
             {"rotation": 40, "ha": "right"} if len(names) * max(map(len, names)) > 70 else {}
         )
-        ax.set_xticks(x, names, **slanted)
-        ax.set_xlim(-0.5, len(x) - 0.5)
+        ax.set_xticks(x[::step], names[::step], **slanted)
     elif len(x) <= 12:
         ax.set_xticks(x)
+    if not is_numeric:
+        ax.set_xlim(-0.5, len(x) - 0.5)
     if n_by:
         title = literal(", ".join(map(str, keys.columns[:n_by])))
         ax.legend(
@@ -88,7 +95,9 @@ def means(
             bbox_to_anchor=(1, 1),
         )
     ax.set_xlabel(literal(":".join(map(str, along.columns))))
-    ax.set_ylabel(f"Mean of {_response(record, options)}, with {_level(options)} interval")
+    what = _response(record, table, options)
+    what = what.capitalize() if what == "probability" else f"Mean of {what}"
+    ax.set_ylabel(f"{what}, with {_level(options)} interval")
     return _caution(ax, record, table, bool(notes))
 
 
@@ -129,9 +138,9 @@ def contrasts(
     ax.axvline(float(is_ratio), color="black", linewidth=0.6)
     keys = table.index.to_frame(index=False)
     for name in keys.columns[:-1]:
-        keys[name] = [f"{name} {value}" for value in keys[name]]
+        keys[name] = [f"{name} {value}" for value in keys[name].astype(str)]
     label_rows(ax, [": ".join(map(str, row)) for row in keys.itertuples(index=False)])
-    what = f"Difference in {_response(record, options)}"
+    what = f"Difference in {_response(record, table, options)}"
     if is_ratio:
         from matplotlib import ticker
 
@@ -157,17 +166,29 @@ def _is_labelled(ax: "Axes", x: float) -> bool:
     return high < 4 * low or (high < 300 * low and f"{x:.0e}"[0] in "25")
 
 
+def _numbers(record: Record, along: pd.DataFrame) -> Array | None:
+    """Return where three or more numbers or dates lie on an axis."""
+    if along.shape[1] > 1 or len(along) <= 2:
+        return None
+    if along.dtypes.iloc[0].kind in "iuf":
+        return along.iloc[:, 0].to_numpy(float)
+    recipe, data = formula_data(record, "Marginal means")
+    source = number_source(along.columns[0], recipe.variables, data)
+    return Expression(source).evaluate(along, {}).to_numpy(float) if source else None
+
+
 def _labels(keys: pd.DataFrame) -> list[str]:
-    return [literal(":".join(map(str, row[1:]))) for row in keys.itertuples()]
+    return [literal(":".join(row[1:])) for row in keys.astype(str).itertuples()]
 
 
 def _level(options: dict[str, Any]) -> str:
     return f"{100 * options.get('level', 0.95):g}%"
 
 
-def _response(record: Record, options: dict[str, Any]) -> str:
-    name, link = literal(record.spec.response, 24), record.spec.family.link
-    return name if link == "identity" or options.get("scale") == "response" else f"{link}({name})"
+def _response(record: Record, table: pd.DataFrame, options: dict[str, Any]) -> str:
+    if record.spec.response in table.index.names:
+        return "probability"
+    return literal(quantity(record, options.get("scale", "link")), 36)
 
 
 def _caution(ax: "Axes", record: Record, table: pd.DataFrame, was_warned: bool) -> "Axes":

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from mixbayes._arrays import Array
+from mixbayes.analysis.dates import number_source
 from mixbayes.inference.selection.auto.strata import level_codes
 from mixbayes.models import frames
 from mixbayes.models.design import Effects
@@ -118,6 +119,13 @@ def _read(spec: Specification, sources: Iterable[str]) -> list[str]:
 
 
 def _numeric(spec: Specification, names: list[str]) -> Iterator[Covariate]:
+    """Yield the columns that hold numbers or dates, or that the formula converts to those."""
+    if spec.recipe is None or spec.data is None:
+        return
     for name in names:
-        if spec.data is not None and frames.is_numeric(column := spec.data[name]):
+        if frames.is_numeric(column := spec.data[name]):
             yield Covariate(quote(name), frames.numbers(name, column))
+        elif source := number_source(name, spec.recipe.variables, spec.data):
+            yield Covariate(
+                source, frames.numbers(name, Expression(source).evaluate(spec.data, {}))
+            )

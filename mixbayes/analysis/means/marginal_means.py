@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from mixbayes._arrays import Array
 from mixbayes._errors import EstimateWarning, InputError, check_choice, check_level, listing
-from mixbayes.analysis.intervals.prediction import with_extra_zeros
 from mixbayes.analysis.means import multiplicity
 from mixbayes.analysis.means.reference_grid import Grid, Names
-from mixbayes.analysis.tests.degrees_of_freedom import Reference, reference
+from mixbayes.analysis.means.response_scale import Scales
+from mixbayes.analysis.tests.degrees_of_freedom import Reference, reference, t_critical
 from mixbayes.analysis.tests.post_selection import Noted, holds_for_rows, noted
 from mixbayes.analysis.tests.wald import estimates_table, withhold
-from mixbayes.models.design import ZERO_INFLATION
-from mixbayes.models.families.base import INVERSE_LINKS
+from mixbayes.models.families.ordinal import Ordinal
 from mixbayes.models.labels import level_name
 from mixbayes.results.record import Record
 
@@ -24,7 +24,7 @@ _MAX_CONTRASTS = 20_000
 
 
 class _Linear(NamedTuple):
-    """Values with their slopes in the coefficients, and the part that the data cannot estimate."""
+    """Values with their slopes in the parameters, and the part that the data cannot estimate."""
 
     values: Array
     rows: Array
@@ -32,6 +32,54 @@ class _Linear(NamedTuple):
 
     def minus(self, first: Array, second: Array) -> "_Linear":
         return _Linear(*(each[first] - each[second] for each in self))
+
+
+class _Means:
+    """The means of a grid. If `by` names an ordinal response, those of each category in turn."""
+
+    def __init__(self, record: Record, term: Names, by: Any, at: Any, scale: str, df: str) -> None:
+        family, response = record.spec.family, record.spec.response
+        if family.link is None and record.spec.recipe:
+            raise InputError(
+                "Marginal means need a link, and a NumPyro function has none: use predict()."
+            )
+        by = list(by) if isinstance(by, list | tuple) else [] if by is None else [by]
+        categories = family.levels if isinstance(family, Ordinal) and response in by else ()
+        if categories and scale != "response":
+            raise InputError(f"by={response!r} gives probabilities: use scale='response'.")
+        self.record, self.scales, self.by_category = record, Scales(record), bool(categories)
+        errors = self.scales.terms if scale == "response" else ()
+        grid = Grid(record, term, [n for n in by if not categories or n != response], at, errors)
+        self.focus, self.by, self.index = grid.focus, grid.by, grid.index
+        if categories:
+            keys = pd.DataFrame({response: categories}).merge(grid.index.to_frame(), how="cross")
+            self.by, self.index = [response, *grid.by], pd.MultiIndex.from_frame(keys)
+        self.scales.lay_out(grid.rows(errors))
+        self.ref, rows = reference(record, df), grid.rows()
+        self.predictor = _Linear(rows @ self.ref.coef + grid.offset(), rows, grid.beyond_data())
+        self.notes = []
+        if scale == "response" and not self.scales.back.is_whole:
+            name = self.scales.back.name
+            self.notes.append(
+                EstimateWarning(f"The transform {name} cannot be undone: these are means of it.")
+            )
+
+    def on(self, scale: str) -> tuple[_Linear, Reference, Array]:
+        """Return the means on a scale, their reference, and their slopes in the predictor."""
+        scales, ref, (eta, rows, unknown) = self.scales, self.ref, self.predictor
+        function = scales.probabilities if self.by_category else getattr(scales, scale)
+        values, along, across = scales.linearise(function, eta, ref.se(rows))
+        rows, unknown = (np.tile(each, (len(values) // len(eta), 1)) for each in (rows, unknown))
+        rows = along[:, None] * rows
+        if across.any():
+            rows, cov = np.hstack([rows, across]), self.record.estimates.nuisance_cov
+            ref = Reference.normal(np.zeros(len(cov)), cov)
+        if scale == "response":
+            # What is unknown cancels from a difference only if both means move alike.
+            lost = _is_lost(unknown)
+            if lost.any() and not np.allclose(along[lost], along[lost][0], 1e-9, 0):
+                unknown = 1.0 * (np.arange(len(lost))[:, None] == np.flatnonzero(lost))
+        return _Linear(values, rows, unknown), ref, along
 
 
 def means(
@@ -45,20 +93,34 @@ def means(
 ) -> Noted:
     """Tabulate the mean at each level of `term`. Tests and intervals are on the link scale."""
     check_choice("scale", scale, ("link", "response"))
-    grid, family = _grid(record, term, by, at, level), record.spec.family
-    if not family.has_intercept:
-        raise InputError(
-            f"The {family.name} family has no intercept, so only differences between means are "
-            "defined: use contrasts(), or predict() for probabilities."
-        )
-    linear, ref = _linear(record, grid, scale, df)
-    table = _tabulate(linear, ref, level, grid.index)
+    check_level(level)
+    found = _Means(record, term, by, at, scale, df)
+    linear, ref, _ = found.on("link")
+    table = _tabulate(linear, ref, level, found.index)
     if scale == "response":
-        table["se"] *= _link_slope(record, linear.values)
-        shown = ["estimate", "lower", "upper"]
-        table[shown] = INVERSE_LINKS[str(family.link)](table[shown].to_numpy())
-    table.attrs["by"] = grid.by
-    return _finish(record, table, linear, True)
+        linear = _to_response(found, table, level)
+    table.attrs["by"] = found.by
+    return _finish(found, table, linear, True)
+
+
+def _to_response(found: _Means, table: pd.DataFrame, level: float) -> _Linear:
+    """Put the means, their errors and their limits in `table` on the response scale."""
+    linear, ref, along = found.on("response")
+    values, se = linear.values, ref.se(linear.rows)
+    reach = t_critical(1 - level, table["df"].to_numpy()) * se
+    if found.by_category:
+        reach /= (values * (1 - values)).clip(1e-300)
+        limits = [special.expit(special.logit(values) + side * reach) for side in (-1, 1)]
+        table[["statistic", "p_value"]] = np.nan
+    else:
+        # The limits move the linear predictor, as far as all the mean's uncertainty amounts to.
+        eta, nuisance = found.predictor.values, found.record.estimates.nuisance
+        own = (table["upper"] - table["estimate"]).to_numpy(copy=True)
+        reach = np.divide(reach, np.abs(along), out=own, where=along != 0)
+        limits = [found.scales.response(eta + side * reach, nuisance) for side in (-1, 1)]
+    table[["estimate", "se", "lower", "upper"]] = np.array([values, se, *np.sort(limits, 0)]).T
+    table.loc[_is_lost(linear.unknown)] = np.nan
+    return linear
 
 
 def contrasts(
@@ -75,100 +137,94 @@ def contrasts(
     """Tabulate the differences between the means of `term`, within each combination of `by`."""
     check_choice("adjust", adjust, multiplicity.ADJUSTMENTS)
     check_choice("scale", scale, ("link", "response", "ratio"))
-    grid, family = _grid(record, term, by, at, level), record.spec.family
-    if scale == "ratio" and family.link not in ("log", "logit"):
-        raise InputError(f"scale='ratio' needs a log or logit link, not the {family.link} link.")
-    if scale == "response" and not family.has_intercept:
-        raise InputError(
-            f"The {family.name} family has no mean on the response scale: use 'link' or 'ratio'."
-        )
-    linear, ref = _linear(record, grid, scale, df)
-    if scale == "response":
-        slope = _link_slope(record, linear.values)[:, None]
-        values = INVERSE_LINKS[str(family.link)](linear.values)
-        linear = _Linear(values, slope * linear.rows, slope / slope.max() * linear.unknown)
+    check_level(level)
+    found = _Means(record, term, by, at, scale, df)
+    linear, ref, _ = found.on("response" if scale == "response" else "link")
+    if scale == "ratio":
+        unit = _log_unit(found)
+        linear = _Linear(unit * linear.values, unit * linear.rows, linear.unknown)
 
-    frame, n = grid.index.to_frame(index=False), grid.n_means
-    labels = [
-        ":".join(map(level_name, row)) for row in frame[grid.focus][:n].itertuples(index=False)
-    ]
-    pairs = _pairs(labels, control, adjust, len(frame) // n)
-    starts = np.arange(0, len(frame), n)
-    first, second = (np.add.outer(starts, each).ravel() for each in pairs.T)
+    keys = found.index.to_frame(index=False)
+    labels = [":".join(map(level_name, row)) for row in keys[found.focus].itertuples(index=False)]
+    starts = np.flatnonzero(~keys.duplicated(found.by)) if found.by else np.zeros(1, int)
+    families = _pairs(labels, np.split(np.arange(len(keys)), starts[1:]), control, adjust)
+    first, second = np.vstack(families).T
     sign = " / " if scale == "ratio" else " - "
-    names = [labels[a] + sign + labels[b] for a, b in pairs] * len(starts)
-    index = pd.Index(names, name="contrast")
-    if grid.by:
-        index = pd.MultiIndex.from_arrays([*(frame[name].iloc[first] for name in grid.by), index])
+    index = pd.Index([labels[a] + sign + labels[b] for a, b in zip(first, second)], name="contrast")
+    if found.by:
+        index = pd.MultiIndex.from_arrays([*(keys[name].iloc[first] for name in found.by), index])
 
     linear = linear.minus(first, second)
     table = _tabulate(linear, ref, level, index)
-    _adjust(table, linear, ref, pairs, adjust, level)
+    _adjust(table, linear, ref, families, adjust, level)
     if scale == "ratio":
         shown = ["estimate", "lower", "upper"]
         table[shown] = np.exp(table[shown])
         table["se"] *= table["estimate"]
-    return _finish(record, table, linear, False)
+    return _finish(found, table, linear, False)
 
 
-def _grid(record: Record, term: Names, by: Names, at: Any, level: float) -> Grid:
-    check_level(level)
-    if record.spec.family.link is None and record.spec.recipe:
-        raise InputError(
-            "Marginal means need a link, and a NumPyro function has none: use predict()."
-        )
-    return Grid(record, term, by, at)
+def _log_unit(found: _Means) -> float:
+    """Return the log of the ratio that a difference of 1 in the linear predictor stands for."""
+    link, back = found.record.spec.family.link, found.scales.back
+    if link == "identity" and back.steps:
+        y = found.record.spec.design.y
+        with np.errstate(all="ignore"):
+            slopes = np.diff(np.log(back(np.linspace(y.min(), y.max(), 4)))) / (np.ptp(y) / 3)
+        if np.isfinite(slopes).all() and np.allclose(slopes, slopes[0], 1e-7, 0):
+            return float(slopes[0])
+    if link in ("log", "logit"):
+        return 1.0
+    raise InputError(
+        f"scale='ratio' needs a log or logit link, or a response like log(y), not the {link} link."
+    )
 
 
-def _linear(record: Record, grid: Grid, scale: str, df: str) -> tuple[_Linear, Reference]:
-    """Return the means on the link scale. Only the response's own scale counts extra zeros."""
-    ref, rows, errors = reference(record, df), grid.rows(), record.spec.design.errors
-    values = rows @ ref.coef + grid.offset()
-    zeros = [k for k in sorted(record.structure.errors) if errors.terms[k].part == ZERO_INFLATION]
-    if zeros and scale == "response":
-        values, rows, cov = with_extra_zeros(
-            record, values, rows, grid.rows([errors.terms[k] for k in zeros])
-        )
-        ref = Reference.normal(np.zeros(len(cov)), cov)
-    return _Linear(values, rows, grid.beyond_data()), ref
-
-
-def _link_slope(record: Record, eta: Array) -> Array:
-    link, step = INVERSE_LINKS[str(record.spec.family.link)], 1e-5
-    if record.spec.family.link == "identity":
-        return np.ones(len(eta))
-    return (link(eta + step) - link(eta - step)) / (2 * step)
-
-
-def _pairs(labels: list[str], control: Any, adjust: str, n_families: int) -> Array:
-    """Return the places of the means to compare: all pairs, or each against the control."""
-    n = len(labels)
-    if n < 2:
+def _pairs(labels: list[str], families: list[Array], control: Any, adjust: str) -> list[Array]:
+    """Return in each family the means to compare: all pairs, or each against the control."""
+    families = [places for places in families if len(places) > 1]
+    if not families:
         raise InputError("Contrasts need at least two values of the term.")
     if control is None and adjust != "dunnett":
-        if n_families * n * (n - 1) // 2 > _MAX_CONTRASTS:
+        if sum(len(each) * (len(each) - 1) // 2 for each in families) > _MAX_CONTRASTS:
             raise InputError(
                 f"That asks for over {_MAX_CONTRASTS:,} contrasts. Use control= or at=."
             )
-        return np.array(list(itertools.combinations(range(n), 2)))
-    name = labels[0] if control is None else level_name(control)
-    check_choice("control", name, labels)
-    return np.array([(k, labels.index(name)) for k in range(n) if labels[k] != name])
+        return [np.array(list(itertools.combinations(each, 2))) for each in families]
+    if control is not None:
+        known = dict.fromkeys(labels[k] for each in families for k in each)
+        check_choice("control", level_name(control), list(known))
+    return [
+        np.array([(k, base) for k in each if k != base])
+        for each in families
+        for base in each
+        if (base == each[0] if control is None else labels[base] == level_name(control))
+    ]
+
+
+def _is_lost(unknown: Array) -> Array:
+    return np.abs(unknown).max(axis=1, initial=0) > 1e-6
 
 
 def _tabulate(linear: _Linear, ref: Reference, level: float, index: pd.Index) -> pd.DataFrame:
     table = estimates_table(linear.values, ref.se(linear.rows), ref.df(linear.rows), level, index)
-    table.loc[(np.abs(linear.unknown) > 1e-6).any(axis=1)] = np.nan
+    table.loc[_is_lost(linear.unknown)] = np.nan
     return table
 
 
 def _adjust(
-    table: pd.DataFrame, linear: _Linear, ref: Reference, pairs: Array, method: str, level: float
+    table: pd.DataFrame,
+    linear: _Linear,
+    ref: Reference,
+    families: list[Array],
+    method: str,
+    level: float,
 ) -> None:
-    """Adjust each run of `pairs` for those of its comparisons that can be estimated."""
+    """Adjust each family of pairs for those of its comparisons that can be estimated."""
     estimate, se, df, statistic = table[["estimate", "se", "df", "statistic"]].to_numpy().T
     p_value, reach = np.full(len(table), np.nan), 0 * se
-    for family in np.arange(len(table)).reshape(-1, len(pairs)):
+    ends = np.cumsum([len(pairs) for pairs in families])
+    for pairs, family in zip(families, np.split(np.arange(len(table)), ends[:-1])):
         known = np.isfinite(statistic[family])
         if len(own := family[known]):
             rows = linear.rows[own if method == "dunnett" else own[:0]]
@@ -180,7 +236,8 @@ def _adjust(
     table["p_value"], table["lower"], table["upper"] = p_value, estimate - reach, estimate + reach
 
 
-def _finish(record: Record, table: pd.DataFrame, linear: _Linear, is_means: bool) -> Noted:
+def _finish(found: _Means, table: pd.DataFrame, linear: _Linear, is_means: bool) -> Noted:
+    record = found.record
     sound = holds_for_rows(record, linear.rows[:, : len(record.fixed_columns)])
     table, notes = noted(record, withhold(record, table, sound), is_means or bool(sound.all()))
     if (lost := table["estimate"].isna()).any():
@@ -188,7 +245,8 @@ def _finish(record: Record, table: pd.DataFrame, linear: _Linear, is_means: bool
         notes.append(
             EstimateWarning(
                 f"{listing(labels)} cannot be estimated: the data have no rows in a cell that is "
-                "averaged over. Use by= or at= to keep to the cells that have rows."
+                "averaged over, or its columns never vary apart. Use by= or at= to keep to the "
+                "combinations that the data have."
             )
         )
-    return table, notes
+    return table, [*notes, *found.notes]

@@ -1,6 +1,7 @@
 """Terms written with a column for every cell, which is the same under any coding of the factors."""
 
 import itertools
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +13,8 @@ from mixbayes._errors import InputError, check_flag
 from mixbayes.models.design import Column, Term
 from mixbayes.models.formula.recipe import Recipe
 from mixbayes.results.record import Record
+
+_WHAT = "Type III tests with interactions"
 
 
 def trusted(record: Record, trust_formula: bool) -> Record:
@@ -45,18 +48,43 @@ def by_cell(recipe: Recipe, term: Term) -> Term:
     return replace(term, columns=columns, full=full)
 
 
-def cell_coordinates(record: Record, terms: list[Term], what: str) -> Array:
-    """Return A such that the kept columns times A are the cell columns of `terms`, in the data."""
+def encode_data(record: Record, terms: Sequence[Term], what: str) -> Array:
+    """Return the columns of `terms` in the fitted rows."""
     recipe, data = formula_data(record, what)
     # These are the rows that the variables learnt from, so even ``x - x.mean()`` repeats.
     variables = {source: replace(each, by_row=True) for source, each in recipe.variables.items()}
-    cells = replace(recipe, variables=variables).effects([by_cell(recipe, t) for t in terms], data)
-    design, p = record.spec.design.fixed.matrix, len(record.fixed_columns)
-    upper: Any = np.zeros((0, p + cells.matrix.shape[1]))
+    return replace(recipe, variables=variables).effects(terms, data).matrix
+
+
+def regress(design: Array, columns: Array, cells: Array, constant: bool) -> tuple[Array, Array]:
+    """Return A such that some `columns` of `design` times A are `cells`, and where that is exact.
+
+    With `constant`, a column of ones comes first: it stands for parameters, such as thresholds,
+    that have taken the intercept's place.
+    """
+    p = constant + len(columns)
+    upper: Any = np.zeros((0, p + cells.shape[1]))
     for rows in chunks(len(design), upper.shape[1], 2**22):
-        block = np.hstack([design[rows][:, record.fixed_columns], cells.matrix[rows]])
+        ones = np.ones((len(cells[rows]), int(constant)))
+        block = np.hstack([ones, design[rows][:, columns], cells[rows]])
         upper = np.linalg.qr(np.vstack([upper, block]), mode="r")
-    return np.linalg.solve(upper[:p, :p], upper[:p, p:])
+    left, whole = (np.linalg.norm(upper[start:, p:], axis=0) for start in (p, 0))
+    return np.linalg.solve(upper[:p, :p], upper[:p, p:]), left <= 1e-6 * whole
+
+
+def nesting(codes: Mapping[str, Array]) -> dict[str, set[str]]:
+    """Name for each factor the others that it is nested in: those that its level determines."""
+    found = {}
+    names, matrix = list(codes), np.array(list(codes.values())).T
+    for name, own in codes.items():
+        member = np.empty(own.max() + 1, int)
+        member[own] = np.arange(len(own))
+        # A few rows rule most pairs out.
+        few = np.linspace(0, len(own) - 1, 64).astype(int)
+        likely = np.flatnonzero((matrix[few] == matrix[member[own[few]]]).all(axis=0))
+        holds = (matrix[:, likely] == matrix[:, likely][member[own]]).all(axis=0)
+        found[name] = {names[j] for j in likely[holds]} - {name}
+    return found
 
 
 def type_three(record: Record) -> dict[int, Array]:
@@ -71,6 +99,12 @@ def type_three(record: Record) -> dict[int, Array]:
     products = {k: set(fixed.terms[k].product) for k in sorted(record.structure.fixed)}
     products = {k: product for k, product in products.items() if product}
     factors = {s for s, each in recipe.variables.items() if each.levels} if recipe else set()
+    if not all(fixed.terms[k].whole for k in products):
+        # A factor that is nested in another by its labels alone stands for their interaction.
+        parents = _nested_factors(record, factors & set().union(*products.values()))
+        for k, product in products.items():
+            if not fixed.terms[k].whole:
+                products[k] = product.union(*(parents.get(source, ()) for source in product))
     joint = {k: product for k, product in products.items() if len(product) > 1}
     wider = {
         k: [j for j, other in joint.items() if product < other and other - product <= factors]
@@ -78,10 +112,11 @@ def type_three(record: Record) -> dict[int, Array]:
     }
     related = sorted({j for k, others in wider.items() if others for j in (k, *others)})
     if related:
-        terms = [fixed.terms[k] for k in related]
-        coordinates = cell_coordinates(record, terms, "Type III tests with interactions")
-        assert recipe
-        cell_owner = np.repeat(related, [len(by_cell(recipe, term).columns) for term in terms])
+        recipe, constant = formula_data(record, _WHAT)[0], not record.spec.family.has_intercept
+        terms = [by_cell(recipe, fixed.terms[k]) for k in related]
+        cells = encode_data(record, terms, _WHAT)
+        coordinates = regress(fixed.matrix, record.fixed_columns, cells, constant)[0][constant:]
+        cell_owner = np.repeat(related, [len(term.columns) for term in terms])
 
     hypotheses = {}
     for k, others in wider.items():
@@ -96,6 +131,15 @@ def type_three(record: Record) -> dict[int, Array]:
         # in the cells, which no coding changes.
         hypotheses[k] = np.linalg.solve(np.linalg.cholesky(own @ own.T), rows)
     return hypotheses
+
+
+def _nested_factors(record: Record, sources: set[str]) -> dict[str, set[str]]:
+    """Return the `nesting` of the factors `sources`."""
+    if len(sources) < 2:
+        return {}
+    recipe = formula_data(record, _WHAT)[0]
+    terms = {source: by_cell(recipe, Term(source, (source,), ())) for source in sources}
+    return nesting({s: encode_data(record, [t], _WHAT).argmax(axis=1) for s, t in terms.items()})
 
 
 def _own_cells(recipe: Recipe | None, term: Term) -> Array:

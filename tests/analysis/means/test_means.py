@@ -140,13 +140,11 @@ def test_the_response_scale_counts_extra_zeros(table):
     assert means["se"]["a"] / means["estimate"]["a"] > 1.2 * result.fixed_se["Intercept"]
 
 
-def test_an_ordinal_model_has_contrasts_but_no_means(table):
+def test_an_ordinal_model_has_odds_ratios(table):
     result = mb.fit(mb.Model("trials ~ arm + (1 | g)", table, "ordinal"))
     ratio = result.contrasts("arm", control="new", scale="ratio")["estimate"]
     assert ratio["old / new"] == pytest.approx(np.exp(result.fixed.iloc[0]))
-    for call in (lambda: result.means("arm"), result.predict_interval):
-        with pytest.raises(mb.InputError, match="ordinal"):
-            call()
+    assert np.diff(result.means("arm")["estimate"]) == pytest.approx(result.fixed.iloc[0])
 
 
 def test_an_empty_cell_has_no_mean(table):

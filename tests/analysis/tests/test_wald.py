@@ -327,3 +327,26 @@ def test_labels_stay_text_in_a_csv_file(tmp_path, data):
         _, *rows = csv.reader(file, quoting=csv.QUOTE_NONNUMERIC)
     assert [row[0] for row in rows] == [f"'{name}" for name in names]
     assert [row[1] for row in rows] == result.fixed.tolist()
+
+
+@pytest.mark.parametrize("left, family", [("trials", "ordinal"), ("Surv(positive, binary)", None)])
+def test_type_three_without_an_intercept_is_that_of_sum_coding(left, family):
+    data = grouped(n_groups=20).assign(a=lambda d: d["h"] % 2, b=lambda d: np.sign(d["x3"]))
+    family = [family] if family else []
+    terms = "I(2 * a - 1) + b + I((2 * a - 1) * b)"
+    coded = mb.fit(mb.Model(f"{left} ~ {terms} + (1 | g)", data, *family))
+    for a in ("factor(a)", "relevel(factor(a), '1')"):
+        result = mb.fit(mb.Model(f"{left} ~ {a} * factor(b) + (1 | g)", data, *family))
+        expected = coded.table()["statistic"] ** 2
+        np.testing.assert_allclose(result.anova()["statistic"], expected, 1e-3, 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::mixbayes.MixbayesWarning")
+def test_type_three_of_a_parent_averages_the_levels_nested_in_it():
+    data = grouped().assign(dose=lambda d: (d["h"] % 3).astype(str))
+    data = data.assign(cell=data["f"] + data["dose"]).query("cell != 'a0'")
+    first, *others = (
+        mb.fit(mb.Model(f"y ~ {terms} + (1 | g)", data)).anova()["statistic"]
+        for terms in ("f / dose", "f + cell", "relevel(f, 'b') + relevel(cell, 'c1')")
+    )
+    np.testing.assert_allclose(others, [first, first], 1e-5)
