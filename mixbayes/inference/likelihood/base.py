@@ -93,6 +93,10 @@ class Likelihood(ABC):
         """Return the vector to start from, where no similar model has been fitted."""
         return layout.pack(self.first_guess(layout.structure))
 
+    def usual(self, layout: Layout) -> Array:
+        """Return the usual value of each parameter that may have a plateau, and NaN for others."""
+        return np.full(layout.n_coef + layout.n_covariance, np.nan)
+
     def lift(self, layout: Layout, start: Params) -> Array:
         """Pack `start`, with no variance in the trap at zero."""
         return layout.pack(start, [_NEW_EFFECT * sd for sd in self.noise(start)])

@@ -9,10 +9,13 @@ from mixbayes._arrays import Array, product, summed_products, times
 from mixbayes.inference.layout import Layout
 from mixbayes.inference.likelihood.base import Fit, Likelihood
 from mixbayes.inference.likelihood.laplace.family_density import Density, make_density
+from mixbayes.inference.likelihood.laplace.plateau import off_plateau, on_plateau
 from mixbayes.inference.newton import Derivatives, Objective, minimize, with_ridge
 from mixbayes.inference.numerical_hessian import numerical_hessian
 from mixbayes.inference.problem import Params
 from mixbayes.models.design import DISPERSION, ZERO_INFLATION, Structure
+
+_MAX_RESTARTS = 5
 
 
 class IntegratedLikelihood(Likelihood):
@@ -35,8 +38,16 @@ class IntegratedLikelihood(Likelihood):
         if self.problem.design.separated:
             objective = with_ridge(objective, self._prior_precision[layout.coef])
         values = minimize(objective, coef[layout.coef], tolerance=0.1).theta
+        # Without the random effects, a plateau says little about the family's parameters.
+        usual = self.usual(layout)[: layout.n_coef]
+        values = np.where(on_plateau(objective, values, usual), usual, values)
         params = layout.unpack(np.concatenate([values, np.zeros(layout.n_covariance)]))
         return layout.unpack(layout.pack(params, [sd / 2 for sd in self.noise(params)]))
+
+    def usual(self, layout: Layout) -> Array:
+        """Return where the parameters of the family and the errors start, and NaN for the rest."""
+        own = np.where(layout.coef < self.problem.n_fixed, np.nan, self._origin()[layout.coef])
+        return np.append(own, np.full(layout.n_covariance, np.nan))
 
     def _without_effects(self, coef: Array) -> Objective:
         """Return the negative log-likelihood of some coefficients, with no random effects."""
@@ -72,16 +83,24 @@ class IntegratedLikelihood(Likelihood):
 
     def optimise(self, layout: Layout, objective: Objective, theta: Array, tolerance: float) -> Fit:
         """Run the optimiser on one approximation of the likelihood."""
-        solution = minimize(
-            self.regularise(layout, objective),
-            theta,
-            exact=False,
-            tolerance=tolerance,
-            interrupt=lambda now: self.has_diverged(layout.unpack(now), margin=3),
-        )
+        objective, iterations = self.regularise(layout, objective), 0
+        for _ in range(_MAX_RESTARTS):
+            solution = minimize(
+                objective,
+                theta,
+                exact=False,
+                tolerance=tolerance,
+                interrupt=lambda now: self.has_diverged(layout.unpack(now), margin=3),
+            )
+            iterations += solution.iterations
+            if (lower := off_plateau(objective, solution.theta, self.usual(layout))) is None:
+                break
+            theta = lower
         params = layout.unpack(solution.theta)
         loglik = self.problem.log_jacobian - solution.value + self._prior_cost(params.coef)
-        return Fit(layout.structure, params, loglik, solution.converged, solution.iterations)
+        return Fit(
+            layout.structure, params, loglik, solution.converged and lower is None, iterations
+        )
 
     def loglik(self, layout: Layout, theta: Array) -> float:
         """Return the Laplace approximation in the user's units."""

@@ -37,6 +37,8 @@ class _Mode(NamedTuple):
     slope: Array
     weights: Array
     precision: Precision
+    observed: tuple[Array, Precision, Array] | None = None
+    """Where those two are expected ones: the observed two, and the `third` of the expected."""
 
 
 class _Joint:
@@ -77,7 +79,7 @@ class _Joint:
         u = [np.zeros((f.n_groups, r.shape[1])) for f, r in zip(self.Z.grouping.factors, roots)]
         fits = last and [each.shape for each in last.u] == [each.shape for each in u]
         if last and fits and np.isfinite((found := at(last.u))[1]):
-            u, precision = last.u, last.precision
+            u, precision = last.u, last.observed[1] if last.observed else last.precision
         else:
             found = at(u)
         (eta, log_joint, slope, weights), gain, newton_gain = found, np.inf, np.inf
@@ -90,7 +92,8 @@ class _Joint:
             previous, gain = gain, sum(float(np.vdot(a, b)) for a, b in zip(pulls, step))
             if is_fresh:
                 if is_mode(gain, newton_gain) or gain < enough:
-                    self.last = _Mode(point, roots, u, eta, log_joint, slope, weights, precision)
+                    mode = _Mode(point, roots, u, eta, log_joint, slope, weights, precision)
+                    self.last = self._steady(mode, loadings)
                     return self.last
                 newton_gain = gain
             for length in 0.3 ** np.arange(40):
@@ -104,6 +107,15 @@ class _Joint:
             if rate > 1e-3 or gain * rate <= max(enough, 1e-16):
                 precision = None
         raise np.linalg.LinAlgError("the random effects have no mode here")
+
+    def _steady(self, mode: _Mode, loadings: list[Array]) -> _Mode:
+        """Take the expected curvature, where the observed one vanishes as a mode splits in two."""
+        if (expected := self.density.expected(mode.eta)) is None:
+            return mode
+        weights, third = expected
+        precision = self._factorise(loadings, weights[:, 0, 0])
+        observed = mode.weights, mode.precision, third
+        return mode._replace(weights=weights, precision=precision, observed=observed)
 
     def _factorise(self, loadings: list[Array], weights: Array) -> Precision:
         try:
@@ -126,12 +138,17 @@ class _Joint:
         # The curvature depends on the predictors, and the mode on all parameters.
         leverage, roots = np.zeros(mode.weights.shape), mode.roots
         leverage[:, 0, 0] = mode.precision.leverages()
-        bend = 0.5 * self.density.third(mode.eta, leverage)
+        if mode.observed:
+            weights, precision, third = mode.observed
+            bend = 0.5 * third * leverage[:, 0, :1]
+        else:
+            weights, precision = mode.weights, mode.precision
+            bend = 0.5 * self.density.third(mode.eta, leverage)
         # What is left of the step to the mode goes in too, which takes out its error.
         pulls = self.Z.project(bend[:, 0] + mode.slope[:, 0])
-        shifts = mode.precision.solve([z @ root - u for z, root, u in zip(pulls, roots, mode.u)])
+        shifts = precision.solve([z @ root - u for z, root, u in zip(pulls, roots, mode.u)])
         moved = self.Z.combine([shift @ root.T for shift, root in zip(shifts, roots)])
-        bend += mode.slope - mode.weights[:, :, 0] * moved[:, None]
+        bend += mode.slope - weights[:, :, 0] * moved[:, None]
         gradient = [bend.ravel() @ self._flat]
         residuals, totals = self.Z.project(mode.slope[:, 0]), self.Z.project(bend[:, 0])
         for k, (block, z) in enumerate(zip(layout.blocks, self.Z.compact)):

@@ -7,6 +7,7 @@ import numpy as np
 
 from mixbayes._arrays import Array
 from mixbayes.inference.layout import Layout
+from mixbayes.inference.likelihood.laplace.plateau import off_plateau
 from mixbayes.inference.likelihood.variance_derivatives import covariance_gradient
 from mixbayes.inference.penalties import SHAPES, Penalty, adaptive_weights
 from mixbayes.inference.problem import Params
@@ -88,7 +89,7 @@ class PenalisedProblem:
         self, engine: Engine, lambdas: tuple[float, float], start: Point, final: bool = False
     ) -> Point:
         """Fit from `start`. A row that reaches zero leaves, so that the rest stays identified."""
-        params, untried = start.params, self.inside.copy()
+        params, untried, has_probed = start.params, self.inside.copy(), False
         while True:
             support = self._support(params, start.structure)
             layout = self.layout(replace(support, fixed=self.full.structure.fixed))
@@ -102,6 +103,9 @@ class PenalisedProblem:
             params = layout.unpack(solution.theta)
             if dropped(solution.theta):
                 continue
+            if not has_probed and (lower := self._off_plateau(layout, solution.theta)) is not None:
+                params, has_probed = layout.unpack(lower), True
+                continue
             readmitted = (
                 self._readmit(layout, params, lambdas, untried) if solution.converged else None
             )
@@ -109,6 +113,12 @@ class PenalisedProblem:
                 support = self._support(params, support)
                 return Point(lambdas, support, params, solution.converged, solution.value)
             params = readmitted
+
+    def _off_plateau(self, layout: Layout, theta: Array) -> Array | None:
+        """Shrinking a term can bring out overdispersion that the last fit had none of."""
+        if np.isnan(usual := self.quick.usual(layout)).all():
+            return None
+        return off_plateau(self.quick.objective(layout), theta, usual)
 
     def _support(self, params: Params, like: Structure) -> Structure:
         marks = (self.terms.norms(params) > 0) | ~self.terms.penalised
