@@ -87,10 +87,11 @@ def select(
         ``"moment"``: sandwich, iterative, one_step, hard. ``"profile"``: two_stage, joint.
     keep : list of str
         Terms that must stay, like ``["age", "1|subject", "period|subject"]``. The fixed intercept
-        always stays.
+        always stays. Here and in `test`, ``"a * b"`` stands for ``a``, ``b`` and ``a:b``.
     test : list of str
-        Fixed terms to be tested. They stay, and the rest is selected so that their p-values and
-        intervals hold; a Gaussian model is then estimated by REML. For ``"auto"`` only.
+        Fixed terms to be tested, with their interactions. They stay, and the rest is selected so
+        that their p-values and intervals hold; a Gaussian model is then estimated by REML. For
+        ``"auto"`` only.
     repair : bool
         For ``"auto"``: also try the cures for the faults that `Result.check` finds, keep those
         that lower the criterion, and select again. The summary says what was changed.

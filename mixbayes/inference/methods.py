@@ -1,5 +1,6 @@
 """The methods by name, and the checks on their options."""
 
+import contextlib
 import functools
 import importlib
 import inspect
@@ -10,6 +11,7 @@ from typing import Any
 from mixbayes._errors import InputError, check_choice, listing, suggestion
 from mixbayes.inference.outcome import Outcome
 from mixbayes.models.design import Design, Effects, Structure
+from mixbayes.models.formula.parser import label, parse_side
 from mixbayes.models.specification import Specification
 
 Method = Callable[..., Outcome]
@@ -99,33 +101,35 @@ def read_keep(design: Design, keep: str | Iterable[str] | None) -> Structure:
             errors |= named
             continue
         if "|" not in text or find_term(design.fixed, text) is not None:
-            fixed.add(_term(design.fixed, text, "a fixed term"))
+            fixed |= _terms(design.fixed, text, "a fixed term")
             continue
         text = text[1:-1] if text.startswith("(") and text.endswith(")") else text
         effects, _, group = text.replace("||", "|").rpartition("|")
-        if _signature(group) not in groups:
-            hint = suggestion(group.strip(), (factor.name for factor in design.factors))
-            raise InputError(
-                f"keep names {group.strip()!r}, which is not a grouping factor. {hint}"
-            )
-        k = groups[_signature(group)]
-        factor = design.factors[k]
-        names = [effects] if find_term(factor.effects, effects) is not None else effects.split("+")
-        what = f"a random term of {factor.name!r}"
-        random[k].update(_term(factor.effects, name, what) for name in names if name.strip() != "0")
+        for name in [group] if _signature(group) in groups else _expand(group):
+            if (k := groups.get(_signature(name))) is None:
+                hint = suggestion(name, (factor.name for factor in design.factors))
+                raise InputError(f"keep names {name!r}, which is not a grouping factor. {hint}")
+            factor = design.factors[k]
+            random[k] |= _terms(factor.effects, effects, f"a random term of {factor.name!r}")
     correlated = (True,) * len(random)
     return Structure(frozenset(fixed), tuple(map(frozenset, random)), correlated, frozenset(errors))
 
 
 def _error_terms(errors: Effects, name: str) -> set[int]:
-    """Find one term of the error structure by its name, or all of a part by the part's."""
-    found = find_term(errors, name)
-    return {k for k, term in enumerate(errors.terms) if k == found or term.part == name}
+    """Find terms of the error structure, as in ``dispersion~a*b``, or all of a part by its name."""
+    part, tilde, terms = (each.strip() for each in name.partition("~"))
+    own = {k for k, term in enumerate(errors.terms) if term.part == part}
+    if (found := find_term(errors, name)) is not None:
+        return {found}
+    if not own or not tilde:
+        return own
+    names = [f"{part}~{'1' if each == 'Intercept' else each}" for each in _expand(terms)]
+    return {k for each in names for k in _terms(errors, each, f"a term of {part}")}
 
 
 def _signature(name: str) -> frozenset[str]:
     """Reduce a name to what identifies it: not spaces, back-quotes or the order of variables."""
-    plain = name.replace("`", "").replace(" ", "")
+    plain = name.replace("`", "").replace(" ", "").replace("~", "~:")
     return frozenset(("Intercept" if plain == "1" else plain).split(":"))
 
 
@@ -138,9 +142,29 @@ def find_term(effects: Effects, name: str) -> int | None:
     return next(exact, next(alike, None))
 
 
-def _term(effects: Effects, name: str, what: str) -> int:
-    found = find_term(effects, name)
-    if found is None:
-        hint = suggestion(name.strip(), (term.name for term in effects.terms))
-        raise InputError(f"keep names {name.strip()!r}, which is not {what}. {hint}")
-    return found
+def find_terms(effects: Effects, text: str) -> dict[str, int | None]:
+    """Look up each name that `text` stands for: itself, or what it expands to in a formula."""
+    # Names of columns, like f[b], need not be valid in a formula.
+    for names in ([text], [name for name in text.split("+") if name.strip() != "0"]):
+        found = {name.strip(): find_term(effects, name) for name in names}
+        if found and None not in found.values():
+            return found
+    return {name: find_term(effects, name) for name in _expand(text)}
+
+
+def _expand(text: str) -> list[str]:
+    """Name the terms of a sum or product. Text that has none stands for itself."""
+    with contextlib.suppress(InputError):
+        if products := parse_side(f"~ 0 + {text}"):
+            return [label(product) for product in products]
+    return [text.strip()]
+
+
+def _terms(effects: Effects, text: str, what: str) -> set[int]:
+    terms = set()
+    for name, k in find_terms(effects, text).items():
+        if k is None:
+            hint = suggestion(name, (term.name for term in effects.terms))
+            raise InputError(f"keep names {name!r}, which is not {what}. {hint}")
+        terms.add(k)
+    return terms

@@ -1,7 +1,7 @@
 """Select with more terms kept, so that the tests of some fixed terms stay valid.
 
 Three kinds of term are kept for them, and the default selector chooses the rest:
-- their interactions, without which their coefficients would mean something else;
+- their interactions, which are part of their effects and are tested with them;
 - covariates that predict them, however weak their effect on the response seems (double selection:
   Belloni, Chernozhukov and Hansen, 2014);
 - the random terms that their standard errors rest on.
@@ -17,7 +17,7 @@ import pandas as pd
 from mixbayes._errors import InputError, suggestion
 from mixbayes.inference.likelihood.choose import quick_likelihood
 from mixbayes.inference.likelihood.gaussian.likelihood import GaussianLikelihood
-from mixbayes.inference.methods import Method, find_term
+from mixbayes.inference.methods import Method, find_terms
 from mixbayes.inference.outcome import Outcome, Task
 from mixbayes.inference.selection.auto.moves import FIXED, Moves, keys_of
 from mixbayes.inference.selection.tested.confounders import predictors
@@ -42,11 +42,12 @@ def for_tests(
 def _read_test(design: Design, test: str | Iterable[str] | None) -> frozenset[int]:
     """Return the fixed terms that `test` names."""
     names = [test] if not isinstance(test, Iterable) or isinstance(test, str) else test
-    tested = set()
-    for name in () if test is None else names:
-        if not isinstance(name, str):
-            raise InputError(f"test must hold the names of fixed terms; got {name!r}.")
-        k = find_term(design.fixed, name)
+    found, tested = dict[str, int | None](), set()
+    for text in () if test is None else names:
+        if not isinstance(text, str):
+            raise InputError(f"test must hold the names of fixed terms; got {text!r}.")
+        found |= find_terms(design.fixed, text)
+    for name, k in found.items():
         if k is None:
             hint = suggestion(name, (term.name for term in design.fixed.terms))
             if "|" in name:
@@ -104,7 +105,7 @@ def _select(selector: Method, tested: frozenset[int], task: Task, **options: Any
             converged=outcome.converged and fit.converged,
         )
     tables = outcome.tables | {"kept_for_tests": _tabulate(design, reasons)}
-    return replace(outcome, tables=tables, tested=tuple(design.fixed.term_names(tested)))
+    return replace(outcome, tables=tables, tested=tuple(design.fixed.term_names(targets)))
 
 
 def _tabulate(design: Design, reasons: Reasons) -> pd.DataFrame:
