@@ -16,8 +16,6 @@ _WORKS = {
     "high-dimensional controls. Review of Economic Studies 81.",
     "Bondell, Krishna and Ghosh 2010": "Joint variable selection for fixed and random effects in "
     "linear mixed-effects models. Biometrics 66.",
-    "Chen and Chen 2008": "Extended Bayesian information criteria for model selection with large "
-    "model spaces. Biometrika 95.",
     "Ibrahim, Zhu, Garcia and Guo 2011": "Fixed and random effects selection in mixed effects "
     "models. Biometrics 67.",
     "Nakagawa, Johnson and Schielzeth 2017": "The coefficient of determination R2 and intra-class "
@@ -34,6 +32,11 @@ _SELECTORS = {
     "profile": "penalised profile likelihood (Pan 2016)",
     "cholesky_em": "constrained EM (Bondell, Krishna and Ghosh 2010)",
 }
+_DEFAULT_CRITERION = (
+    "value of mixbayes's own critical-value criterion, which adds to the deviance, for each term, "
+    "the critical value of that term's likelihood-ratio test at a level that falls with the sample "
+    "size and the number of candidates"
+)
 _ERRORS = {
     CORRELATION: "first-order autoregressive errors",
     DISPERSION: "a log-linear model for the dispersion",
@@ -118,19 +121,18 @@ def _procedure(record: Record) -> Iterator[str]:
 
 def _selector(record: Record) -> str:
     title = record.diagnostics.get("selected_by", record.title)
+    # Files of earlier releases call the same criterion extended BIC.
+    is_default = "critical-value criterion" in title or "extended BIC" in title
     for method, words in _SELECTORS.items():
         if record.diagnostics.get("selected_method", record.method) == method:
-            return words
+            return words + f", tuned for the lowest {_DEFAULT_CRITERION}" * is_default
     if not title.startswith("Selection by "):
         return "an earlier analysis of the same data"
     criterion = title.removeprefix("Selection by ").partition(";")[0]
-    if "extended" in criterion:
-        criterion += " (after Chen and Chen 2008)"
-    return (
-        f"a search over unpenalised fits for the lowest {criterion}"
-        if "IC" in criterion
-        else criterion
-    )
+    if not is_default and "IC" not in criterion:
+        return criterion
+    lowest = _DEFAULT_CRITERION if is_default else criterion
+    return f"a search over unpenalised fits for the lowest {lowest}"
 
 
 def _inference(record: Record, tests: str | None) -> Iterator[str]:

@@ -20,7 +20,7 @@ from mixbayes.inference.selection.auto.understated_errors import understated_err
 from mixbayes.models.design import Design, Structure
 
 _MARGIN, _MAX_FINALISTS = 4.0, 8
-_NAMES = {"ebic": "extended BIC", "bic": "BIC", "aic": "AIC"}
+_NAMES = {"ebic": "the critical-value criterion", "bic": "BIC", "aic": "AIC"}
 # The model as written is fitted up to these numbers of columns. A factor's covariance may have
 # five parameters for each group, within these bounds.
 _MAX_FIXED, _MAX_RANDOM, _MAX_COVARIANCES = 500, 50, (36, 210)

@@ -31,7 +31,7 @@ EStep = Literal["auto", "exact", "sample"]
 
 _PENALTY_NAMES = {"alasso": "adaptive lasso", "scad": "SCAD", "lasso": "lasso", "mcp": "MCP"}
 _TUNING_NAMES = {
-    "ebic": "extended BIC",
+    "ebic": "the critical-value criterion",
     "bic": "BIC",
     "icq": "IC_Q (BIC type)",
     "icq_aic": "IC_Q (AIC type)",

@@ -84,6 +84,14 @@ def test_an_interaction_between_groups_keeps_the_slope_within_them():
     assert result.table()["p_value"].notna().sum() == 1
 
 
+def test_a_treatments_interactions_are_tested_with_it():
+    model = mb.Model("y ~ arm * x1 + (x1 | g)", grouped().assign(arm=lambda d: d.g % 2))
+    full = mb.fit(model, reml=True).anova()
+    for test, terms in [("arm", ["arm", "arm:x1"]), ("arm * x1", ["arm", "x1", "arm:x1"])]:
+        table = mb.select(model, test=test).anova().dropna()
+        pd.testing.assert_frame_equal(table, full.loc[terms], rtol=1e-3)
+
+
 def test_a_split_plot_keeps_its_classical_test():
     formula = "logDens ~ sample * dilut + (1 | Block) + (1 | Block:sample) + (1 | Block:dilut)"
     result = mb.select(mb.Model(formula, shared("assay")), test="sample")
@@ -105,7 +113,7 @@ def test_the_tests_survive_saving_and_refitting_and_reach_the_report(tmp_path):
     for words in (
         "Kept for the tests",
         "Type III",
-        "lowest extended BIC",
+        "own critical-value criterion",
         "Hansen (2014)",
         "(REML)",
     ):
