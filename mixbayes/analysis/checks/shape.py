@@ -13,6 +13,9 @@ from mixbayes.analysis.checks.working_residuals import Working
 _LEAST_ROWS = 20
 # A row that its own effects all but fit says little about the errors.
 _LEAST_FREE = 0.05
+# As on a scale from 0 to 10.
+_MOST_GRADES = 11
+_COUNTS = 'family="negative_binomial" if it is a count with no upper limit'
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(80)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 
@@ -30,7 +33,10 @@ def heavy_tails(working: Working, spread: Array | None = None) -> Finding | None
         np.array([values.mean() * np.sqrt(n_free)]), _WEIGHTS @ null**3 / np.sqrt(n_free)
     )
     cure: Cure | str = Cure("family", "student_t")
-    if not family.is_gaussian:
+    if advice := _few_values(working):
+        # With so many ties, a t's scale would shrink towards 0.
+        cure = advice
+    elif not family.is_gaussian:
         cure = 'model a transformed response, with family="student_t"'
     elif "precision" in working.rows or working.design.serial is not None:
         cure = 'look at the largest residuals: family="student_t" has no correlation or precisions'
@@ -58,7 +64,7 @@ def skewness(working: Working) -> Finding | None:
         significant(statistic)[1],
         float(abs(values.mean())) / 1.5,
         f"The errors are more skewed to the {side} than the {working.family.name} family allows",
-        _transformation(working, side),
+        _few_values(working) or _transformation(working, side),
     )
 
 
@@ -84,6 +90,21 @@ def _beyond(z: Array, function: Callable[[Array], Array], degree: int) -> tuple[
     return values / sd, null / sd
 
 
+def _few_values(working: Working) -> str | None:
+    """Advise on a response with few values: the data cannot tell a bounded score from a count."""
+    y = working.design.y
+    if (n_values := len(np.unique(y))) > _MOST_GRADES:
+        return None
+    if n_values == 2:
+        return 'family="bernoulli"' + ", with the response as 0 and 1" * (set(y) != {0, 1})
+    advice = 'family="ordinal" if it is a score'
+    if y.min() < 0 or (y != y.round()).any():
+        return advice
+    advice += '; family="binomial" if it counts successes out of a known number'
+    # A negative binomial's variance is above its mean.
+    return f"{advice}; {_COUNTS}" if y.var() > y.mean() else advice
+
+
 def _transformation(working: Working, side: str) -> str:
     y, spec = working.design.y, working.spec
     left = spec.recipe.left if spec.recipe else spec.response
@@ -95,5 +116,7 @@ def _transformation(working: Working, side: str) -> str:
     if side == "right" and y.min() > 0:
         return f'family="gamma", or model log({left})'
     if side == "right" and y.min() == 0:
-        return 'family="negative_binomial"' if (y == y.round()).all() else f"model sqrt({left})"
+        if (y != y.round()).any() or y.var() <= y.mean():
+            return f"model sqrt({left})"
+        return f"{_COUNTS}, or else model sqrt({left})"
     return f"transform {left}, or look for a floor or a ceiling in it"
