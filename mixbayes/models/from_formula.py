@@ -20,6 +20,7 @@ from mixbayes.models.formula.expression import Expression
 from mixbayes.models.formula.model_frame import Sample, as_labels, wanted_columns
 from mixbayes.models.formula.parser import Formula, Product, label, parse
 from mixbayes.models.formula.recipe import Recipe
+from mixbayes.models.formula.strata import name_strata, strata_sources, within_strata
 from mixbayes.models.specification import (
     Specification,
     assemble,
@@ -45,7 +46,7 @@ def from_formula(
     errors = ErrorFormulas.parse(options)
     products = [*formula.fixed, *(product for bar in formula.bars for product in bar.products)]
     predictors = [*(source for product in products for source in product), *formula.offsets]
-    predictors += errors.predictors
+    predictors += [*errors.predictors, *strata_sources(formula)]
     if formula.response[0] in predictors:
         raise InputError(f"The response {formula.left!r} is also a predictor. Remove it there.")
     groups = [source for bar in formula.bars for source in bar.group]
@@ -81,6 +82,9 @@ def from_formula(
     offsets = [variables[source].column(prepared[source], 0, False) for source in formula.offsets]
     offset = np.sum(offsets, axis=0) if offsets else None
     response = [sample.values[source] for source in formula.response]
+    if formula.strata:
+        response.append(name_strata(formula, variables, prepared))
+        fixed = within_strata(fixed, response[-1], notes)
     given = Given(label((formula.left,)), response, weights, formula.is_survival, options["cuts"])
     family = errors.family(resolve_family(options["family"], options["link"], given))
     design = Design({}, fixed, factors, frame.index, offset)

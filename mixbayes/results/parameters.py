@@ -59,7 +59,6 @@ def model_options(record: Record) -> dict[str, Any]:
     spec, family = record.spec, record.spec.family
     if spec.recipe is None:
         return {}
-    cuts = getattr(family, "cuts", None)
     return {
         "family": (spec.options.get("family") or family.name)
         if isinstance(family, Custom)
@@ -67,5 +66,5 @@ def model_options(record: Record) -> dict[str, Any]:
         "link": family.link,
         "weights": copy.copy(spec.options.get("weights")),
         **spec.recipe.write_errors(spec.design, record.structure),
-        "cuts": None if cuts is None else list(cuts),
+        "cuts": getattr(family, "cuts_option", None),
     }

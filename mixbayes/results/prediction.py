@@ -14,6 +14,7 @@ from mixbayes.models import frames
 from mixbayes.models.design import ZERO_INFLATION, Design, Effects, Factor, Structure, Term
 from mixbayes.models.families.base import Family
 from mixbayes.models.families.survival import Survival, read_times
+from mixbayes.models.formula.factors import places
 from mixbayes.models.from_arrays import as_matrix
 from mixbayes.models.labels import locate
 from mixbayes.models.specification import Specification
@@ -103,7 +104,8 @@ def _new_design(spec: Specification, structure: Structure, data: Any) -> Design:
     if recipe:
         terms = [term for old, kept in sides for term in _kept(old, kept)]
         products = [term.product for term in terms] + [factor.product for factor in groups]
-        frame = recipe.read(data, [source for product in products for source in product])
+        sources = [source for product in products for source in product]
+        frame = recipe.read(data, sources + (recipe.strata if "stratum" in design.rows else []))
     else:
         arguments = [name for name in spec.inputs["data"] if name != spec.response]
         frame = frames.as_frame(data, [*arguments, *(factor.name for factor in groups)])
@@ -131,6 +133,8 @@ def _new_design(spec: Specification, structure: Structure, data: Any) -> Design:
         from mixbayes.models.from_numpyro import read_arguments
 
         rows |= read_arguments(arguments, frame)
+    elif isinstance(spec.family, Survival) and spec.family.strata:
+        rows["stratum"] = places(recipe.stratum_names(frame), spec.family.strata, "strata()")
     offset = recipe.offset(frame) if recipe else None
     fixed, errors = effects(design.fixed, structure.fixed), effects(design.errors, structure.errors)
     return Design(rows, fixed, tuple(factors), frame.index, offset, errors=errors)

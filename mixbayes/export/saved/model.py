@@ -1,6 +1,7 @@
 """A saved model, in format version 2. The keys are the format; the classes are free to change."""
 
 from collections.abc import Iterable
+from dataclasses import fields
 from typing import Any
 
 import pandas as pd
@@ -13,6 +14,7 @@ from mixbayes.models.design import Column, Design, Effects, Factor, Term
 from mixbayes.models.families import FAMILIES
 from mixbayes.models.families.base import Family
 from mixbayes.models.families.custom import Custom
+from mixbayes.models.families.survival import Knots
 from mixbayes.models.families.zero_inflated import Inflated
 from mixbayes.models.formula.encoding import Variable
 from mixbayes.models.formula.recipe import Recipe
@@ -104,7 +106,7 @@ def read_model(model: Plain) -> Specification:
 
 def _write_option(name: str, value: Any) -> Any:
     if name == "cuts" and value is not None:
-        return pd.Series(value).to_numpy(float)
+        return None if isinstance(value, Knots) else pd.Series(value).to_numpy(float)
     return getattr(value, "__name__", type(value).__name__) if callable(value) else value
 
 
@@ -119,7 +121,11 @@ def _write_family(family: Family) -> Plain:
             "written_in_full": family.is_written_in_full,
             "discrete": family.is_discrete,
         }
-    return plain | {"learnt": {key: value for key, value in vars(family).items() if key != "link"}}
+    return plain | {"learnt": {f.name: getattr(family, f.name) for f in fields(family)[1:]}}
+
+
+def _as_tuples(value: Any) -> Any:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list | tuple) else value
 
 
 def _read_family(plain: Plain) -> Family:
@@ -132,7 +138,7 @@ def _read_family(plain: Plain) -> Family:
             is_written_in_full=plain["written_in_full"],
             is_discrete=plain["discrete"],
         )
-    learnt = {key: tuple(value) for key, value in plain["learnt"].items()}
+    learnt = {key: _as_tuples(value) for key, value in plain["learnt"].items()}
     family = FAMILIES[plain["name"]](plain["link"], **learnt)
     return Inflated(family.link, family) if plain.get("extra_zeros") else family
 

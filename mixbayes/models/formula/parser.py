@@ -33,6 +33,8 @@ class Formula:
     bars: tuple[Bar, ...]
     offsets: tuple[str, ...]
     is_survival: bool = False
+    strata: tuple[str, ...] = ()
+    """The arguments of ``strata(...)``."""
 
 
 def label(product: Product) -> str:
@@ -66,18 +68,21 @@ def parse(text: str, columns: Callable[[], Sequence[str]] = tuple) -> Formula:
             f"Write the formula as 'response ~ terms', with one '~'; got {shorten(text)}."
         )
     (left, right), expander = tree.parts, Expander(text)
-    summands, bars, offsets = [], [], []
+    summands, bars, offsets, strata = [], [], [], []
     for adds, node in signed_parts(right):
         if adds and (bar := expander.bar(node)):
             bars.append(bar)
         elif adds and node.function == "offset" and len(node.parts) == 2:
             offsets += expander.arguments(node, "object")
+        elif any(part.function == "strata" for part in node.walk()):
+            strata += _strata(expander, left, adds, node)
         else:
             summands.append((adds, node))
     groups = [expander.groups(bar.parts[1]) for bar, _ in bars]
 
     if "." in text and any(node[:2] == ("name", ".") for node in right.walk()):
-        sources = {expander.source(left), *offsets}.union(*(g for each in groups for g in each))
+        sources = {expander.source(left), *offsets, *strata}
+        sources.update(*(g for each in groups for g in each))
         names = dict.fromkeys(columns())
         used = {name for source in sources for name in Expression(source).columns(names)}
         expander.dot = [quote(name) for name in names if name not in used]
@@ -93,7 +98,21 @@ def parse(text: str, columns: Callable[[], Sequence[str]] = tuple) -> Formula:
         ),
         offsets=tuple(dict.fromkeys(offsets)),
         is_survival=left.function == "Surv",
+        strata=tuple(dict.fromkeys(strata)),
     )
+
+
+def _strata(expander: Expander, left: Node, adds: bool, node: Node) -> list[str]:
+    """Return the variables of a term that holds ``strata(...)``."""
+    if left.function != "Surv":
+        raise InputError("strata() gives baseline hazards, so it needs Surv(time, event) ~ ...")
+    variables = bare(node).parts[1:] if adds and bare(node).function == "strata" else ()
+    if not variables or any(part.kind == "keyword" for part in variables):
+        raise InputError(
+            f"Cannot read {shorten(expander.source(node))}. Add strata(s) or strata(a, b) as a "
+            "term of its own; for a coefficient in each stratum, also add x:factor(s)."
+        )
+    return [expander.source(part) for part in variables]
 
 
 def parse_side(text: str) -> tuple[Product, ...]:

@@ -24,6 +24,7 @@ from mixbayes.models.formula.encoding import Coder, Variable, encode
 from mixbayes.models.formula.expression import Expression
 from mixbayes.models.formula.model_frame import as_labels, wanted_columns
 from mixbayes.models.formula.parser import Product, parse
+from mixbayes.models.formula.strata import name_strata, strata_sources
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +62,16 @@ class Recipe:
             self._check_trust(variable.source)
         return [as_labels(variable.source, variable.evaluate(frame)) for variable in variables]
 
+    @property
+    def strata(self) -> list[str]:
+        """The variables that give a survival model's strata."""
+        return strata_sources(parse(self.formula))
+
+    def stratum_names(self, frame: pd.DataFrame) -> pd.Series:
+        """Name each row's stratum on new data."""
+        prepared = {source: self._prepare(source, frame) for source in self.strata}
+        return name_strata(parse(self.formula), self.variables, prepared)
+
     def _prepare(self, source: str, frame: pd.DataFrame) -> Array:
         variable = self.variables[source]
         self._check_trust(variable.source)
@@ -76,11 +87,14 @@ class Recipe:
     def write(self, design: Design, structure: Structure) -> str:
         """Write the formula whose columns are exactly those of `structure`."""
         terms = [design.fixed.terms[k] for k in sorted(structure.fixed)]
-        if design.fixed.intercept is None and () in parse(self.formula).fixed:
+        whole = None if design.fixed.intercept is not None else parse(self.formula)
+        if whole and () in whole.fixed:
             # Thresholds or a baseline hazard took its place, after it had coded the factors.
             terms.append(Term("", (), ()))
         fixed = self._side(terms)
         parts = [fixed.removeprefix("1 + "), *(f"offset({source})" for source in self.offsets)]
+        if whole and whole.strata:
+            parts.append(f"strata({', '.join(whole.strata)})")
         for side, factor in enumerate(design.factors):
             kept, correlated = structure.random[side], structure.correlated[side]
             blocks: dict[int | None, list[Term]] = {}
