@@ -20,7 +20,7 @@ from mixbayes.models.formula.expression import Expression
 from mixbayes.models.formula.model_frame import Sample, as_labels, wanted_columns
 from mixbayes.models.formula.parser import Formula, Product, label, parse
 from mixbayes.models.formula.recipe import Recipe
-from mixbayes.models.formula.strata import name_strata, strata_sources, within_strata
+from mixbayes.models.formula.strata import name_strata, strata_sources
 from mixbayes.models.specification import (
     Specification,
     assemble,
@@ -84,7 +84,7 @@ def from_formula(
     response = [sample.values[source] for source in formula.response]
     if formula.strata:
         response.append(name_strata(formula, variables, prepared))
-        fixed = within_strata(fixed, response[-1], notes)
+        fixed = validation.within_strata(fixed, response[-1].cat.codes.to_numpy(), notes)
     given = Given(label((formula.left,)), response, weights, formula.is_survival, options["cuts"])
     family = errors.family(resolve_family(options["family"], options["link"], given))
     design = Design({}, fixed, factors, frame.index, offset)

@@ -51,6 +51,16 @@ def drop_redundant(effects: Effects, what: str, notes: list[MixbayesWarning]) ->
     return effects.without(dropped)
 
 
+def within_strata(fixed: Effects, strata: Array, notes: list[MixbayesWarning]) -> Effects:
+    """Drop the columns that add nothing within strata, for which the baselines leave no room."""
+    _, first, index = np.unique(strata, return_index=True, return_inverse=True)
+    differences = fixed.matrix - fixed.matrix[first[index]]
+    if fixed.intercept is not None:
+        differences[:, fixed.intercept] = 1
+    kept = drop_redundant(replace(fixed, matrix=differences), "within-stratum", notes).names
+    return fixed.without([j for j, name in enumerate(fixed.names) if name not in kept])
+
+
 def _is_plainly_independent(matrix: Array) -> bool:
     """Tell by one product whether the columns are far from collinear, as most are."""
     if matrix.shape[1] > min(len(matrix) - 1, 200):

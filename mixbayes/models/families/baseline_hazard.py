@@ -4,6 +4,7 @@ Either kind has a parameter for each piece, and reports the log of its mean haza
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,8 +39,8 @@ class PiecewiseConstant:
         self.shift = np.ones(len(cuts) + 1)
 
     def place(self, time: Array, event: Array) -> Rows:
-        """Return what `terms` needs of each row beside its time."""
-        return {}
+        """Put a time of 0 halfway to the next: an event with no time at risk has no bound."""
+        return {"delay": np.where(time == 0, time[time > 0].min(initial=self.edges[1]) / 2, 0.0)}
 
     def log_hazards(self, free: Any, xp: Any = np) -> list[Any]:
         """Return the log of the mean hazard in each piece."""
@@ -59,7 +60,8 @@ class PiecewiseConstant:
 
     def terms(self, free: Any, rows: Rows, xp: Any = np) -> Terms:
         """Evaluate the baseline, with NumPy or JAX as `xp`."""
-        parts, ends = self._parts(free, rows["y"], xp), _ends_in(rows["y"], self.edges)
+        time = rows["y"] + rows.get("delay", 0.0)
+        parts, ends = self._parts(free, time, xp), _ends_in(time, self.edges)
         log_hazard = sum(each * level for each, level in zip(ends, free))
         return Terms(log_hazard, sum(parts), ends, parts, [0.0] * len(ends), parts, [])
 
@@ -71,7 +73,7 @@ class PiecewiseConstant:
 
     def cumulative(self, free: Any, time: Any) -> Array:
         """Return the cumulative hazard up to any time."""
-        return sum(self._parts(free, time))
+        return sum(self._parts(free, time), np.zeros(1))
 
     def time_to(self, free: Any, cumulative: Array) -> Array:
         """Undo `cumulative`."""
@@ -205,7 +207,7 @@ def _clock(share: Array) -> Array:
 def _ends_in(x: Any, edges: Array) -> list[Any]:
     """Mark the piece that holds each value. The outer pieces have no outer limits."""
     inner = [-np.inf, *edges[1:-1], np.inf][: len(edges)]
-    return [1.0 * ((x > start) & (x <= end)) for start, end in zip(inner, inner[1:])]
+    return [1.0 * ((x > start) & (x <= end)) for start, end in pairwise(inner)]
 
 
 def _distance(total: Array, widths: Array, log_rates: Any) -> Array:

@@ -1,17 +1,13 @@
 """The strata of a survival model, each of which has a baseline hazard of its own."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from mixbayes._arrays import Array
-from mixbayes._errors import MixbayesWarning
-from mixbayes.models.design import Effects
 from mixbayes.models.formula.encoding import Variable
 from mixbayes.models.formula.parser import Formula, label
-from mixbayes.models.validation import drop_redundant
 
 
 def strata_sources(formula: Formula) -> list[str]:
@@ -34,13 +30,3 @@ def name_strata(
     ]
     names = [", ".join(each[k] for each, k in zip(levels, picks)) for picks in combinations]
     return pd.Series(pd.Categorical.from_codes(index, pd.Index(names)))
-
-
-def within_strata(fixed: Effects, strata: pd.Series, notes: list[MixbayesWarning]) -> Effects:
-    """Drop the columns that add nothing within strata, for which the baselines leave no room."""
-    _, first, index = np.unique(strata.cat.codes, return_index=True, return_inverse=True)
-    differences = fixed.matrix - fixed.matrix[first[index]]
-    if fixed.intercept is not None:
-        differences[:, fixed.intercept] = 1
-    kept = drop_redundant(replace(fixed, matrix=differences), "within-stratum", notes).names
-    return fixed.without([j for j, name in enumerate(fixed.names) if name not in kept])

@@ -63,9 +63,10 @@ def test_only_the_order_of_the_times_matters():
 @pytest.mark.parametrize("cuts", [None, [0.8, 1.1]])
 def test_a_time_of_zero_is_one_just_after_it(cuts):
     data = trial(effect=0.5)
+    is_early = (data.index % 6 == 0) | (data.g == 0)
     at_zero, after = (
-        mb.fit(mb.Model(FORMULA, data.assign(time=data.time.mask(data.index < 70, t)), cuts=cuts))
-        for t in (0, 1e-9)
+        mb.fit(mb.Model(FORMULA, data.assign(time=data.time.mask(is_early, t)), cuts=cuts))
+        for t in (0, data.time[~is_early].min() / 2)
     )
     assert at_zero.converged
     assert at_zero.fixed["x"] == pytest.approx(after.fixed["x"], abs=0.01)
@@ -135,7 +136,7 @@ def test_each_stratum_is_predicted_simulated_and_saved_with_its_own_baseline(tmp
     new, times = pd.DataFrame({"x": 0.0, "s": ["b", "a", None]}), np.array([0.3, 0.8, 1.1])
     table = result.predict(new, random_effects=False, times=times)
     truth = np.exp(-(times ** np.array([[4], [0.5], [np.nan]])))
-    np.testing.assert_allclose(table, truth, atol=0.06)
+    np.testing.assert_allclose(table, truth, atol=0.1)  # Three standard errors.
     result.save(tmp_path / "fit")
     loaded = mb.load(tmp_path / "fit")
     pd.testing.assert_frame_equal(loaded.predict(new, random_effects=False, times=times), table)
