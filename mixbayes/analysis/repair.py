@@ -135,7 +135,7 @@ class _Repair:
         return Task(Problem(spec), read_keep(spec.design, self.keep), tick=self.tick)
 
     def _for_family(self, spec: Specification) -> float:
-        """Charge for the family's own parameters, which a selection has no need to count."""
+        """Penalise the family's own parameters, which a selection has no need to count."""
         each = penalty_per_parameter("aic" if self.criterion == "aic" else "bic", spec.design.n_obs)
         return float(each * spec.family.n_free)
 

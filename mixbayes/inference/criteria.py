@@ -36,7 +36,7 @@ def n_parameters(design: Design, structure: Structure) -> int:
 def complexity(criterion: str, design: Design, structure: Structure) -> float:
     """Return what `criterion` adds to the deviance of a structure.
 
-    Under ``"ebic"``, each term is charged the fall in deviance that it would exceed with a small
+    Under ``"ebic"``, a term's penalty is the fall in deviance that it would exceed with a small
     probability, its level, if it had no effect.
     """
     if criterion != "ebic":
@@ -64,7 +64,7 @@ def _critical(n_columns: int, n_units: int, n_candidates: int) -> float:
 
 
 def _fixed_penalty(design: Design, k: int) -> float:
-    """Charge a fixed term, whose units are the groups if it is constant within them."""
+    """Penalise a fixed term, whose units are the groups if it is constant within them."""
     width = len(design.fixed.terms[k].columns)
     groups = (f.n_groups for f, terms in zip(design.factors, design.group_level) if k in terms)
     n_units = min((n for n in groups if n > 2 * width + 2), default=design.n_obs)
@@ -72,13 +72,13 @@ def _fixed_penalty(design: Design, k: int) -> float:
 
 
 def _random_penalty(design: Design, structure: Structure, side: int) -> float:
-    """Charge each random term for the variances and covariances that it adds to those before it."""
-    factor, twins = design.factors[side], design.fixed_twins[side]
+    """Penalise each random term for the (co)variances that it adds to those before it."""
+    factor, fixed_of = design.factors[side], design.fixed_twins[side]
     terms, rank = factor.effects.terms, structure.rank(design, side) or len(factor.effects.names)
 
     def is_plausible(k: int) -> bool:
         # Groups are far likelier to differ in an effect that is there on average.
-        return terms[k].is_intercept or twins.get(k) in structure.fixed
+        return terms[k].is_intercept or fixed_of.get(k) in structure.fixed
 
     strict = _level(design.n_obs, max(len(design.fixed.terms), len(terms))) / 2
     n_plausible = max(2, sum(map(is_plausible, range(len(terms)))))

@@ -63,7 +63,7 @@ class Estimates:
 
 
 def describe(outcome: Outcome) -> tuple[Estimates, list[MixbayesWarning]]:
-    """Return an outcome's estimates, and the doubts that they raise."""
+    """Return an outcome's estimates, and the warnings that they raise."""
     likelihood, params = outcome.likelihood, outcome.params
     problem = likelihood.problem
     layout = likelihood.layout(outcome.structure)
@@ -81,7 +81,7 @@ def describe(outcome: Outcome) -> tuple[Estimates, list[MixbayesWarning]]:
             "the family against the response, or give a NumPyro model better starting values."
         ) from error
     noise = [sd[block.columns] for sd, block in zip(likelihood.noise(params), layout.blocks)]
-    cov, doubts = (
+    cov, notes = (
         _covariance(layout, theta, information, noise),
         fit_warnings(outcome, layout, theta, noise),
     )
@@ -101,7 +101,7 @@ def describe(outcome: Outcome) -> tuple[Estimates, list[MixbayesWarning]]:
         effects = _convert(conditional, basis, to_standard)
         random.append(RandomEstimates(basis @ lower, basis @ spread, *effects))
     fixed_cov = cov[:p, :p] if outcome.fixed_cov is None else outcome.fixed_cov
-    doubts += separation(problem, layout, theta[:p], fixed_cov)
+    notes += separation(problem, layout, theta[:p], fixed_cov)
     user, user_cov = origin + matrix @ theta[:split], matrix @ cov[:split, :split] @ matrix.T
     nuisance, first_free = np.zeros(problem.n_coef - problem.n_fixed), p + len(layout.errors)
     nuisance[layout.coef[p:] - problem.n_fixed] = user[p:]
@@ -114,7 +114,7 @@ def describe(outcome: Outcome) -> tuple[Estimates, list[MixbayesWarning]]:
         nuisance,
         user_cov,
     )
-    return estimates, doubts
+    return estimates, notes
 
 
 def _covariance(layout: Layout, theta: Array, information: Array, noise: list[Array]) -> Array:

@@ -20,23 +20,23 @@ def fit_warnings(
 ) -> list[MixbayesWarning]:
     """Return a method's own warnings, and those that any method's estimates can deserve."""
     problem = outcome.likelihood.problem
-    doubts, factors = list(outcome.notes), problem.design.factors
+    notes, factors = list(outcome.notes), problem.design.factors
     if outcome.likelihood.has_diverged(outcome.params):
-        doubts.append(
+        notes.append(
             ConvergenceWarning(
                 "The random effects are so large that they separate the outcomes, so the estimates "
                 "have run off and cannot be trusted. Use fewer random effects."
             )
         )
-    if not outcome.converged and not any(isinstance(note, ConvergenceWarning) for note in doubts):
-        doubts.append(
+    if not outcome.converged and not any(isinstance(note, ConvergenceWarning) for note in notes):
+        notes.append(
             ConvergenceWarning(
                 "The fit did not converge, so these are not the estimates that were asked for. "
                 "Try a simpler random part or, for Monte Carlo EM, a higher max_iter or max_draws."
             )
         )
     if failed := sum(not step.converged and not step.chosen for step in outcome.path):
-        doubts.append(
+        notes.append(
             EstimateWarning(
                 f"{failed} of the {len(outcome.path)} models tried did not converge, so a better "
                 "one may have been missed; see path."
@@ -44,7 +44,7 @@ def fit_warnings(
         )
     for factor, lower, sd in zip(factors, layout.split(theta)[1], noise):
         if _is_singular(lower / sd[:, None]):
-            doubts.append(
+            notes.append(
                 EstimateWarning(
                     f"The covariance of {factor.name!r} is singular: a variance is 0, or some "
                     "effects are perfectly correlated."
@@ -52,14 +52,14 @@ def fit_warnings(
             )
     error = outcome.diagnostics.get("integration_error", 0)
     if error > 0.05 and error > 5e-5 * factors[0].n_groups:
-        doubts.append(
+        notes.append(
             EstimateWarning(
                 f"The integral over the random effects is accurate only to about {error:.2g} in "
                 "the log-likelihood."
             )
         )
     if error := outcome.diagnostics.get("loglik_error"):
-        doubts.append(
+        notes.append(
             EstimateWarning(
                 "The crossed random effects are too many to factorise, so the log-likelihood is a "
                 f"Monte Carlo estimate, with a standard error of {error:.2g}. The estimates are "
@@ -74,14 +74,14 @@ def fit_warnings(
             )
             for j in block.columns[places]
         ]
-        doubts.append(
+        notes.append(
             EstimateWarning(
                 f"The likelihood has at least {n_maxima} maxima; this is the highest that was "
                 f"found. The cause is {listing(names)}: a random effect with no fixed effect, "
                 "whose variance can stand in for a trend. Add the fixed effect."
             )
         )
-    return doubts + _no_extra_zeros(problem, layout, outcome.params.coef[problem.n_fixed :])
+    return notes + _no_extra_zeros(problem, layout, outcome.params.coef[problem.n_fixed :])
 
 
 def _is_singular(root: Array) -> bool:

@@ -55,7 +55,7 @@ class Variation:
     def slopes(self) -> Array:
         """X'V^-1 V_i V^-1 X for each direction."""
         gram, loads = self._gram(self._here), self._loads(self._here)
-        by_error = [(gram - self._gram(local)) / self._step for local in self._error_moves]
+        by_error = [(gram - self._gram(working)) / self._step for working in self._error_moves]
         return np.array([*by_error, gram, *(load.T @ load for load in loads)])
 
     def observed_cov(self) -> Array:
@@ -70,8 +70,8 @@ class Variation:
             parts = zip(self.layout.spans(), self._gradients(self._here, True))
             for (block, span), gradient in parts:
                 rows, columns = block.free
-                bend = 2 * gradient[rows][:, rows] * (columns[:, None] == columns)
-                information[1:, 1:][span, span] += bend
+                curvature = 2 * gradient[rows][:, rows] * (columns[:, None] == columns)
+                information[1:, 1:][span, span] += curvature
         return jacobian @ _invert(information) @ jacobian.T
 
     def kenward_roger(self) -> tuple[Array, Array]:
@@ -88,11 +88,11 @@ class Variation:
         # A change of scale moves no coefficient, so that direction takes no part.
         errors, random = np.arange(own - 1), np.arange(own, len(weights))
         loads, total = self._loads(self._here), self._error_products(weights)
-        for j, (step, local) in zip(
+        for j, (step, working) in zip(
             [*errors, *random],
-            [*((self._step, local) for local in self._error_moves), *self._random_moves],
+            [*((self._step, working) for working in self._error_moves), *self._random_moves],
         ):
-            for i, here, there in zip(random, loads, self._loads(local)):
+            for i, here, there in zip(random, loads, self._loads(working)):
                 product = here.T @ (here - there) / step
                 total += weights[i, j] * (product + product.T) * (1 if j < own else 0.5)
         moving = np.concatenate([errors, random])
@@ -100,24 +100,24 @@ class Variation:
         total -= (self.slopes[moving] @ self.cov @ partners).sum(axis=0)
         return weights, self.cov + 2 * self.cov @ total @ self.cov
 
-    def _gram(self, local: WorkingModel) -> Array:
-        return local.information[: self.n_fixed, : self.n_fixed]
+    def _gram(self, working: WorkingModel) -> Array:
+        return working.information[: self.n_fixed, : self.n_fixed]
 
-    def _loads(self, local: WorkingModel) -> list[Array]:
+    def _loads(self, working: WorkingModel) -> list[Array]:
         """Return u'Z'V^-1 X, by group, for each random direction."""
-        pairs = zip(self._units, local.projections)
+        pairs = zip(self._units, working.projections)
         return [u @ each.fixed[:, :, : self.n_fixed] for units, each in pairs for u in units]
 
-    def _gradients(self, local: WorkingModel, observed: bool) -> list[Array]:
+    def _gradients(self, working: WorkingModel, observed: bool) -> list[Array]:
         """Return for each factor the objective's gradient in its covariance.
 
         The coefficients are profiled out. Unless `observed`, only the trace term counts.
         """
         p, gradients = self.n_fixed, []
-        root = np.linalg.cholesky(np.linalg.inv(self._gram(local)))
-        for random, fixed, residual in local.projections:
+        root = np.linalg.cholesky(np.linalg.inv(self._gram(working)))
+        for random, fixed, residual in working.projections:
             spread = times(fixed[:, :, :p], root)
-            residual = residual - times(spread, local.score[:p] @ root)
+            residual = residual - times(spread, working.score[:p] @ root)
             total = random.sum(axis=0) - observed * residual.T @ residual
             gradients.append(
                 (total - self.likelihood.reml * summed_products(spread.mT, spread.mT)) / 2
@@ -130,16 +130,16 @@ class Variation:
         The expected one is trace(P V_i P V_j) / 2: how fast the trace term falls along V_j.
         """
 
-        def slopes(local: WorkingModel, observed: bool) -> Array:
-            pairs = zip(self._units, self._gradients(local, observed))
+        def slopes(working: WorkingModel, observed: bool) -> Array:
+            pairs = zip(self._units, self._gradients(working, observed))
             return np.array([u @ gradient @ u for units, gradient in pairs for u in units])
 
         here, traces = slopes(self._here, observed), slopes(self._here, False)
         df = self.likelihood.problem.n_obs - self.likelihood.reml * self.n_fixed
         information = np.full((len(here) + 1,) * 2, df / 2)
         information[0, 1:] = information[1:, 0] = traces - 2 * here * observed
-        for j, (step, local) in enumerate(self._random_moves, start=1):
-            information[1:, j] = (slopes(local, observed) - here) / (step if observed else -step)
+        for j, (step, working) in enumerate(self._random_moves, start=1):
+            information[1:, j] = (slopes(working, observed) - here) / (step if observed else -step)
         return (information + information.T) / 2
 
     def _error_steps(self) -> Array:

@@ -86,7 +86,7 @@ def _dependent(correlation: Array) -> Array:
 
 
 def check_groups(factor: Factor, notes: list[MixbayesWarning]) -> None:
-    """Refuse a grouping factor with one level, and doubt one with few."""
+    """Refuse a grouping factor with one level, and warn of one with few."""
     if factor.n_groups < 2:
         raise InputError(
             f"The grouping factor {factor.name!r} has only one level, so no variance between "

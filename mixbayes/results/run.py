@@ -81,8 +81,8 @@ def run_method(
         try:
             return method(Task(Problem(spec), keep, int(seed), tick), **options)
         except np.linalg.LinAlgError as error:
-            doubts = [str(note) for note in spec.notes if isinstance(note, EstimateWarning)]
-            cause = " ".join(doubts) or (
+            notes = [str(note) for note in spec.notes if isinstance(note, EstimateWarning)]
+            cause = " ".join(notes) or (
                 "Its terms may fit the response exactly, or have more variances than the data can "
                 "tell apart. Try a simpler random part."
             )

@@ -45,7 +45,7 @@ class Posterior:
 
     @property
     def converged(self) -> bool:
-        """Whether the checks of the sampling raised no doubt."""
+        """Whether the checks of the sampling raised no warning."""
         return not any(isinstance(note, ConvergenceWarning) for note in self.notes)
 
     @property

@@ -52,7 +52,7 @@ def average_models(
     check_memory(
         2 * len(parts) * count * problem.n_fixed**2, "Averaging these terms", "Use fewer of them."
     )
-    quadratics = [part.cloud.quadratics(likelihood, count) for part in parts if part.cloud]
+    quadratics = [part.sample.quadratics(likelihood, count) for part in parts if part.sample]
     rows = np.array([part.row for part in parts])
     shares = special.softmax(space.log_prior(rows) + [part.log_evidence for part in parts])
     typical = quadratics[shares.argmax()].matrices.mean(axis=0)
@@ -102,7 +102,7 @@ def average_models(
         draws,
         tuple(_components(likelihood, parts, models, means)),
         diagnostics,
-        (*_doubts(diagnostics), *_assumptions(space, models)),
+        (*_sampling_warnings(diagnostics), *_assumptions(space, models)),
     )
 
 
@@ -129,14 +129,14 @@ def _coefficients(
 def _standard_deviations(
     likelihood: Likelihood, parts: list[Part], models: Models, random: np.random.Generator
 ) -> Array:
-    """Draw the random standard deviations from the cloud of each draw's part."""
+    """Draw the random standard deviations from the importance sample of each draw's part."""
     problem = likelihood.problem
     sds = np.zeros((len(models.part), sum(map(len, problem.z_scales))))
     for k, part in enumerate(parts):
-        assert part.cloud is not None
+        assert part.sample is not None
         own = np.flatnonzero(models.part == k)
-        picks = random.choice(len(part.cloud.draws), len(own), p=part.cloud.weights)
-        layout, entries, start = part.cloud.layout, part.cloud.entries[picks], 0
+        picks = random.choice(len(part.sample.draws), len(own), p=part.sample.weights)
+        layout, entries, start = part.sample.layout, part.sample.entries[picks], 0
         for side, (block, span) in enumerate(layout.spans()):
             lowers = np.zeros((len(own), block.size, block.rank))
             lowers[:, block.free[0], block.free[1]] = entries[:, span]
@@ -149,7 +149,7 @@ def _integration_error(parts: list[Part], models: Models, included: Array) -> Ar
     """Return what the error in each part's evidence does to each term's probability."""
     shifts = np.zeros((len(parts), included.shape[1]))
     np.add.at(shifts, models.part, (included - included.mean(axis=0)) / len(included))
-    errors = np.array([part.cloud.error for part in parts if part.cloud])
+    errors = np.array([part.sample.error for part in parts if part.sample])
     return np.linalg.norm(shifts * errors[:, None], axis=0)
 
 
@@ -163,10 +163,10 @@ def _components(
     problem = likelihood.problem
     for k in order:
         part, beta = parts[k], means[models.part == k].mean(axis=0)
-        assert part.cloud is not None
+        assert part.sample is not None
         # What the parts left out would have added goes to each, so that the means stay exact.
         beta += means.mean(axis=0) - means[np.isin(models.part, order)].mean(axis=0)
-        params = part.cloud.mean(likelihood, beta)
+        params = part.sample.mean(likelihood, beta)
         structure = replace(part.fit.structure, fixed=Structure.full(problem.design).fixed)
         estimates, _ = describe(Outcome("", structure, params, likelihood, True, []))
         yield Component(float(shares[k] / shares[order].sum()), structure, estimates)
@@ -211,7 +211,7 @@ def _assumptions(space: Space, models: Models) -> list[MixbayesWarning]:
     return list(assumption_warnings(replace(record, selected=True)))
 
 
-def _doubts(diagnostics: dict[str, Any]) -> Iterator[MixbayesWarning]:
+def _sampling_warnings(diagnostics: dict[str, Any]) -> Iterator[MixbayesWarning]:
     if rough := [name for name, error in diagnostics["mc_error"].items() if error > _MAX_ERROR]:
         yield ConvergenceWarning(
             f"The probabilities of {listing(rough)} have a Monte Carlo error of up to "

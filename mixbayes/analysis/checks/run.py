@@ -33,7 +33,7 @@ class Checks:
     def __init__(self, record: Record) -> None:
         self.record, self.working, found = record, None, {}
         if record.spec.family.link is not None:
-            # Estimates that have run off, which have their own warning, leave nothing to check.
+            # Estimates that have diverged, which have their own warning, leave nothing to check.
             with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
                 self.working = Working(sampled(record))
                 found = _on_rows(self.working)
@@ -103,13 +103,13 @@ class Checks:
         curved, odd = self.flagged.get("curvature"), self.flagged.get("outlying_groups")
         everywhere = any(each not in (curved, odd) for each in self.flagged.values())
 
-        def is_bent(term: Term) -> bool:
+        def is_curved(term: Term) -> bool:
             return any(curved and label((as_power(s)[0],)) == curved.term for s in term.product)
 
         for factor, kept in zip(design.factors, record.structure.random):
             for term in (factor.effects.terms[k] for k in sorted(kept)):
                 if term.product and (
-                    everywhere or is_bent(term) or (odd and odd.term == factor.name)
+                    everywhere or is_curved(term) or (odd and odd.term == factor.name)
                 ):
                     yield bar_name(term.name, factor.name)
         inflation = max(each.inflation for each in self.flagged.values())
@@ -119,8 +119,8 @@ class Checks:
         for k in sorted(record.structure.fixed):
             term = design.fixed.terms[k]
             weak = inflation > 1 and evidence[k] / inflation < np.log(design.n_obs)  # BIC's penalty
-            bent = len(term.product) > 1 and is_bent(term)
-            if term.product and term.name not in record.tested and (weak or bent):
+            in_curve = len(term.product) > 1 and is_curved(term)
+            if term.product and term.name not in record.tested and (weak or in_curve):
                 yield term.name
 
 

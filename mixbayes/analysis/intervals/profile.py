@@ -111,8 +111,8 @@ def _pulled(objective: Objective, along: Along, target: float, width: float) -> 
         miss = (along(theta) - target) / width
 
         def derivatives() -> tuple[Array, Array]:
-            (gradient, hessian), (slope, bend) = plain(), along.derivatives(theta)
-            hessian = hessian + np.outer(slope, slope) / width**2 + miss * bend / width
+            (gradient, hessian), (slope, curvature) = plain(), along.derivatives(theta)
+            hessian = hessian + np.outer(slope, slope) / width**2 + miss * curvature / width
             return gradient + miss * slope / width, hessian
 
         return value + miss**2 / 2, derivatives

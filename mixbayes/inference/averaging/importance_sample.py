@@ -90,7 +90,7 @@ class ImportanceSample:
 
     @property
     def log_evidence(self) -> float:
-        """The log of the marginal likelihood, up to a constant that all clouds share."""
+        """The log of the marginal likelihood, up to a constant that all samples share."""
         return float(special.logsumexp(self.log_weights))
 
     @property
@@ -108,7 +108,7 @@ class ImportanceSample:
         """The Monte Carlo standard error of `log_evidence`."""
         return float(np.sqrt(max((self.weights**2).sum() - 1 / len(self.draws), 0)))
 
-    def sample(self, n_draws: int, random: np.random.Generator) -> None:
+    def draw(self, n_draws: int, random: np.random.Generator) -> None:
         """Draw afresh from a t distribution, fitted to the last draws as far as they tell."""
         weights, size = self.weights, len(self._centre)
         if len(weights) > 1:

@@ -34,7 +34,7 @@ class Part:
     fit: Fit
     row: Array
     """Its terms, with the fixed ones that it was fitted with."""
-    cloud: ImportanceSample | None
+    sample: ImportanceSample | None
     log_evidence: float
 
 
@@ -63,8 +63,8 @@ class Explorer:
         design, structure = self._task.problem.design, fit.structure
         widths = np.bincount(design.fixed.owner, minlength=len(design.fixed.terms))
         merit = screen_fixed(self.likelihood, structure, fit.params).gain - 2 * widths
-        for twins, kept in zip(design.fixed_twins, structure.random):
-            merit[[twins[k] for k in kept if k in twins]] = np.inf
+        for fixed_of, kept in zip(design.fixed_twins, structure.random):
+            merit[[fixed_of[k] for k in kept if k in fixed_of]] = np.inf
         order = np.argsort(-merit, kind="stable")
         extra = order[(merit[order] > 0) & (widths[order].cumsum() <= design.n_obs / 4)]
         keys = keys_of(structure) | {(FIXED, int(k)) for k in extra}
@@ -80,7 +80,7 @@ class Explorer:
 
         def visit(structure: Structure, near: Fit) -> Part:
             part = self.parts[structure] = self._fit(structure, near)
-            for k in switches if part.cloud else ():
+            for k in switches if part.sample else ():
                 other = space.moves.switch(structure, space.keys[k])[0]
                 row = space.row({key for key in keys_of(other) if key[0] != FIXED})
                 other = space.structure(row | self._fixed_row)
@@ -114,7 +114,7 @@ class Explorer:
             change = visit(structure, near.fit).log_evidence - near.log_evidence
             gains[k] = -change if near.row[k] else change
         self._refine()
-        return [part for part in self.parts.values() if part.cloud]
+        return [part for part in self.parts.values() if part.sample]
 
     def _log_masses(self) -> Array:
         rows = np.array([part.row for part in self.parts.values()])
@@ -134,14 +134,14 @@ class Explorer:
             raise InputError(
                 "The model has no finite likelihood. Simplify it, or check its family."
             )
-        cloud = ImportanceSample(
+        sample = ImportanceSample(
             self.likelihood,
             self.priors,
             replace(fit, params=self.likelihood.start_from(fit)),
             self._width,
         )
-        cloud.sample(_FIRST_DRAWS, self._random)
-        return Part(fit, row, cloud, cloud.log_evidence)
+        sample.draw(_FIRST_DRAWS, self._random)
+        return Part(fit, row, sample, sample.log_evidence)
 
     def _refine(self) -> None:
         """Triple the draws of the part that adds most to the error, until that is small."""
@@ -149,15 +149,15 @@ class Explorer:
         rows = np.array([part.row for part in parts], float)
         while True:
             shares = special.softmax(self._log_masses())
-            sizes = np.array([len(part.cloud.draws) if part.cloud else np.inf for part in parts])
-            errors = shares * [part.cloud.error if part.cloud else 0 for part in parts]
+            sizes = np.array([len(part.sample.draws) if part.sample else np.inf for part in parts])
+            errors = shares * [part.sample.error if part.sample else 0 for part in parts]
             variances = (errors[:, None] * (rows - shares @ rows)) ** 2
             # The draws of a leading part also stand for its standard deviations.
             need = (variances.sum(axis=1) + (errors > 0.08)) / sizes * (sizes < _MAX_DRAWS)
             if not need.any() or (variances.sum(axis=0).max() < _ERROR**2 and errors.max() <= 0.08):
                 return
             part = parts[need.argmax()]
-            assert part.cloud is not None
-            part.cloud.sample(3 * len(part.cloud.draws), self._random)
-            part.log_evidence = part.cloud.log_evidence
+            assert part.sample is not None
+            part.sample.draw(3 * len(part.sample.draws), self._random)
+            part.log_evidence = part.sample.log_evidence
             self._task.tick()

@@ -113,13 +113,13 @@ class Likelihood(ABC):
             return fit
         plain, found = Layout(self.problem, fit.structure, whiten=False), list[Fit]()
 
-        def trends(params: Params, k: int) -> MissingFixedEffects:
+        def missing_effects(params: Params, k: int) -> MissingFixedEffects:
             coef, roots = plain.split(plain.pack(params))
             with np.errstate(all="ignore"):
                 return MissingFixedEffects(self.working_model(plain, coef, roots), k)
 
         for k, own in enumerate(places):
-            if not len(own) or not trends(fit.params, k).is_clear(own):
+            if not len(own) or not missing_effects(fit.params, k).is_clear(own):
                 continue
             found = found or [self.explore(layout, layout.pack(fit.params))]
             near, columns = max(found, key=_height).params, plain.blocks[k].columns[own]
@@ -127,7 +127,7 @@ class Likelihood(ABC):
             random[k] -= set(self.problem.design.factors[k].effects.owner[columns].tolist())
             without = Layout(self.problem, replace(fit.structure, random=tuple(random)))
             base = self.explore(without, self.lift(without, near)).params
-            for start in (base, *trends(base, k).starts(plain, base, k, own)):
+            for start in (base, *missing_effects(base, k).starts(plain, base, k, own)):
                 other = self.explore(layout, self.lift(layout, start))
                 if np.isfinite(other.loglik) and not self.has_diverged(other.params):
                     found.append(other)

@@ -21,17 +21,17 @@ _AMPLE = 3.0
 
 
 def slopes_without_fixed_effect(problem: Problem, layout: Layout) -> list[Array]:
-    """Return for each factor the places, among its kept columns, of those with no fixed twin."""
+    """Return for each factor the places, among its kept columns, of those with no fixed term."""
     design, structure, places = problem.design, layout.structure, []
     # A factor with a column for every level adds up to a constant too.
     has_constant = not problem.family.has_intercept or any(
         term.is_intercept or (term.full == (True,) and term.whole and k in structure.fixed)
         for k, term in enumerate(design.fixed.terms)
     )
-    for factor, block, twins in zip(design.factors, layout.blocks, design.fixed_twins):
+    for factor, block, fixed_of in zip(design.factors, layout.blocks, design.fixed_twins):
         terms = factor.effects.terms
         alone = [
-            not has_constant if terms[k].is_intercept else twins.get(k) not in structure.fixed
+            not has_constant if terms[k].is_intercept else fixed_of.get(k) not in structure.fixed
             for k in factor.effects.owner[block.columns].tolist()
         ]
         places.append(np.array(alone, bool).nonzero()[0])
@@ -41,14 +41,14 @@ def slopes_without_fixed_effect(problem: Problem, layout: Layout) -> list[Array]
 class MissingFixedEffects:
     """What some of one factor's columns would gain as fixed effects, in the linearised model."""
 
-    def __init__(self, local: WorkingModel, k: int) -> None:
-        random, fixed, residual = (each.sum(axis=0) for each in local.projections[k])
-        self._regression = solve_newton(local.information, fixed.T)
-        self._score = residual - local.score @ self._regression
+    def __init__(self, working: WorkingModel, k: int) -> None:
+        random, fixed, residual = (each.sum(axis=0) for each in working.projections[k])
+        self._regression = solve_newton(working.information, fixed.T)
+        self._score = residual - working.score @ self._regression
         self._information = random - fixed @ self._regression
         # A column that the fixed ones span, under another name, has no trend of its own.
         self._free = self._information.diagonal() > 1e-9 * random.diagonal()
-        self._n_groups = len(local.projections[k].residual)
+        self._n_groups = len(working.projections[k].residual)
 
     def estimate(self, places: Array) -> Array:
         """Return the coefficients of the columns at `places`, and 0 for the others."""

@@ -139,14 +139,14 @@ class GroupSampler(Sampler):
         return GroupSample(layout, draws, integrand, mode, Rule(nodes, log_weights))
 
     def _target(self, integrand: Integrand, mode: Mode) -> _Target:
-        (n_groups, q), tiles = mode.u.shape, integrand.tiles
-        shape = (*tiles.rows.shape, integrand.n_loaded)
+        (n_groups, q), padded = mode.u.shape, integrand.tiles
+        shape = (*padded.rows.shape, integrand.n_loaded)
         directions, centre = np.zeros((*shape, self._width)), np.zeros((n_groups, self._width))
-        loadings = mode.loadings @ tiles.spread(mode.whitener.mT)
+        loadings = mode.loadings @ padded.spread(mode.whitener.mT)
         directions[..., :q], centre[:, :q] = loadings.reshape(*shape, q), mode.u
         spread = np.tile(np.eye(self._width), (n_groups, 1, 1))
         spread[:, :q, :q] = mode.whitener.mT
-        eta = mode.eta.reshape(*tiles.rows.shape, -1)
+        eta = mode.eta.reshape(*padded.rows.shape, -1)
         return _Target(
             eta,
             directions,
@@ -154,5 +154,5 @@ class GroupSampler(Sampler):
             spread,
             self._likelihood.rows,
             self._likelihood.weights,
-            tiles.owner,
+            padded.owner,
         )

@@ -86,9 +86,9 @@ class Expansion:
             pull = U.T @ slopes[:, 0] - self.mode[:, None] - away
             back = self._solve(pull)
             returned = U @ back
-            bend = -0.5 * self._third[:, :, None] * (returned * moved)[:, None]
-            shift = self._solve(pull - U.T @ bend[:, 0])
-            missed = slopes - self._slope[:, :, None] - bend
+            third_order = -0.5 * self._third[:, :, None] * (returned * moved)[:, None]
+            shift = self._solve(pull - U.T @ third_order[:, 0])
+            missed = slopes - self._slope[:, :, None] - third_order
             missed -= self._weights[:, :, None] * (U @ shift)[:, None]
             by_root = self._by_root(missed[:, 0], self.mode[:, None])
             by_root += self._by_root(slopes[:, 0] - 0.5 * weight * returned, away)

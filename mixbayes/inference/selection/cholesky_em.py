@@ -62,7 +62,7 @@ def select_cholesky_em(
         best.converged and method.start.converged,
         path,
         {"lambda": best.values["lambda"], "iterations": method.iterations},
-        method.doubts(best.structure),
+        method.warnings(best.structure),
     )
 
 
@@ -129,7 +129,7 @@ class ConstrainedEM:
             structure = replace(structure, random=(kept,))
         return structure, params, False
 
-    def doubts(self, selected: Structure) -> list[MixbayesWarning]:
+    def warnings(self, selected: Structure) -> list[MixbayesWarning]:
         """Name the effects that were dropped only because of their place in the formula."""
         terms, params = self.terms, self.start.params
         (projection,) = self.likelihood.candidates(params).projections

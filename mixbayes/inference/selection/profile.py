@@ -142,11 +142,13 @@ class ProfileSelection:
         another only shrinks towards zero. The thesis lets it go there unconstrained.
         """
         coef, roots = layout.split(layout.pack(params))
-        local, variance = self.likelihood.working_model(layout, coef, roots), np.exp(2 * coef[-1])
-        (projection,) = local.projections
+        working, variance = self.likelihood.working_model(layout, coef, roots), np.exp(2 * coef[-1])
+        (projection,) = working.projections
         gradient = covariance_gradient(projection)
         if self.likelihood.reml:
-            spread = times(projection.fixed, np.linalg.inv(np.linalg.cholesky(local.information)).T)
+            spread = times(
+                projection.fixed, np.linalg.inv(np.linalg.cholesky(working.information)).T
+            )
             gradient -= summed_products(spread.mT, spread.mT)
         owner = self.terms.random.owner[layout.blocks[0].columns]
         slope = gradient.diagonal() / 2 + level * self.variance_weights[owner] / variance

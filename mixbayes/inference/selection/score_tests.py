@@ -77,16 +77,20 @@ def screen_random(
     factor, kept = likelihood.problem.design.factors[k], structure.random[k]
     effects, present = factor.effects, factor.effects.columns(kept)
     root = _trimmed(params.roots[k][present])
-    twins = likelihood.problem.design.fixed_twins[k]
-    has_mean = np.isin(effects.owner, [j for j, twin in twins.items() if twin in structure.fixed])
+    fixed_of = likelihood.problem.design.fixed_twins[k]
+    has_mean = np.isin(
+        effects.owner, [j for j, fixed_term in fixed_of.items() if fixed_term in structure.fixed]
+    )
     scores = np.zeros((5, len(effects.terms)))
     for batch in _batches(effects, kept, _RANDOM_BATCH):
         random = (*structure.random[:k], kept | batch, *structure.random[k + 1 :])
-        layout, local = linearise(likelihood, replace(structure, random=random), params)
+        layout, working = linearise(likelihood, replace(structure, random=random), params)
         columns = layout.blocks[k].columns
         new = ~np.isin(columns, present)
         allowed = factor.may_correlate[np.ix_(columns[new], present)] @ (root != 0)
-        by_column = _random_scores(local.projections[k], new, root, allowed, has_mean[columns[new]])
+        by_column = _random_scores(
+            working.projections[k], new, root, allowed, has_mean[columns[new]]
+        )
         scores += _by_term(effects.owner[columns[new]], by_column, len(effects.terms))
     return RandomScores(*scores[:3], *np.sqrt(scores[3:]))
 

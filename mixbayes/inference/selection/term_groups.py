@@ -48,19 +48,19 @@ class TermGroups:
         return replace(like, fixed=fixed, random=tuple(random))
 
     @cached_property
-    def twins(self) -> tuple[Array, Array]:
+    def slope_pairs(self) -> tuple[Array, Array]:
         """The groups of the random slopes that have a fixed candidate, and of those candidates."""
         pairs = [
-            (start + k, twin)
-            for start, twins in zip(self.starts[1:], self.problem.design.fixed_twins)
-            for k, twin in twins.items()
+            (start + k, fixed_term)
+            for start, fixed_of in zip(self.starts[1:], self.problem.design.fixed_twins)
+            for k, fixed_term in fixed_of.items()
         ]
         slopes, fixed = np.array(pairs, int).reshape(-1, 2).T
         return slopes, fixed
 
     def means_of(self, marks: Array) -> Array:
         """Mark the fixed terms of the random slopes in `marks`."""
-        slopes, fixed = self.twins
+        slopes, fixed = self.slope_pairs
         return np.isin(np.arange(len(marks)), fixed[marks[slopes]])
 
     def owner(self, layout: Layout) -> Array:
@@ -112,13 +112,13 @@ class TermGroups:
         return weights * self.penalised[: self.first_random]
 
 
-def require_twins(design: Design) -> None:
+def require_fixed_effects(design: Design) -> None:
     """Refuse `hierarchy=True` where a random slope has no fixed candidate to keep."""
     alone = [
         term.name
-        for factor, twins in zip(design.factors, design.fixed_twins)
+        for factor, fixed_of in zip(design.factors, design.fixed_twins)
         for k, term in enumerate(factor.effects.terms)
-        if not term.is_intercept and k not in twins
+        if not term.is_intercept and k not in fixed_of
     ]
     if alone:
         raise InputError(

@@ -74,8 +74,8 @@ class FamilyDensity(Density):
         return self._weigh(second), self._weigh(_gather(terms[1], eta.shape[:1]))
 
     def third(self, eta: Array, against: Array) -> Array:
-        bends = _gather(self._family.third_derivatives(self._point(eta), self._data), eta.shape[:1])
-        return self._weigh(bends * against[:, 0, :1])
+        third = _gather(self._family.third_derivatives(self._point(eta), self._data), eta.shape[:1])
+        return self._weigh(third * against[:, 0, :1])
 
     def _point(self, eta: Array) -> list[Array]:
         """Split the predictors. A parameter that all rows share stays one number."""

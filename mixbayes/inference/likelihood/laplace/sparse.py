@@ -140,17 +140,17 @@ class _Joint:
         leverage[:, 0, 0] = mode.precision.leverages()
         if mode.observed:
             weights, precision, third = mode.observed
-            bend = 0.5 * third * leverage[:, 0, :1]
+            by_eta = 0.5 * third * leverage[:, 0, :1]
         else:
             weights, precision = mode.weights, mode.precision
-            bend = 0.5 * self.density.third(mode.eta, leverage)
+            by_eta = 0.5 * self.density.third(mode.eta, leverage)
         # What is left of the step to the mode goes in too, which takes out its error.
-        pulls = self.Z.project(bend[:, 0] + mode.slope[:, 0])
+        pulls = self.Z.project(by_eta[:, 0] + mode.slope[:, 0])
         shifts = precision.solve([z @ root - u for z, root, u in zip(pulls, roots, mode.u)])
         moved = self.Z.combine([shift @ root.T for shift, root in zip(shifts, roots)])
-        bend += mode.slope - weights[:, :, 0] * moved[:, None]
-        gradient = [bend.ravel() @ self._flat]
-        residuals, totals = self.Z.project(mode.slope[:, 0]), self.Z.project(bend[:, 0])
+        by_eta += mode.slope - weights[:, :, 0] * moved[:, None]
+        gradient = [by_eta.ravel() @ self._flat]
+        residuals, totals = self.Z.project(mode.slope[:, 0]), self.Z.project(by_eta[:, 0])
         for k, (block, z) in enumerate(zip(layout.blocks, self.Z.compact)):
             by_root = totals[k].T @ mode.u[k] + residuals[k].T @ shifts[k]
             gradient.append((by_root - mode.precision.root_gradient(k, z))[block.free])
@@ -158,9 +158,9 @@ class _Joint:
 
     def hessian(self, layout: Layout, mode: _Mode) -> Array:
         """Return the Hessian of the linearised model."""
-        local, system = self.working_model(mode)
-        variance = variance_derivatives(layout, mode.roots, local.projections, system.products)
-        return joint_hessian(local.information, variance)
+        working, system = self.working_model(mode)
+        variance = variance_derivatives(layout, mode.roots, working.projections, system.products)
+        return joint_hessian(working.information, variance)
 
 
 class SparseLaplace(IntegratedLikelihood):

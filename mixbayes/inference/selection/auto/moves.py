@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 
 from mixbayes.inference.selection.auto.hierarchy import anchors, baselines, centred, margins
-from mixbayes.inference.selection.term_groups import require_twins
+from mixbayes.inference.selection.term_groups import require_fixed_effects
 from mixbayes.models.design import Design, Effects, Structure
 from mixbayes.models.specification import Specification
 
@@ -59,7 +59,7 @@ class Moves:
         self.sides = sides_of(self.design)
         variables = spec.recipe.variables if spec.recipe else {}
         factors = {source for source, variable in variables.items() if variable.levels}
-        links = list(_fixed_twins(self.design, self.strata) if hierarchy else ())
+        links = list(_hierarchy_links(self.design, self.strata) if hierarchy else ())
         self.anchored: set[Key] = set()
         """The terms that need the constant of their block."""
         for side, effects in self.sides.items():
@@ -189,10 +189,10 @@ def _closure(keys: set[Key], links: dict[Key, set[Key]]) -> set[Key]:
     return found
 
 
-def _fixed_twins(design: Design, strata: dict[int, Key]) -> Iterator[tuple[Key, Key]]:
+def _hierarchy_links(design: Design, strata: dict[int, Key]) -> Iterator[tuple[Key, Key]]:
     """Pair each random slope, and its stratum, with the fixed term that hierarchy keeps for it."""
-    require_twins(design)
-    for side, twins in enumerate(design.fixed_twins):
-        yield from (((side, k), (FIXED, twin)) for k, twin in twins.items())
+    require_fixed_effects(design)
+    for side, fixed_of in enumerate(design.fixed_twins):
+        yield from (((side, k), (FIXED, fixed_term)) for k, fixed_term in fixed_of.items())
     for stratum, (side, k) in strata.items():
         yield (stratum, 0), (FIXED, design.fixed_twins[side][k])

@@ -56,8 +56,8 @@ def _restored(search: Search, chosen: Trial) -> Iterator[tuple[Key, Trial]]:
     present = keys_of(structure)
     for key in (key for key in moves.candidates if key[0] >= 0 and key not in present):
         side, k = key
-        twin = moves.design.fixed_twins[side].get(k)
-        if moves.sides[side].terms[k].is_intercept or twin in structure.fixed:
+        fixed_term = moves.design.fixed_twins[side].get(k)
+        if moves.sides[side].terms[k].is_intercept or fixed_term in structure.fixed:
             wider = [
                 search.tried[move]
                 for move in moves.switch(structure, key)

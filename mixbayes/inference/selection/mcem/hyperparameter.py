@@ -190,7 +190,7 @@ def _lay_out(
     grouped = GroupedLaplace(problem)
     integrand = grouped.integrand(layout)
     coef, (root,) = layout.split(theta)
-    tiles, radius = integrand.tiles, np.full(len(penalised.weights), np.inf)
+    padded, radius = integrand.tiles, np.full(len(penalised.weights), np.inf)
     for prior in priors:
         radius[prior.members] = prior.radius
     joint = _Joint(
@@ -199,7 +199,7 @@ def _lay_out(
         integrand.offset,
         grouped.rows,
         grouped.weights,
-        tiles.owner,
+        padded.owner,
         layout.blocks[0].free,
         theta,
         theta,

@@ -62,7 +62,7 @@ class PenalisedProblem:
             self.weights *= adaptive_weights(norms + self.outside.size)
         self.shape, self.scale = SHAPES[kind], np.full(len(sizes), float(terms.n_groups))
         if self.shape.concave:
-            # Its bends are placed for unit information. With more, it would act as a lasso.
+            # Its knots are placed for unit information. With more, it would act as a lasso.
             information = terms.group_information(quick, mle)
             self.weights, self.scale = self.weights / information, self.scale * information
 
@@ -132,10 +132,10 @@ class PenalisedProblem:
         out = untried & terms.is_random & ~terms.marks(layout.structure)
         if not out.any() or not layout.n_covariance:
             return None
-        wider, local = linearise(self.quick, self.full.structure, params)
+        wider, working = linearise(self.quick, self.full.structure, params)
         pulls, steps = [], []
         for factor, block, projection, root in zip(
-            factors, wider.blocks, local.projections, params.roots
+            factors, wider.blocks, working.projections, params.roots
         ):
             pull, step, rows = np.zeros(root.shape), np.zeros(root.shape), block.columns
             allowed = factor.may_correlate[np.ix_(rows, rows)] @ (root[rows] != 0)

@@ -25,7 +25,7 @@ from mixbayes.inference.selection.mcem.em import Engine, ExactEngine
 from mixbayes.inference.selection.mcem.penalised import PenalisedProblem, Point
 from mixbayes.inference.selection.mcem.tuning import tune
 from mixbayes.inference.selection.mcem.working_set import WorkingSet
-from mixbayes.inference.selection.term_groups import read_levels, require_twins
+from mixbayes.inference.selection.term_groups import read_levels, require_fixed_effects
 
 EStep = Literal["auto", "exact", "sample"]
 
@@ -97,7 +97,7 @@ def select_mcem(
         )
     check_flag("hierarchy", hierarchy)
     if hierarchy:
-        require_twins(design)
+        require_fixed_effects(design)
     quick = quick_likelihood(problem)
     engine = _make_engine(task, quick, e_step, mc_tolerance, max_draws, max_iter)
     rough = engine if problem.family.is_gaussian and e_step != "sample" else Engine(quick, max_iter)

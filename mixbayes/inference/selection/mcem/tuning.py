@@ -103,7 +103,7 @@ class _Scorer:
         if point.structure not in self._logliks:
             quick, accurate = self._penalised.quick, self._likelihood
             layout, tried = self._penalised.layout(point.structure), [point.params]
-            # The refit can be worse: it may run off by the Laplace approximation, or interpolate.
+            # The refit can be worse: it may diverge by the Laplace approximation, or interpolate.
             with contextlib.suppress(InputError):
                 tried.append(quick.fit(point.structure, point.params, 1e-3).params)
             thetas = [layout.pack(params) for params in tried]
