@@ -245,6 +245,15 @@ def lower_root(factor: Array) -> Array:
     return lower * np.copysign(1.0, lower.diagonal())
 
 
+def coordinates(inner: Array, basis: Array) -> Array | None:
+    """Return `inner`'s columns as combinations of `basis`, or None if they are not."""
+    scale = np.linalg.norm(basis, axis=0).clip(1e-300)
+    solution = np.linalg.lstsq(basis / scale, inner, rcond=1e-13)[0] / scale[:, None]
+    miss = np.linalg.norm(inner - basis @ solution, axis=0)
+    size = np.linalg.norm(inner - inner.mean(axis=0), axis=0) + 1e-3 * np.linalg.norm(inner, axis=0)
+    return solution if (miss <= 1e-6 * size).all() else None
+
+
 def read_only(array: Array) -> Array:
     """Lock an array that the package owns against writes."""
     array.flags.writeable = False

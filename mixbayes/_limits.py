@@ -13,6 +13,7 @@ MAX_RANDOM_COLUMNS = 2_000
 MAX_ERROR_COLUMNS = 200
 MAX_AVERAGED = (500, 50)
 MAX_LEVELS = 1_000
+MAX_VISITS = 200
 
 
 def machine_memory() -> float:

@@ -23,7 +23,6 @@ from mixbayes.analysis.tests.post_selection import Noted
 from mixbayes.export.saved import archive
 from mixbayes.export.saved import result as saved_result
 from mixbayes.export.writing import PathLike, write_atomically
-from mixbayes.models.design import DISPERSION, ZERO_INFLATION
 from mixbayes.models.model import Model, wrap
 from mixbayes.results import parameters, summary
 from mixbayes.results.prediction import predict
@@ -86,7 +85,7 @@ class Result(Recorded):
         ):
             names, kept = factor.effects.names, record.random_columns(k)
             cov = np.zeros((len(names), len(names)))
-            free = record.structure.pattern(record.spec.design, k)
+            free = record.structure.covariance(record.spec.design, k).pattern
             cov[np.ix_(kept, kept)] = np.where(free, estimates.root @ estimates.root.T, 0)
             tables[factor.name] = pd.DataFrame(cov, names, names)
         return tables
@@ -131,7 +130,7 @@ class Result(Recorded):
 
     @property
     def family_params(self) -> dict[str, Any]:
-        """The family's own parameters by name, and ``rho`` of AR(1) errors."""
+        """The family's own parameters by name, and ``rho`` of correlated errors."""
         params = parameters.family_params(self._record)
         return {
             name: value.copy() if value.ndim else float(value) for name, value in params.items()
@@ -140,12 +139,12 @@ class Result(Recorded):
     @property
     def dispersion(self) -> pd.Series | None:
         """The coefficients of the log of the spread; None if the model has no `dispersion`."""
-        return parameters.error_coefficients(self._record, DISPERSION)
+        return parameters.error_coefficients(self._record, "dispersion")
 
     @property
     def zero_inflation(self) -> pd.Series | None:
         """The coefficients of the logit of an extra zero; a dropped intercept is minus infinity."""
-        return parameters.error_coefficients(self._record, ZERO_INFLATION)
+        return parameters.error_coefficients(self._record, "zero_inflation")
 
     @property
     def model_options(self) -> dict[str, Any]:

@@ -9,7 +9,9 @@ from mixbayes.results.record import Record
 def n_parameters(record: Record) -> int:
     """Count the parameters that were estimated."""
     design = record.spec.design
-    n_covariance = sum(record.structure.n_covariance(design, k) for k in range(len(design.factors)))
+    n_covariance = sum(
+        record.structure.covariance(design, k).n_parameters for k in range(len(design.factors))
+    )
     return len(record.fixed_columns) + len(kept_nuisance(record)) + n_covariance
 
 

@@ -32,7 +32,7 @@ def _variances(record: Record) -> tuple[float, float, float]:
     """
     spec, estimates = record.spec, record.estimates
     design, family = spec.design, spec.family
-    if family.link is None:
+    if not family.is_built_in:
         raise InputError(
             "r2 and icc need a link and a residual variance: a NumPyro function has none."
         )
@@ -49,7 +49,7 @@ def _variances(record: Record) -> tuple[float, float, float]:
 
     point = fitted_point(spec, record.structure, estimates, False)
     if family.is_binary or not family.has_intercept:
-        residual = _LATENT[family.link]
+        residual = _LATENT[str(family.link)]
     elif family.link == "identity":
         residual = np.average(family.variance(point, design.rows), weights=weights)
     elif family.link == "log":

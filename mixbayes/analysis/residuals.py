@@ -7,7 +7,7 @@ from mixbayes._arrays import Array
 from mixbayes._errors import InputError, check_choice, check_count
 from mixbayes.models.design import Design
 from mixbayes.results.record import Record
-from mixbayes.results.rows import fitted_point, serial_parameter
+from mixbayes.results.rows import fitted_point
 
 KINDS = ("response", "pearson", "quantile")
 # Probabilities nearer than this to 1 are lost to rounding; both tails stop at the same place.
@@ -18,8 +18,8 @@ def residuals(record: Record, kind: str = "response", seed: int = 0) -> Array:
     """Return one residual for each fitted row.
 
     A quantile residual is the normal quantile of the row's fitted distribution function. For a
-    discrete or censored row it is drawn within the step; with AR(1) errors it is given the row
-    before.
+    discrete or censored row it is drawn within the step; with correlated errors it is given the
+    rows before.
     """
     check_choice("kind", kind, KINDS)
     check_count("seed", seed, 0)
@@ -56,12 +56,10 @@ def normal_scores(probabilities: Array) -> Array:
 
 
 def innovations(record: Record, values: Array) -> Array:
-    """Take a fit's AR(1) correlation out of a standardised vector, or the columns of a matrix."""
-    serial = record.spec.design.serial
-    if serial is None:
-        return values
-    (lag,) = serial.lag_correlation(serial_parameter(record.spec, record.estimates.nuisance))
-    return ((values.T - lag * values[serial.previous].T) / np.sqrt(1 - lag**2)).T
+    """Take a fit's correlation out of a standardised vector, or the columns of a matrix."""
+    for part in record.spec.design.correlated(record.structure.errors):
+        values = part.correlation.innovations(record.estimates.nuisance[part.columns], values)
+    return values
 
 
 def row_uniforms(design: Design, seed: int) -> Array:

@@ -12,8 +12,6 @@ from mixbayes.inference.likelihood.gaussian.likelihood import GaussianLikelihood
 from mixbayes.inference.newton import solve_newton
 from mixbayes.inference.problem import Problem
 from mixbayes.inference.selection.moment.uncertainty import GroupEquations, bootstrap
-from mixbayes.models.design import CORRELATION, DISPERSION, ZERO_INFLATION
-from mixbayes.models.families.zero_inflated import NO_ZEROS
 from mixbayes.results.parameters import kept_nuisance
 from mixbayes.results.record import Record
 from mixbayes.results.rows import custom_rows, draw_rows, log_densities, predictors
@@ -31,7 +29,7 @@ class Draws:
     roots: list[Array]
     effects: list[Array]
     family: dict[str, Array]
-    """The family's parameters, ``rho``, and the linear models of the error structure."""
+    """The family's parameters, and the values of each part of the error structure."""
     nuisance: Array
     """As in `Estimates`: all error columns, and then the family's unconstrained parameters."""
     statistics: dict[str, Array]
@@ -56,11 +54,11 @@ def approximate_draws(record: Record, n_draws: int, random: np.random.Generator)
             for each in estimates.random
         ]
         nuisance = _nuisance(record, fixed - beta, random)
-    if record.spec.family.link is None:
+    if not record.spec.family.is_built_in:
         picks = random.permutation(max([total, *map(len, estimates.family_draws.values())]))[:total]
         family = {name: x[picks % len(x)] for name, x in estimates.family_draws.items()}
     else:
-        family = _named(record, nuisance)
+        family = named(record, nuisance)
 
     chains, effects, statistics = record.chains, [], {}
     sampled = bool(chains) and n_draws <= chains["effects"].shape[1]
@@ -96,8 +94,10 @@ def chain_key(k: int) -> str:
 def family_names(record: Record) -> dict[str, str]:
     """Give each entry of `Draws.family` a name that no other site, variable or dimension has."""
     design = record.spec.design
-    parts = dict.fromkeys(design.errors.terms[k].part for k in sorted(record.structure.errors))
-    names = [*record.estimates.family_params, *("rho" if p == CORRELATION else p for p in parts)]
+    names = [
+        *record.estimates.family_params,
+        *(p.name for p in design.parts(record.structure.errors)),
+    ]
     patterns = ("sd_{}", "corr_{}", "random_{}", "cholesky_{}", "{}_term", "{}_pair", "{}_level")
     taken = {"fixed", "fixed_term", "chain", "draw"}
     taken |= {pattern.format(factor.name) for pattern in patterns for factor in design.factors}
@@ -113,22 +113,12 @@ def unique_name(name: str, taken: set[str]) -> str:
     return name
 
 
-def _named(record: Record, nuisance: Array) -> dict[str, Array]:
+def named(record: Record, nuisance: Array) -> dict[str, Array]:
     """Return `Draws.family` for a built-in family."""
-    design, kept = record.spec.design, kept_nuisance(record)
-    first = len(design.errors.names)
+    design = record.spec.design
     with np.errstate(over="ignore"):
-        named = record.spec.family.constrain(nuisance.T[first:])
-    for part in (DISPERSION, ZERO_INFLATION, CORRELATION):
-        if not len(columns := np.intersect1d(kept, design.errors.of_part(part))):
-            continue
-        if part == DISPERSION:
-            named[part] = nuisance[:, [first, *columns]]
-        elif part == ZERO_INFLATION:
-            named[part] = nuisance[:, columns] + NO_ZEROS * (columns == columns[0])
-        elif design.serial:
-            named["rho"] = design.serial.rho(nuisance[:, columns[0]])
-    return named
+        values = record.spec.family.constrain(nuisance.T[len(design.errors.names) :])
+    return values | {p.name: p.values(nuisance) for p in design.parts(record.structure.errors)}
 
 
 def _nuisance(record: Record, shift: Array, random: np.random.Generator) -> Array:
@@ -174,7 +164,7 @@ def by_row(record: Record, draws: Draws, seed: int | None) -> Array:
     for k, beta in enumerate(draws.fixed):
         fixed[record.fixed_columns] = beta
         eta = predictors(spec, record.structure, fixed, [values[k] for values in draws.effects])
-        if spec.family.link is None:
+        if not spec.family.is_built_in:
             params = {name: values[k] for name, values in draws.family.items()}
             results.append(custom_rows(spec, eta, params, None if seed is None else random))
         elif seed is None:

@@ -21,9 +21,9 @@ from mixbayes.export.draws import (
     family_names,
     unique_name,
 )
-from mixbayes.models.design import DISPERSION, ZERO_INFLATION, Design
+from mixbayes.models.design import Design
+from mixbayes.models.errors import PREDICTORS
 from mixbayes.models.specification import Specification
-from mixbayes.results.parameters import error_table
 from mixbayes.results.record import Record, sd_names
 
 _DRAW = ("chain", "draw")
@@ -156,7 +156,7 @@ def _observed(spec: Specification) -> xr.Dataset:
 
 def _group_names(record: Record) -> list[str]:
     """Name the grouping factors so that their dimensions are their own."""
-    taken = {"fixed", DISPERSION, ZERO_INFLATION}
+    taken = {"fixed", *PREDICTORS}
     return [unique_name(factor.name, taken) for factor in record.spec.design.factors]
 
 
@@ -187,12 +187,9 @@ def _posterior(record: Record, draws: Draws) -> xr.Dataset:
     for name, safe in family_names(record).items():
         values = draws.family[name]
         dims = tuple(f"{safe}_dim_{k}" for k in range(values.ndim - 1))
-        if (
-            name in (DISPERSION, ZERO_INFLATION)
-            and (table := error_table(record, name)) is not None
-        ):
-            dims = (f"{name}_term",)
-            coords[dims[0]] = list(table.index[table["kept"]])
+        for part in design.predictors(record.structure.errors):
+            if part.name == name:
+                dims, coords[f"{name}_term"] = (f"{name}_term",), part.labels
         variables[safe] = (dims, values)
     for k, (factor, root, group) in enumerate(
         zip(design.factors, draws.roots, _group_names(record))
@@ -201,7 +198,7 @@ def _posterior(record: Record, draws: Draws) -> xr.Dataset:
         if not names:
             continue
         unit = root / np.where(sd > 0, sd, np.inf)[:, :, None]
-        first, second = np.nonzero(np.triu(record.structure.pattern(design, k), 1))
+        first, second = np.nonzero(np.triu(record.structure.covariance(design, k).pattern, 1))
         variables |= {
             f"sd_{group}": ((f"{group}_term",), sd),
             f"corr_{group}": ((f"{group}_pair",), (unit[:, first] * unit[:, second]).sum(axis=2)),

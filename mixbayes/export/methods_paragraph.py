@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from mixbayes._version import __version__
-from mixbayes.models.design import CORRELATION, DISPERSION, ZERO_INFLATION
 from mixbayes.results.record import Record
 from mixbayes.results.summary import Section, selected_formula
 
@@ -37,11 +36,6 @@ _DEFAULT_CRITERION = (
     "the critical value of that term's likelihood-ratio test at a level that falls with the sample "
     "size and the number of candidates"
 )
-_ERRORS = {
-    CORRELATION: "first-order autoregressive errors",
-    DISPERSION: "a log-linear model for the dispersion",
-    ZERO_INFLATION: "a logit model for extra zeros",
-}
 
 
 def methods(
@@ -73,15 +67,14 @@ def _model(record: Record) -> str:
     kind = "linear mixed model" if spec.family.is_gaussian else "mixed model"
     kind = kind if any(record.structure.random) else kind.replace("mixed ", "")
     features = []
-    if spec.family.link is None:
+    if not spec.family.is_built_in:
         features.append(f"the response distribution {spec.family.name}, written in NumPyro")
     elif not spec.family.is_gaussian:
         features.append(
             f"the {spec.family.name.replace('_', ' ')} family ({spec.family.link} link)"
         )
-    for part, words in _ERRORS.items():
-        kept = [k for k in record.structure.errors if design.errors.terms[k].part == part]
-        features += [f"{words} ({', '.join(design.errors.term_names(kept))})"] if kept else []
+    for part in design.parts(record.structure.errors):
+        features.append(f"{part.description} ({', '.join(design.errors.term_names(part.terms))})")
     features += ["weights"] if design.weights is not None or "precision" in design.rows else []
     groups = _and([f"{factor.n_groups:,} groups of {factor.name}" for factor in design.factors])
     rows = f"{design.n_obs:,} observations{groups and ' from '}{groups}"

@@ -14,8 +14,6 @@ from mixbayes._arrays import Array
 from mixbayes._errors import ConvergenceWarning, MixbayesWarning
 from mixbayes.export.bayesian import BayesianModel
 from mixbayes.export.draws import N_CHAINS, Draws, family_names
-from mixbayes.models.design import CORRELATION, DISPERSION, ZERO_INFLATION
-from mixbayes.models.families.zero_inflated import NO_ZEROS
 from mixbayes.results.parameters import kept_nuisance
 from mixbayes.results.record import Record
 
@@ -44,6 +42,9 @@ def posterior_draws(
         "selection, and its default priors are scaled to the data."
     )
     family = {name: values[site] for name, site in family_names(record).items()}
+    nuisance = np.tile(record.estimates.nuisance, (total, 1))
+    if record.spec.family.is_built_in:
+        nuisance[:, kept_nuisance(record)] = values["scaled nuisance"][:, kept_nuisance(record)]
     draws = Draws(
         "posterior",
         description,
@@ -51,7 +52,7 @@ def posterior_draws(
         [values.get(f"cholesky_{f.name}", np.zeros((total, 0, 0))) for f in factors],
         [values.get(f"random_{f.name}", np.zeros((total, f.n_groups, 0))) for f in factors],
         family,
-        _nuisance(record, family, total),
+        nuisance,
         statistics,
     )
     sds = [np.linalg.norm(root, axis=2) for root in draws.roots]
@@ -99,23 +100,3 @@ def _sample(
 
     chains = jax.lax.map(chain, jax.random.split(jax.random.key(seed % 2**63), N_CHAINS))
     return jax.tree.map(np.concatenate, jax.device_get(chains))
-
-
-def _nuisance(record: Record, family: dict[str, Array], total: int) -> Array:
-    """Return the draws of a built-in family's parameters in the form of `Estimates.nuisance`."""
-    design, nuisance = record.spec.design, np.zeros((total, len(record.estimates.nuisance)))
-    if record.spec.family.link is None:
-        return nuisance
-    first, kept = len(design.errors.names), kept_nuisance(record)
-    by_draw = {name: values.T for name, values in family.items()}
-    nuisance.T[first:] = np.reshape(record.spec.family.unconstrain(by_draw), (-1, total))
-    for part in (DISPERSION, ZERO_INFLATION, CORRELATION):
-        if not len(columns := np.intersect1d(kept, design.errors.of_part(part))):
-            continue
-        if part == DISPERSION:
-            nuisance[:, [first, *columns]] = family[part]
-        elif part == ZERO_INFLATION:
-            nuisance[:, columns] = family[part] - NO_ZEROS * (columns == columns[0])
-        elif design.serial:
-            nuisance[:, columns[0]] = [design.serial.phi(rho) for rho in family["rho"]]
-    return nuisance

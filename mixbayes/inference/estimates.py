@@ -18,6 +18,7 @@ from mixbayes._arrays import (
     times,
 )
 from mixbayes._errors import (
+    EstimateWarning,
     InputError,
     MixbayesWarning,
 )
@@ -92,7 +93,7 @@ def describe(outcome: Outcome) -> tuple[Estimates, list[MixbayesWarning]]:
     for k, ((block, span), conditional) in enumerate(zip(layout.spans(), conditionals)):
         basis, lower = (
             problem.user_root(k, block.basis)[block.columns],
-            block.lower(theta[split:][span]),
+            block.covariance.root(theta[split:][span]),
         )
         # Newton's method nears a variance of zero without landing on it.
         lower[np.abs(lower) < 1e-3 * ZERO * noise[k][:, None]] = 0
@@ -104,7 +105,11 @@ def describe(outcome: Outcome) -> tuple[Estimates, list[MixbayesWarning]]:
     notes += separation(problem, layout, theta[:p], fixed_cov)
     user, user_cov = origin + matrix @ theta[:split], matrix @ cov[:split, :split] @ matrix.T
     nuisance, first_free = np.zeros(problem.n_coef - problem.n_fixed), p + len(layout.errors)
+    for part in problem.design.parts():
+        nuisance[part.columns] = part.absent
     nuisance[layout.coef[p:] - problem.n_fixed] = user[p:]
+    for each in problem.design.predictors(outcome.structure.errors):
+        notes += [EstimateWarning(text)] if (text := each.unbounded(nuisance)) else []
     estimates = Estimates(
         problem.user_coef(params.coef),
         to_user @ fixed_cov @ to_user.T,

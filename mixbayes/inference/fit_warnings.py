@@ -8,8 +8,6 @@ from mixbayes.inference.layout import Layout
 from mixbayes.inference.likelihood.multistart import slopes_without_fixed_effect
 from mixbayes.inference.outcome import Outcome
 from mixbayes.inference.problem import Problem
-from mixbayes.models.design import ZERO_INFLATION
-from mixbayes.models.families.zero_inflated import NO_ZEROS
 
 ZERO = 1e-4
 """A standard deviation under this share of the noise is zero."""
@@ -81,7 +79,7 @@ def fit_warnings(
                 "whose variance can stand in for a trend. Add the fixed effect."
             )
         )
-    return notes + _no_extra_zeros(problem, layout, outcome.params.coef[problem.n_fixed :])
+    return notes
 
 
 def _is_singular(root: Array) -> bool:
@@ -91,23 +89,9 @@ def _is_singular(root: Array) -> bool:
     return bool(np.linalg.svd(root, compute_uv=False)[-1] < ZERO)
 
 
-def _no_extra_zeros(problem: Problem, layout: Layout, coef: Array) -> list[MixbayesWarning]:
-    if not len(layout.errors):
-        return []
-    columns = np.intersect1d(layout.errors, problem.design.errors.of_part(ZERO_INFLATION))
-    if not len(columns) or (problem.E(columns) @ coef[columns]).min() + NO_ZEROS > -12:
-        return []
-    return [
-        EstimateWarning(
-            "The probability of an extra zero is estimated as 0 in some or all rows, so the "
-            "coefficients of zero_inflation are unbounded and mean little. Simplify or remove it."
-        )
-    ]
-
-
 def separation(problem: Problem, layout: Layout, beta: Array, cov: Array) -> list[MixbayesWarning]:
     """Notice terms that separate the outcomes only together."""
-    if problem.family.link in (None, "identity"):
+    if not problem.family.is_built_in or problem.family.link == "identity":
         return []
     if not len(loose := layout.fixed[cov.diagonal() > 50**2]):
         return []

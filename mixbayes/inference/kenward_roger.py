@@ -183,7 +183,9 @@ class Variation:
         for (block, span), units, root in zip(self.layout.spans(), self._units, self._roots):
             if not block.size:
                 continue
-            halves = np.array([block.lower(entry) @ root.T for entry in np.eye(len(block.free[0]))])
+            halves = np.array(
+                [block.covariance.root(entry) @ root.T for entry in np.eye(len(block.free[0]))]
+            )
             changes = np.array([-2 * root @ root.T, *(halves + halves.mT)])
             free = np.tril(block.pattern)
             along = np.linalg.solve(outer(units, units)[:, free].T, changes[:, free].T)

@@ -1,58 +1,32 @@
 """The free parameters of a structure, as one vector."""
 
-from functools import cached_property
 from itertools import accumulate, pairwise
 
 import numpy as np
 
-from mixbayes._arrays import Array, cholesky, identity, invert_lower, lower_root, submatrix
+from mixbayes._arrays import Array, cholesky, identity, invert_lower, submatrix
 from mixbayes.inference.problem import Params, Problem
-from mixbayes.models.design import Structure, free_entries
+from mixbayes.models.covariances.unstructured import Unstructured
+from mixbayes.models.design import Structure
 
 
 class Block:
-    """One factor's covariance under a structure: basis L L' basis', with L lower triangular.
+    """One factor's `covariance` LL' in a `basis` of its kept `columns`."""
 
-    L has only `rank` columns.
-    """
-
-    def __init__(
-        self, columns: Array, pattern: Array, gram: Array, whiten: bool, rank: int | None = None
-    ) -> None:
-        self.columns, self.pattern, self.size = columns, pattern, len(columns)
-        self.rank = rank or self.size
-        self.free = free_entries(pattern, rank)
+    def __init__(self, columns: Array, covariance: Unstructured, gram: Array, whiten: bool) -> None:
+        self.columns, self.covariance, self.size = columns, covariance, len(columns)
+        self.pattern, self.rank, self.free = covariance.pattern, covariance.rank, covariance.free
         self._inverse = identity(self.size)
         if whiten:
             # Orthonormal columns give the same fit, and stay well conditioned for years near 2000.
-            within = submatrix(gram, columns) * pattern + 1e-13 * self._inverse
+            within = submatrix(gram, columns) * self.pattern + 1e-13 * self._inverse
             self._inverse = cholesky(within).T
         self.basis = np.zeros((len(gram), self.size))
         self.basis[columns] = invert_lower(self._inverse.T).T
 
-    @cached_property
-    def same_column(self) -> Array:
-        """Which pairs of free entries share a column of L."""
-        return self.free[1][:, None] == self.free[1]
-
-    def lower(self, entries: Array) -> Array:
-        """Return L from its free entries."""
-        lower = np.zeros((self.size, self.rank))
-        lower[self.free] = entries
-        return lower
-
     def entries(self, root: Array, floor: Array | None) -> Array:
         """Return the free entries that come nearest to `root`, with no pivot under `floor`."""
-        local = self._inverse @ root[self.columns]
-        if np.count_nonzero(self.pattern) < self.pattern.size:
-            lower = np.zeros((self.size, self.size))
-            for members in np.unique(self.pattern, axis=0):
-                lower[np.ix_(members, members)] = lower_root(local[members])
-        elif self.rank < min(local.shape):
-            left, sizes, _ = np.linalg.svd(local, full_matrices=False)
-            lower = lower_root(left[:, : self.rank] * sizes[: self.rank])
-        else:
-            lower = lower_root(local)
+        lower = self.covariance.nearest(self._inverse @ root[self.columns])
         if floor is not None:
             np.fill_diagonal(lower, np.maximum(lower.diagonal(), floor[self.columns]))
         return lower[self.free]
@@ -66,23 +40,20 @@ class Layout:
         self.structure, self._n_coef = structure, problem.n_coef
         self.fixed = design.fixed.columns(structure.fixed)
         self.errors = design.errors.columns(structure.errors)
+        self.parts = design.parts(structure.errors)
+        self.family = problem.spec.family_of(self.parts)
+        self.correlation = next((p.correlation for p in design.correlated(structure.errors)), None)
         self._error_start = problem.error_start[self.errors]
         free = np.arange(problem.first_free, problem.n_coef)
         self.coef = np.concatenate([self.fixed, problem.n_fixed + self.errors, free])
         self.blocks = [
-            Block(
-                factor.effects.columns(kept),
-                structure.pattern(design, k),
-                gram,
-                whiten,
-                structure.rank(design, k),
-            )
+            Block(factor.effects.columns(kept), structure.covariance(design, k), gram, whiten)
             for k, (factor, kept, gram) in enumerate(
                 zip(design.factors, structure.random, problem.z_grams)
             )
         ]
         self.n_coef = len(self.coef)
-        ends = [*accumulate((len(block.free[0]) for block in self.blocks), initial=0)]
+        ends = [*accumulate((block.covariance.n_parameters for block in self.blocks), initial=0)]
         self._spans = [(block, slice(*pair)) for block, pair in zip(self.blocks, pairwise(ends))]
         self.n_covariance = ends[-1]
         self.size = self.n_coef + self.n_covariance
@@ -93,7 +64,7 @@ class Layout:
 
     def lowers(self, entries: Array) -> list[Array]:
         """Return each factor's L from the Cholesky entries."""
-        return [block.lower(entries[span]) for block, span in self.spans()]
+        return [block.covariance.root(entries[span]) for block, span in self.spans()]
 
     def split(self, theta: Array) -> tuple[Array, list[Array]]:
         """Return the coefficients and each factor's L."""

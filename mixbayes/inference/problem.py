@@ -8,8 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from mixbayes._arrays import Array, chunks, identity
-from mixbayes.models.design import CORRELATION, DISPERSION, ZERO_INFLATION, Structure
-from mixbayes.models.families.zero_inflated import NO_ZEROS
+from mixbayes.models.design import Structure
 from mixbayes.models.specification import Specification
 
 
@@ -80,30 +79,24 @@ class Problem:
         return self.design.factors[k].effects.matrix[rows][:, columns] / self.z_scales[k][columns]
 
     def E(self, columns: Array) -> Array:
-        """Return columns of the standardised linear models for the dispersion and extra zeros."""
+        """Return columns of the standardised linear models of the error structure."""
         center, scale = self._error_scaling
         return (self.design.errors.matrix[:, columns] - center[columns]) / scale[columns]
 
     @cached_property
     def _error_scaling(self) -> tuple[Array, Array]:
-        errors = self.design.errors
         center, scale = np.zeros(self.n_errors), np.ones(self.n_errors)
-        for k, term in enumerate(errors.terms):
-            if term.product and term.part != CORRELATION:
-                columns = errors.columns([k])
-                block = errors.matrix[:, columns]
-                center[columns], scale[columns] = block.mean(axis=0), block.std(axis=0)
+        for part in self.design.predictors():
+            center[part.places[1:]], scale[part.places[1:]] = (
+                part.matrix.mean(0),
+                part.matrix.std(0),
+            )
         return center, scale
 
     @cached_property
     def error_start(self) -> Array:
-        """Where each error column starts when it enters a model, since 0 can be a trap."""
-        start = np.zeros(self.n_errors)
-        if self.n_errors:
-            start[self.design.errors.of_part(ZERO_INFLATION)[:1]] = -1.5 - NO_ZEROS
-        if self.design.serial:
-            start[self.design.errors.of_part(CORRELATION)] = self.design.serial.start
-        return start
+        """Where each error column starts when it enters a model."""
+        return np.concatenate([np.zeros(0), *(part.start for part in self.design.parts())])
 
     @cached_property
     def z_grams(self) -> list[Array]:
@@ -128,7 +121,7 @@ class Problem:
     @cached_property
     def family_start(self) -> Array:
         """Starting values of the family's unconstrained parameters."""
-        if self.family.link is not None:
+        if self.family.is_built_in:
             return np.array(self.origin[1:])
         from mixbayes.models.numpyro.row_model import row_model
 
@@ -136,7 +129,7 @@ class Problem:
 
     def family_params(self, points: Array) -> dict[str, Array]:
         """Name the family's parameters that each row of `points` stands for."""
-        if self.family.link is not None:
+        if self.family.is_built_in:
             with np.errstate(over="ignore"):
                 return self.family.constrain(points.T)
         from mixbayes.models.numpyro.row_model import row_model
@@ -171,9 +164,9 @@ class Problem:
     def user_map(self, coef: Array) -> tuple[Array, Array]:
         """Return b and A such that the coefficients numbered `coef` are b + A x in user's units.
 
-        The dispersion's intercept, or a family with no intercept, takes up the columns' centres.
+        Each predictor's intercept, or a family that has none, takes up the columns' centres.
         """
-        fixed, errors = coef[coef < self.n_fixed], self.design.errors
+        fixed = coef[coef < self.n_fixed]
         origin, matrix, p = np.zeros(len(coef)), identity(len(coef)).copy(), len(fixed)
         origin[:p], matrix[:p, :p] = (
             self.user_coef(np.zeros(self.n_fixed))[fixed],
@@ -184,13 +177,16 @@ class Problem:
             matrix[free, :p] = -np.outer(self.family.shift(), (self.x_center / self.x_scale)[fixed])
         if self.family.link == "identity":
             origin[free[0]] = np.log(self.sigma_scale)
-        for part in (DISPERSION, ZERO_INFLATION) if self.n_errors else ():
-            own = np.flatnonzero(np.isin(coef - self.n_fixed, errors.of_part(part)))
-            if len(own):
-                center, scale = (each[coef[own] - self.n_fixed] for each in self._error_scaling)
-                matrix[own, own] = 1 / scale
-                matrix[free[0] if part == DISPERSION else own[0], own] -= center / scale
+        for part in self.design.predictors(self.error_terms(coef)):
+            intercept, *slopes = coef.searchsorted(self.n_fixed + part.places)
+            center, scale = (each[part.places[1:]] for each in self._error_scaling)
+            matrix[slopes, slopes], matrix[intercept, slopes] = 1 / scale, -center / scale
         return origin, matrix
+
+    def error_terms(self, coef: Array) -> frozenset[int]:
+        """Return the terms of the error structure among the coefficients numbered `coef`."""
+        columns = coef[(coef >= self.n_fixed) & (coef < self.first_free)] - self.n_fixed
+        return frozenset(self.design.errors.owner[columns].tolist())
 
     def user_root(self, k: int, root: Array) -> Array:
         """Return a covariance root of factor `k` in the user's units."""
@@ -203,7 +199,7 @@ class Problem:
             for factor, root, kept in zip(self.design.factors, params.roots, keep.random)
         )
         fixed = self.design.fixed.terms_of(params.coef[: self.n_fixed] != 0) | keep.fixed
-        errors = self.design.errors.terms_of(params.coef[self.n_fixed : self.first_free] != 0)
+        errors = self.error_terms(np.flatnonzero(params.coef))
         return Structure(fixed, random, (True,) * len(random), errors | keep.errors)
 
 

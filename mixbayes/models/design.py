@@ -1,174 +1,18 @@
-"""The arrays of a model, and the terms that their columns belong to."""
+"""All the parts of a model, and the choice among their terms."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import accumulate, pairwise
 
 import numpy as np
 import pandas as pd
 
-from mixbayes._arrays import Array, chunks, read_only, submatrix
-from mixbayes.models.covariances.ar1 import Serial
-
-Product = tuple[str, ...]
-"""The variables that a term multiplies, as source text. The empty product is the intercept."""
-
-DISPERSION, ZERO_INFLATION, CORRELATION = "dispersion", "zero_inflation", "correlation"
-
-
-@dataclass(frozen=True)
-class Column:
-    """One column: the product of one column (`picks`) of each of its term's variables."""
-
-    name: str
-    picks: tuple[int, ...] = ()
-    slot: int = 0
-    """The predictor that it adds to. Only a model written in full has more than one."""
-
-
-@dataclass(frozen=True)
-class Term:
-    """Columns that enter or leave a model together."""
-
-    name: str
-    product: Product
-    columns: tuple[Column, ...]
-    full: tuple[bool, ...] = ()
-    """For each variable, whether it is a factor with a column for every level."""
-    whole: bool = True
-    """False if some of its columns were dropped as redundant."""
-    block: int | None = 0
-    """Random terms of one block may be correlated. None means with nothing."""
-    protected: bool = False
-    """True for the mean of a random effect in a model written in full: it is always kept."""
-    part: str = ""
-    """For a term of the error structure, the argument of ``Model`` that it came from."""
-
-    @property
-    def is_intercept(self) -> bool:
-        """Whether this is the constant term."""
-        return not self.product
-
-
-@dataclass(frozen=True, eq=False)
-class Effects:
-    """A design matrix with its terms."""
-
-    matrix: Array
-    terms: tuple[Term, ...]
-
-    def __post_init__(self) -> None:
-        read_only(self.matrix)
-
-    @cached_property
-    def names(self) -> list[str]:
-        """The name of each column."""
-        return [column.name for term in self.terms for column in term.columns]
-
-    @cached_property
-    def slots(self) -> Array:
-        """The predictor that each column adds to."""
-        return np.array([column.slot for term in self.terms for column in term.columns], int)
-
-    @cached_property
-    def owner(self) -> Array:
-        """The term of each column."""
-        return np.array([k for k, term in enumerate(self.terms) for _ in term.columns], int)
-
-    @cached_property
-    def intercept(self) -> int | None:
-        """The constant column, if there is one."""
-        constant = [term.is_intercept for term in self.terms for _ in term.columns]
-        return constant.index(True) if True in constant else None
-
-    def columns(self, terms: Iterable[int]) -> Array:
-        """Return the columns of `terms`, in design order."""
-        return np.array([j for k in sorted(set(terms)) for j in self._spans[k]], int)
-
-    @cached_property
-    def _spans(self) -> list[range]:
-        ends = accumulate((len(term.columns) for term in self.terms), initial=0)
-        return [range(*pair) for pair in pairwise(ends)]
-
-    def of_part(self, part: str) -> Array:
-        """Return the columns of one part of an error structure."""
-        return self.columns(k for k, term in enumerate(self.terms) if term.part == part)
-
-    def terms_of(self, nonzero: Array) -> frozenset[int]:
-        """Return the terms with a column marked in `nonzero`."""
-        return frozenset(self.owner[np.flatnonzero(nonzero)].tolist())
-
-    def term_names(self, terms: Iterable[int]) -> list[str]:
-        """Return the names of `terms`, in design order."""
-        return [self.terms[k].name for k in sorted(terms)]
-
-    def without(self, columns: Sequence[int]) -> "Effects":
-        """Drop `columns`, and any term left with none."""
-        if not len(columns):
-            return self
-        keep = np.ones(len(self.owner), bool)
-        keep[list(columns)] = False
-        marks, terms = iter(keep), []
-        for term in self.terms:
-            kept = tuple(column for column in term.columns if next(marks))
-            if kept:
-                terms.append(replace(term, columns=kept, whole=kept == term.columns and term.whole))
-        return Effects(self.matrix[:, keep], tuple(terms))
-
-    def take(self, rows: Array) -> "Effects":
-        """Keep `rows`, in that order."""
-        return Effects(self.matrix[rows], self.terms) if len(self.matrix) else self
-
-
-@dataclass(frozen=True, eq=False)
-class Factor:
-    """A grouping factor with its random candidates, as a compact matrix and integer codes."""
-
-    name: str
-    product: Product
-    labels: pd.Index
-    group_index: Array
-    effects: Effects
-    rank: int | None = None
-    """The rank of its covariance, if the formula limits that."""
-
-    @cached_property
-    def n_groups(self) -> int:
-        """The number of groups."""
-        return len(self.labels)
-
-    @cached_property
-    def sizes(self) -> Array:
-        """The number of rows in each group."""
-        return np.bincount(self.group_index, minlength=self.n_groups)
-
-    @cached_property
-    def may_correlate(self) -> Array:
-        """Which pairs of columns the formula allows a covariance, or a variance."""
-        blocks = [self.effects.terms[k].block for k in self.effects.owner]
-        codes = np.array([-1 - j if block is None else block for j, block in enumerate(blocks)])
-        return codes[:, None] == codes[None, :]
-
-    @cached_property
-    def _member(self) -> Array:
-        """One row of each group."""
-        member = np.empty(self.n_groups, int)
-        member[self.group_index] = np.arange(len(self.group_index))
-        return member
-
-    def is_constant(self, values: Array) -> bool:
-        """Tell whether `values`, by row, never vary within a group."""
-        index = self.group_index
-        # Most columns vary within the first few rows' groups already.
-        if np.count_nonzero(values[:64] != values[self._member[index[:64]]]):
-            return False
-        by_group = values[self._member]
-        return all((values[rows] == by_group[index[rows]]).all() for rows in chunks(len(index), 16))
-
-    def is_within(self, other: "Factor") -> bool:
-        """Tell whether each group lies inside one group of `other`."""
-        return self.is_constant(other.group_index)
+from mixbayes._arrays import Array
+from mixbayes.models.covariances.correlation import Correlation
+from mixbayes.models.covariances.unstructured import Unstructured
+from mixbayes.models.effects import Column, Effects, Product, Term  # noqa: F401
+from mixbayes.models.errors import PREDICTORS, CorrelatedErrors, Part, Predictor
+from mixbayes.models.terms.grouped import Factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,8 +30,8 @@ class Design:
     separated: frozenset[str] = field(default_factory=frozenset)
     """Fixed columns whose maximum likelihood estimates would be infinite."""
     errors: Effects = field(default_factory=lambda: Effects(np.zeros((0, 0)), ()))
-    """The terms of the dispersion, the extra zeros and the serial correlation."""
-    serial: Serial | None = None
+    """The terms of the error structure: those of the predictors, and then the correlations."""
+    correlations: tuple[Correlation, ...] = ()
 
     @property
     def y(self) -> Array:
@@ -198,6 +42,25 @@ class Design:
     def n_obs(self) -> int:
         """The number of rows."""
         return len(self.index)
+
+    def predictors(self, kept: Collection[int] | None = None) -> list[Predictor]:
+        """Return the linear models that the `kept` error terms form; by default all do."""
+        by_argument: dict[str, list[int]] = {}
+        for k, term in enumerate(self.errors.terms):
+            if term.part in PREDICTORS and (kept is None or k in kept):
+                by_argument.setdefault(term.part, []).append(k)
+        return [PREDICTORS[name](self.errors, tuple(own)) for name, own in by_argument.items()]
+
+    def correlated(self, kept: Collection[int] | None = None) -> list[CorrelatedErrors]:
+        """Return the correlations among those terms. A model that is fitted has at most one."""
+        pairs = enumerate(self.correlations, len(self.errors.terms) - len(self.correlations))
+        return [
+            CorrelatedErrors(self.errors, (k,), c) for k, c in pairs if kept is None or k in kept
+        ]
+
+    def parts(self, kept: Collection[int] | None = None) -> list[Part]:
+        """Return both."""
+        return [*self.predictors(kept), *self.correlated(kept)] if self.errors.terms else []
 
     @cached_property
     def fixed_twins(self) -> list[dict[int, int]]:
@@ -255,15 +118,17 @@ class Design:
         matrices = (factor.effects.matrix, self.fixed.matrix, self.y[:, None])
         return np.argsort(np.lexsort([*map(signature, matrices), factor.sizes]))
 
-    def take(self, rows: Array, factors: tuple[Factor, ...], serial: Serial | None) -> "Design":
-        """Keep `rows`, in that order, under new grouping `factors` and a new `serial` order."""
+    def take(self, rows: Array, factors: Iterable[Factor], copy: Array | int = 0) -> "Design":
+        """Keep `rows`, in that order, under new `factors`. Each `copy` of a series is a new one."""
         return replace(
             self,
             rows={name: values[rows] for name, values in self.rows.items()},
             fixed=self.fixed.take(rows),
-            factors=factors,
+            factors=tuple(factors),
             errors=self.errors.take(rows),
-            serial=serial,
+            correlations=tuple(
+                replace(c, times=c.times.take(rows, copy)) for c in self.correlations
+            ),
             index=self.index[rows],
             offset=None if self.offset is None else self.offset[rows],
             weights=None if self.weights is None else self.weights[rows],
@@ -288,46 +153,24 @@ class Structure:
         fixed, errors = (frozenset(range(len(e.terms))) for e in (design.fixed, design.errors))
         return cls(fixed, random, (True,) * len(random), errors)
 
+    def covariance(self, design: Design, k: int) -> Unstructured:
+        """Return the covariance of factor `k`'s kept columns."""
+        rank = self.ranks[k] if self.ranks[k:] else None
+        return design.factors[k].covariance(self.random[k], self.correlated[k], rank)
+
     def rank(self, design: Design, k: int) -> int | None:
-        """Return the rank of factor `k`'s covariance, if that is less than its kept columns."""
-        factor = design.factors[k]
-        limits = [limit for limit in (factor.rank, *self.ranks[k : k + 1]) if limit]
-        if not limits or not self.pattern(design, k).all():
+        """Return its rank, if that is less than its size."""
+        if not (design.factors[k].rank or self.ranks):
             return None
-        return min(limits) if min(limits) < len(factor.effects.columns(self.random[k])) else None
-
-    def n_covariance(self, design: Design, k: int) -> int:
-        """Count the free parameters of factor `k`'s covariance."""
-        return len(free_entries(self.pattern(design, k), self.rank(design, k))[0])
-
-    def pattern(self, design: Design, k: int) -> Array:
-        """Mark the entries of factor `k`'s covariance that are free, among its kept columns."""
-        factor = design.factors[k]
-        columns = factor.effects.columns(self.random[k])
-        if not self.correlated[k]:
-            return np.eye(len(columns), dtype=bool)
-        return submatrix(factor.may_correlate, columns)
+        covariance = self.covariance(design, k)
+        return covariance.rank if covariance.rank < covariance.size else None
 
     def describe(self, design: Design) -> tuple[str, str]:
         """Return the fixed terms, and the random ones with the error structure, as text."""
-        bars = []
-        for k, factor in enumerate(design.factors):
-            if self.random[k]:
-                pattern = self.pattern(design, k)
-                bar = "||" if len(pattern) == np.count_nonzero(pattern) > 1 else "|"
-                names = " + ".join(factor.effects.term_names(self.random[k]))
-                bars.append(write_bar(f"{names} {bar} {factor.name}", self.rank(design, k)))
+        bars = [
+            self.covariance(design, k).write(" + ".join(f.effects.term_names(kept)), f.name)
+            for k, (f, kept) in enumerate(zip(design.factors, self.random))
+            if kept
+        ]
         bars += design.errors.term_names(self.errors)
         return " + ".join(design.fixed.term_names(self.fixed)), " + ".join(bars)
-
-
-def free_entries(pattern: Array, rank: int | None) -> tuple[Array, Array]:
-    """Return the rows and columns of the free entries of a covariance's triangular root."""
-    rows, columns = pattern[:, :rank].nonzero()
-    lower = rows >= columns
-    return rows[lower], columns[lower]
-
-
-def write_bar(inside: str, rank: int | None) -> str:
-    """Write a random term."""
-    return f"({inside})" if rank is None else f"rr({inside}, d={rank})"

@@ -19,8 +19,8 @@ from mixbayes.models.formula.encoding import Variable, as_predictor, encode, mak
 from mixbayes.models.formula.expression import Expression
 from mixbayes.models.formula.model_frame import Sample, as_labels, wanted_columns
 from mixbayes.models.formula.parser import Formula, Product, label, parse
-from mixbayes.models.formula.recipe import Recipe
 from mixbayes.models.formula.strata import name_strata, strata_sources
+from mixbayes.models.recipe import Recipe
 from mixbayes.models.specification import (
     Specification,
     assemble,

@@ -26,6 +26,18 @@ def identification(design: Design, family: Family) -> list[MixbayesWarning]:
                 )
         if not family.is_written_in_full:
             messages += _overlaps(design, factor)
+        for part in design.correlated():
+            times, (name,) = part.correlation.times, design.errors.term_names(part.terms)
+            is_same = times.is_within(factor.group_index) and factor.is_constant(times.group_index)
+            if (
+                is_same
+                and part.correlation.spans_intercept
+                and factor.effects.intercept is not None
+            ):
+                messages.append(
+                    f"The variance of (1 | {factor.name}) is not identified apart from {name}, "
+                    "which already lets a group's rows be alike. Remove one of the two."
+                )
     return [EstimateWarning(message) for message in messages]
 
 

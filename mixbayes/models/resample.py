@@ -5,10 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mixbayes._arrays import Array
 from mixbayes._errors import InputError, listing
-from mixbayes.models.covariances.ar1 import Serial
-from mixbayes.models.design import Design, Factor
+from mixbayes.models.design import Design
 from mixbayes.models.specification import Specification
 from mixbayes.models.validation import check_groups, drop_redundant, mark_separation
 
@@ -45,7 +43,12 @@ def resample(spec: Specification, k: int, random: np.random.Generator) -> Design
             replace(factor, labels=pd.Index(labels), group_index=group_index, effects=effects)
         )
         check_groups(factors[-1], [])
-    sample = design.take(rows, tuple(factors), _series(design, outer, rows, copy))
+    if not all(each.times.is_within(outer.group_index) for each in design.correlations):
+        raise InputError(
+            f"Resampling {outer.name!r} would break up the series of correlated errors. Name as "
+            "group a factor that they lie within."
+        )
+    sample = design.take(rows, factors, copy)
     if np.ptp(sample.y / sample.rows.get("trials", 1)) == 0:
         raise InputError("The response is constant in a resample.")
     if spec.family.is_written_in_full:
@@ -60,16 +63,4 @@ def resample(spec: Specification, k: int, random: np.random.Generator) -> Design
             np.ptp(design.errors.matrix, axis=0) > 0
         )
         sample = replace(sample, errors=sample.errors.without(np.flatnonzero(constant).tolist()))
-    return sample if spec.family.link is None else mark_separation(sample, spec.family, [])
-
-
-def _series(design: Design, outer: Factor, rows: Array, copy: Array) -> Serial | None:
-    """Order the resampled rows in time. Each copy of a series is a new series."""
-    if (serial := design.serial) is None:
-        return None
-    if ((serial.previous >= 0) & (outer.group_index != outer.group_index[serial.previous])).any():
-        raise InputError(
-            f"Resampling {outer.name!r} would break up the series of the AR(1) errors. Name as "
-            "group a factor that they lie within."
-        )
-    return Serial(serial.group_index[rows] + design.n_obs * copy, serial.time[rows])
+    return sample if not spec.family.is_built_in else mark_separation(sample, spec.family, [])

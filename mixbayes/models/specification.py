@@ -13,13 +13,14 @@ from mixbayes._arrays import Array
 from mixbayes._errors import DataWarning, InputError, MixbayesWarning, listing
 from mixbayes.models import frames, validation
 from mixbayes.models.design import Design, Effects, Factor
+from mixbayes.models.errors import Part
 from mixbayes.models.families.base import Family
 from mixbayes.models.families.custom import Custom
 from mixbayes.models.families.response import Given
 from mixbayes.models.formula.parser import Product, label
-from mixbayes.models.formula.recipe import Recipe
 from mixbayes.models.identification import identification
 from mixbayes.models.labels import factorize
+from mixbayes.models.recipe import Recipe
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,13 @@ class Specification:
     """With a formula, the other arguments of ``Model`` as they were given."""
     data: pd.DataFrame | None = None
     """With a formula, the rows and columns that were used. Older saved files lack them."""
+
+    def family_of(self, parts: Sequence[Part]) -> Family:
+        """Return the family of a model that has only these `parts` of the error structure."""
+        family = self.family.plain
+        for part in parts:
+            family = part.extend(family)
+        return family
 
 
 def read_weights(weights: Any, frame: pd.DataFrame, missing: dict[str, Array]) -> Array | None:

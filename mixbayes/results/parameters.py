@@ -7,11 +7,8 @@ import numpy as np
 import pandas as pd
 
 from mixbayes._arrays import Array
-from mixbayes.models.design import DISPERSION
-from mixbayes.models.families.custom import Custom
-from mixbayes.models.families.zero_inflated import NO_ZEROS
+from mixbayes.models.errors import PREDICTORS
 from mixbayes.results.record import Record
-from mixbayes.results.rows import serial_parameter
 
 
 def kept_nuisance(record: Record) -> Array:
@@ -22,30 +19,23 @@ def kept_nuisance(record: Record) -> Array:
 
 
 def family_params(record: Record) -> dict[str, Array]:
-    """Return the family's own parameters, and the correlation of AR(1) errors."""
-    params, serial = record.estimates.family_params, record.spec.design.serial
-    if serial is None:
-        return params
-    phi = serial_parameter(record.spec, record.estimates.nuisance)
-    return params | {"rho": np.array(serial.rho(phi))}
+    """Return the family's own parameters, and the correlations of the errors."""
+    design, nuisance = record.spec.design, record.estimates.nuisance
+    parts = design.correlated(record.structure.errors) or design.correlated()[:1]
+    return record.estimates.family_params | {p.name: np.array(p.values(nuisance)) for p in parts}
 
 
-def error_table(record: Record, part: str) -> pd.DataFrame | None:
-    """Tabulate the linear model of the dispersion or the extra zeros, if there is one."""
+def error_table(record: Record, argument: str) -> pd.DataFrame | None:
+    """Tabulate the linear model that an argument of ``Model`` declares, if it does."""
     errors, estimates = record.spec.design.errors, record.estimates
-    if record.spec.options.get(part) is None:
+    if record.spec.options.get(argument) is None:
         return None
-    places = errors.of_part(part)
-    names = [errors.names[j].removeprefix(f"{part}~") for j in places]
-    if part == DISPERSION:
-        places, names = np.append(len(errors.names), places), ["1", *names]
-    kept, se = kept_nuisance(record), np.zeros(len(estimates.nuisance))
+    terms = tuple(k for k, term in enumerate(errors.terms) if term.part == argument)
+    part, kept = PREDICTORS[argument](errors, terms), kept_nuisance(record)
+    se = np.zeros(len(estimates.nuisance))
     se[kept] = np.sqrt(estimates.nuisance_cov.diagonal()[len(record.fixed_columns) :])
-    values, is_kept = estimates.nuisance[places], np.isin(places, kept)
-    if part != DISPERSION:
-        values[0] = values[0] + NO_ZEROS if is_kept[0] else -np.inf
-    table = {"estimate": values, "se": se[places], "kept": is_kept}
-    return pd.DataFrame(table, ["Intercept", *names[1:]])
+    table = {"estimate": part.values(estimates.nuisance), "se": part.values(se)}
+    return pd.DataFrame(table | {"kept": np.isin(part.places, kept)}, part.labels)
 
 
 def error_coefficients(record: Record, part: str) -> pd.Series | None:
@@ -60,9 +50,7 @@ def model_options(record: Record) -> dict[str, Any]:
     if spec.recipe is None:
         return {}
     return {
-        "family": (spec.options.get("family") or family.name)
-        if isinstance(family, Custom)
-        else family.name,
+        "family": family.name if family.is_built_in else spec.options.get("family") or family.name,
         "link": family.link,
         "weights": copy.copy(spec.options.get("weights")),
         **spec.recipe.write_errors(spec.design, record.structure),

@@ -1,6 +1,6 @@
 """Predictions, for the rows that were fitted and for new ones."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +11,7 @@ from mixbayes._arrays import Array
 from mixbayes._errors import InputError
 from mixbayes.inference.estimates import Estimates
 from mixbayes.models import frames
-from mixbayes.models.design import ZERO_INFLATION, Design, Effects, Factor, Structure, Term
+from mixbayes.models.design import Design, Effects, Factor, Structure, Term
 from mixbayes.models.families.base import Family
 from mixbayes.models.families.survival import Survival, read_times
 from mixbayes.models.formula.factors import places
@@ -57,7 +57,7 @@ def predict(
         spec.design.rows,
         spec.design.index,
     )
-    if spec.family.link is None:
+    if not spec.family.is_built_in:
         return pd.Series(
             custom_mean(spec.family, estimates.family_params, eta, rows), index, name=spec.response
         )
@@ -73,14 +73,15 @@ def on_new_data(
     structure: Structure,
     estimates: Estimates,
     data: Any,
-    parts: Collection[str] = (ZERO_INFLATION,),
+    with_spread: bool = False,
 ) -> tuple[Specification, Array, list[Array], Array]:
-    """Lay out the kept terms on `data`, with those of the error structure's `parts`.
+    """Lay out the kept terms on `data`, with the predictors of the mean and perhaps of the spread.
 
     Return that model and its coefficients, effects and nuisance parameters, all of them kept.
     """
     design = spec.design
-    errors = frozenset(k for k in structure.errors if design.errors.terms[k].part in parts)
+    parts = [p for p in design.predictors(structure.errors) if p.moves_mean or with_spread]
+    errors = frozenset(k for part in parts for k in part.terms)
     new = _new_design(spec, replace(structure, errors=errors), data)
     effects = [
         np.vstack([each.mean, np.zeros(each.mean.shape[1])])

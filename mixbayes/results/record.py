@@ -121,7 +121,7 @@ def make_record(outcome: Outcome, method: str, selected: bool) -> Record:
         "chosen": [step.chosen for step in steps],
     }
     fitted = None
-    if spec.family.link is None:
+    if not spec.family.is_built_in:
         eta = predictors(
             spec, outcome.structure, estimates.fixed, [each.mean for each in estimates.random]
         )

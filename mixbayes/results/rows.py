@@ -6,7 +6,7 @@ import numpy as np
 
 from mixbayes._arrays import Array
 from mixbayes.inference.estimates import Estimates
-from mixbayes.models.design import CORRELATION, DISPERSION, ZERO_INFLATION, Structure
+from mixbayes.models.design import Structure
 from mixbayes.models.families.base import Rows
 from mixbayes.models.specification import Specification
 
@@ -27,13 +27,9 @@ def predictors(
 
 def make_point(spec: Specification, eta: Array, nuisance: Array) -> list[Array]:
     """Add a built-in family's parameters, row by row, to the linear predictor `eta`."""
-    family, errors = spec.family, spec.design.errors
-    slopes, free = np.split(nuisance, [len(errors.names)])
-    rest = [*free, *[0.0] * (family.n_predictors - 1 - len(free))]
-    point = [eta, *(np.full(len(eta), value) for value in rest)]
-    for part, slot in ((DISPERSION, 1), (ZERO_INFLATION, -1)):
-        if len(columns := errors.of_part(part)):
-            point[slot] = point[slot] + errors.matrix[:, columns] @ slopes[columns]
+    point = spec.family.point(eta, nuisance[len(spec.design.errors.names) :])
+    for part in spec.design.predictors():
+        point = part.apply(point, nuisance, spec.design.rows)
     return point
 
 
@@ -46,22 +42,15 @@ def fitted_point(
     return make_point(spec, eta, estimates.nuisance)
 
 
-def serial_parameter(spec: Specification, nuisance: Array) -> float:
-    """Return the phi of `Serial`, which is 0 without AR(1) errors."""
-    return float(nuisance[spec.design.errors.of_part(CORRELATION)].sum())
-
-
 def draw_rows(
     spec: Specification, eta: Array, nuisance: Array, random: np.random.Generator
 ) -> Rows:
     """Draw a built-in family's rows anew, given their linear predictor."""
     design, point = spec.design, make_point(spec, eta, nuisance)
-    if design.serial is None:
-        return spec.family.redraw(point, design.rows, random)
-    noise = design.serial.correlate(
-        random.standard_normal(len(eta)), serial_parameter(spec, nuisance)
-    )
-    return design.rows | {"y": eta + noise * np.sqrt(spec.family.variance(point, design.rows))}
+    for part in design.correlated(design.errors.terms_of(nuisance[: len(design.errors.names)])):
+        noise = part.correlation.correlate(nuisance[part.columns], random.standard_normal(len(eta)))
+        return design.rows | {"y": eta + noise * np.sqrt(spec.family.variance(point, design.rows))}
+    return spec.family.redraw(point, design.rows, random)
 
 
 def redraw(
@@ -72,20 +61,17 @@ def redraw(
         random.standard_normal((len(e.mean), e.root.shape[1])) @ e.root.T for e in estimates.random
     ]
     eta = predictors(spec, structure, estimates.fixed, effects)
-    if spec.family.link is None:
+    if not spec.family.is_built_in:
         return spec.design.rows | {"y": custom_rows(spec, eta, estimates.family_params, random)}
     return draw_rows(spec, eta[:, 0], estimates.nuisance, random)
 
 
 def log_densities(spec: Specification, eta: Array, nuisance: Array) -> Array:
-    """Return each row's log-density; with AR(1) errors, given the row before it."""
-    design, point = spec.design, make_point(spec, eta, nuisance)
-    if (serial := design.serial) is not None:
-        (lag,) = serial.lag_correlation(serial_parameter(spec, nuisance))
-        sd = np.sqrt(spec.family.variance(point, design.rows))
-        expected = lag * sd * ((design.y - eta) / sd)[serial.previous]
-        point = [eta + expected, point[1] + np.log1p(-(lag**2)) / 2]
-    return spec.family.log_density(point, design.rows)
+    """Return each row's log-density; with correlated errors, given the rows before it."""
+    point = make_point(spec, eta, nuisance)
+    for part in spec.design.correlated():
+        point = part.apply(point, nuisance, spec.design.rows)
+    return spec.family.log_density(point, spec.design.rows)
 
 
 def custom_rows(

@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from mixbayes.models.design import DISPERSION, ZERO_INFLATION
 from mixbayes.models.specification import Specification
 from mixbayes.results.parameters import error_table, family_params
 from mixbayes.results.record import Record, bar_name
@@ -97,7 +96,9 @@ def _names(label: str, names: list[str]) -> list[str]:
 
 def data_lines(spec: Specification) -> list[str]:
     """Describe a model's family and its data."""
-    family = spec.family.name + (f", {spec.family.link} link" if spec.family.link else " (NumPyro)")
+    family = spec.family.name + (
+        f", {spec.family.link} link" if spec.family.is_built_in else " (NumPyro)"
+    )
     success = f"; success is {spec.response} = {spec.success}" if spec.success else ""
     groups = "".join(f"; {f.n_groups:,} groups of {f.name}" for f in spec.design.factors)
     return [f"Family: {family}{success}", f"Data: {spec.design.n_obs:,} rows{groups}"]
@@ -155,7 +156,10 @@ def _kept_for_tests(record: Record) -> Section:
 
 def _random(record: Record, k: int) -> Section:
     factor, root = record.spec.design.factors[k], record.estimates.random[k].root
-    sd, pattern = np.linalg.norm(root, axis=1), record.structure.pattern(record.spec.design, k)
+    sd, pattern = (
+        np.linalg.norm(root, axis=1),
+        record.structure.covariance(record.spec.design, k).pattern,
+    )
     unit = root / np.where(sd > 0, sd, np.inf)[:, None]
     n_shown = min(len(sd) - 1, _MAX_LISTED) if pattern.sum() > len(sd) else 0
     rows = [
@@ -187,14 +191,12 @@ def _family(record: Record) -> Section:
 
 def _errors(record: Record) -> list[Section]:
     errors, parts = record.spec.design.errors, []
-    spread = "".join(record.spec.family.parameters[:1])
-    for part, heading in (
-        (DISPERSION, f"Dispersion: the log of {spread}"),
-        (ZERO_INFLATION, "Extra zeros: the logit of their probability"),
-    ):
-        table = error_table(record, part)
-        if table is not None and (table["kept"].sum() > (part == DISPERSION)):
-            kept = table[table["kept"]]
+    for part in record.spec.design.predictors(record.structure.errors):
+        if (table := error_table(record, part.argument)) is not None:
+            kept, heading = (
+                table[table["kept"]],
+                part.heading.format(*record.spec.family.parameters),
+            )
             rows = [[str(name), _number(x), _number(se)] for name, x, se, _ in kept.itertuples()]
             parts.append(Section(heading, [["", "estimate", "std. error"], *rows]))
     kept_terms = record.structure.errors

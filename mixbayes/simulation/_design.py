@@ -10,11 +10,12 @@ import pandas as pd
 from mixbayes._arrays import Array, psd_root
 from mixbayes._errors import InputError, check_choice, check_count, check_positive, listing
 from mixbayes._result import Result
-from mixbayes.models.covariances.ar1 import Serial
+from mixbayes.models.covariances.ar1 import AR1
 from mixbayes.models.families import FAMILIES
 from mixbayes.models.families.survival import Survival
 from mixbayes.models.formula.parser import quote
 from mixbayes.models.model import Model
+from mixbayes.models.time_order import TimeOrder
 from mixbayes.results.record import record_of
 from mixbayes.results.rows import redraw
 
@@ -224,12 +225,12 @@ def _from_design(design: Design, random: np.random.Generator) -> pd.DataFrame:
     )
     spread += sum(slope * columns[name] for name, slope in design.dispersion.items())
     visit = np.arange(len(group)) - (sizes.cumsum() - sizes)[group] + 1
-    response = _respond(design, eta, spread, Serial(group, visit), random)
+    response = _respond(design, eta, spread, TimeOrder(group, visit), random)
     return pd.DataFrame({**response, "group": group, **columns})
 
 
 def _respond(
-    design: Design, eta: Array, spread: Array, serial: Serial, random: np.random.Generator
+    design: Design, eta: Array, spread: Array, serial: TimeOrder, random: np.random.Generator
 ) -> dict[str, Array]:
     """Draw the response, with any column that goes with it."""
     n_rows, kind = len(eta), FAMILIES[design.family]
@@ -238,7 +239,8 @@ def _respond(
         noise = random.standard_t(df, n_rows) if df else random.standard_normal(n_rows)
         if not design.rho:
             return {"y": eta + np.exp(spread) * noise}
-        noise = serial.correlate(noise, serial.phi(design.rho))
+        correlation = AR1(serial)
+        noise = correlation.correlate(correlation.unconstrain(design.rho), noise)
         return {"y": eta + np.exp(spread) * noise, "visit": serial.time}
     if kind is Survival:
         time = Survival("log", tuple(design.cuts)).sample([eta, *design.log_hazard], {}, random)

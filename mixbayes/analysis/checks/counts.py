@@ -6,7 +6,7 @@ from mixbayes._arrays import Array
 from mixbayes.analysis.checks.finding import Cure, Finding, significant, unskewed
 from mixbayes.analysis.checks.score_covariance import Scores
 from mixbayes.analysis.checks.working_residuals import Working
-from mixbayes.models.design import ZERO_INFLATION
+from mixbayes.models.errors import ZeroInflation
 from mixbayes.models.families.base import Point
 
 # The best test of a slight fault rests on the few largest counts, or the least likely zeros. These
@@ -68,7 +68,7 @@ def zero_inflation(working: Working) -> Finding | None:
     """Test for extra zeros or, in a model that has them, for a covariate that they depend on."""
     if not working.family.is_count:
         return None
-    is_inflated = bool(working.kept_errors(ZERO_INFLATION).size)
+    is_inflated = bool(working.kept_errors(ZeroInflation.argument).size)
     tested = [(working.spec.response, "1", np.ones(working.n_obs))]
     if is_inflated:
         tested = [
@@ -90,7 +90,7 @@ def zero_inflation(working: Working) -> Finding | None:
         p_value,
         size,
         symptom,
-        Cure(ZERO_INFLATION, source),
+        Cure(ZeroInflation.argument, source),
         1 + size,
     )
 
@@ -100,7 +100,7 @@ def _zero_scores(working: Working, X: Array) -> tuple[Array, Array]:
     family, rows = working.family, working.rows
     # Each of the family's fitted parameters: the predictor that it adds to, and its column.
     parts = {1: working.spread} if family.has_spread else {}
-    parts[-1] = working.kept_errors(ZERO_INFLATION)
+    parts[-1] = working.kept_errors(ZeroInflation.argument)
     slots = [0, *(slot for slot, columns in parts.items() for _ in columns.T)]
     fitted = np.hstack(list(parts.values()))
     zeros = rows | {"y": 0 * rows["y"]}

@@ -8,9 +8,10 @@ import numpy as np
 from scipy import special
 
 from mixbayes._arrays import Array
-from mixbayes.models.covariances.ar1 import Serial
+from mixbayes.models.errors import PREDICTORS
 from mixbayes.models.formula.parser import parse_side
 from mixbayes.models.specification import Specification
+from mixbayes.models.time_order import TimeOrder
 
 LEVEL = 0.0075
 """For each check, so that together they flag under one sound data set in twenty."""
@@ -29,7 +30,7 @@ class Cure:
         value, given = self.value, spec.options.get(self.argument)
         if self.argument == "formula" and spec.recipe:
             value = f"{spec.recipe.formula} + {value}"
-        elif self.argument in ("dispersion", "zero_inflation"):
+        elif self.argument in PREDICTORS:
             products = parse_side(f"{given or '~ 1'} + {value}")
             value = f"~ {' + '.join(':'.join(product) for product in products if product) or 1}"
         return {self.argument: value}
@@ -61,7 +62,7 @@ class Finding:
     """By how much the fault may inflate the test statistics of fixed terms."""
     columns: Array | None = None
     """What the cure would add to the model of the mean or the spread, for the rows checked."""
-    series: tuple[int, Serial] | None = None
+    series: tuple[int, TimeOrder] | None = None
     """For a correlation, the grouping factor and the order of those rows."""
 
 

@@ -9,7 +9,7 @@ from mixbayes._arrays import Array
 from mixbayes.analysis.checks.finding import Cure, Finding, significant, unskewed
 from mixbayes.analysis.checks.variables import Covariate
 from mixbayes.analysis.checks.working_residuals import Working
-from mixbayes.models.design import DISPERSION
+from mixbayes.models.errors import Dispersion
 
 FITTED = "fitted values"
 # A spread that is least in the middle is rarer than one that rises or falls.
@@ -63,7 +63,7 @@ def unequal_spread(working: Working) -> Finding | None:
         p_value,
         size,
         f"The spread of the errors changes with {'the ' * (term == FITTED)}{term}",
-        Cure(DISPERSION, " + ".join(directions[j].cure for j in ranked)),
+        Cure(Dispersion.argument, " + ".join(directions[j].cure for j in ranked)),
         1 + size,
         columns[:, ranked],
     )

@@ -32,7 +32,7 @@ class Checks:
 
     def __init__(self, record: Record) -> None:
         self.record, self.working, found = record, None, {}
-        if record.spec.family.link is not None:
+        if record.spec.family.is_built_in:
             # Estimates that have diverged, which have their own warning, leave nothing to check.
             with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
                 self.working = Working(sampled(record))

@@ -10,8 +10,9 @@ from mixbayes.analysis.checks.finding import Cure, Finding, significant
 from mixbayes.analysis.checks.score_covariance import Links
 from mixbayes.analysis.checks.variables import Covariate
 from mixbayes.analysis.checks.working_residuals import Working
-from mixbayes.models.covariances.ar1 import Serial
-from mixbayes.models.design import CORRELATION, Factor
+from mixbayes.models.design import Factor
+from mixbayes.models.errors import CorrelatedErrors
+from mixbayes.models.time_order import TimeOrder
 
 _LEAST_PAIRS, _MAX_LAG = 10, 10
 # A column whose values recur from group to group is this much likelier to be the time.
@@ -23,7 +24,7 @@ class _Series(NamedTuple):
 
     factor: Factor
     time: Covariate
-    serial: Serial
+    serial: TimeOrder
     prior: float
 
 
@@ -65,9 +66,11 @@ def serial_correlation(working: Working) -> Finding | None:
 
 def _cure(working: Working, factor: Factor, time: Covariate) -> Cure | str:
     group, name = ":".join(factor.product), working.family.name
-    if working.kept_errors(CORRELATION).size:
-        return f"AR(1) errors are not enough; try more terms in {time.name}, fixed or random"
-    cure = Cure(CORRELATION, f"ar1({time.source} | {group})")
+    if working.design.correlated(working.record.structure.errors):
+        return (
+            f"the fitted correlation is not enough; try more terms in {time.name}, fixed or random"
+        )
+    cure = Cure(CorrelatedErrors.argument, f"ar1({time.source} | {group})")
     if working.family.is_gaussian:
         return cure
     if working.is_continuous:
@@ -93,12 +96,12 @@ def _series(working: Working, k: int) -> Iterator[_Series]:
     for time in working.times:
         n_times = len(np.unique(time.values))
         if n_times >= factor.sizes.max():
-            serial = Serial(factor.group_index, time.values)
+            serial = TimeOrder(factor.group_index, time.values)
             if serial.gap.min() > 0:
                 yield _Series(factor, time, serial, _SCHEDULED if 2 * n_times <= n_obs else 1.0)
 
 
-def _links(working: Working, serial: Serial) -> tuple[Links, float]:
+def _links(working: Working, serial: TimeOrder) -> tuple[Links, float]:
     """Link each row to the one before. Return also the weight of a link at the usual gap."""
     rows = np.flatnonzero(serial.previous >= 0)
     before, gap = serial.previous[rows], serial.gap[rows]
@@ -112,7 +115,7 @@ def _links(working: Working, serial: Serial) -> tuple[Links, float]:
     return Links(rows, before, entries * both), float(both.mean())
 
 
-def autocorrelations(working: Working, k: int, serial: Serial) -> Array:
+def autocorrelations(working: Working, k: int, serial: TimeOrder) -> Array:
     """Return by lag the residuals' correlation, the one that fitting induces, and the pairs."""
     squares, covariance, lags = working.errors**2, working.covariance(k), []
     rows = before = np.arange(working.n_obs)

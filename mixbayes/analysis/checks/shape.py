@@ -38,7 +38,7 @@ def heavy_tails(working: Working, spread: Array | None = None) -> Finding | None
         cure = advice
     elif not family.is_gaussian:
         cure = 'model a transformed response, with family="student_t"'
-    elif "precision" in working.rows or working.design.serial is not None:
+    elif "precision" in working.rows or working.design.correlations:
         cure = 'look at the largest residuals: family="student_t" has no correlation or precisions'
     return Finding(
         working.spec.response,

@@ -6,8 +6,6 @@ import numpy as np
 
 from mixbayes._arrays import Array
 from mixbayes.analysis.residuals import residuals
-from mixbayes.models.covariances.ar1 import Serial
-from mixbayes.models.design import Design
 from mixbayes.models.families.response import is_whole
 from mixbayes.results.record import Record
 
@@ -43,7 +41,7 @@ def _some_groups(record: Record) -> Array | None:
     step = min(step, outer.n_groups // _LEAST_GROUPS)
     if step < 2 or not all(f is outer or f.is_within(outer) for f in design.factors):
         return None
-    if not _holds_series(design, outer.group_index):
+    if not all(each.times.is_within(outer.group_index) for each in design.correlations):
         return None
     keys = []
     for values in (design.fixed.matrix @ record.estimates.fixed, design.y):
@@ -54,12 +52,6 @@ def _some_groups(record: Record) -> Array | None:
     return np.flatnonzero(chosen[outer.group_index])
 
 
-def _holds_series(design: Design, group_index: Array) -> bool:
-    if (serial := design.serial) is None:
-        return True
-    return bool(((serial.previous < 0) | (group_index == group_index[serial.previous])).all())
-
-
 def _take(record: Record, rows: Array) -> Record:
     spec, design, factors, random = record.spec, record.spec.design, [], []
     for factor, each in zip(design.factors, record.estimates.random):
@@ -67,10 +59,9 @@ def _take(record: Record, rows: Array) -> Record:
         labels, effects = factor.labels[groups], factor.effects.take(rows)
         factors.append(replace(factor, labels=labels, group_index=index, effects=effects))
         random.append(replace(each, mean=each.mean[groups], cov=each.cov[groups]))
-    serial = design.serial and Serial(design.serial.group_index[rows], design.serial.time[rows])
     spec = replace(
         spec,
-        design=design.take(rows, tuple(factors), serial),
+        design=design.take(rows, factors),
         data=None if spec.data is None else spec.data.iloc[rows],
     )
     return replace(record, spec=spec, estimates=replace(record.estimates, random=tuple(random)))

@@ -9,7 +9,7 @@ from mixbayes._arrays import Array
 from mixbayes.analysis.checks.score_covariance import Covariance
 from mixbayes.analysis.checks.variables import Covariate, covariates, times
 from mixbayes.analysis.residuals import innovations, normal_scores, row_uniforms
-from mixbayes.models.design import DISPERSION
+from mixbayes.models.errors import Dispersion
 from mixbayes.models.families.base import Point
 from mixbayes.results.random_design import RandomDesign
 from mixbayes.results.record import Record
@@ -36,7 +36,7 @@ class Working:
     weights : array
         The information in each row about its predictor.
     errors : array
-        The residuals in units of the noise, with any AR(1) correlation taken out.
+        The residuals in units of the noise, with any correlation taken out.
     free : array
         Their variance under the model: one less the leverage.
     """
@@ -135,16 +135,16 @@ class Working:
         """Whether no row is a count, a category or a censored time."""
         return not self.family.is_discrete and "event" not in self.rows
 
-    def kept_errors(self, part: str) -> Array:
-        """Return the kept columns of one part of the error structure."""
-        errors = self.design.errors
-        terms = [k for k in self.record.structure.errors if errors.terms[k].part == part]
-        return errors.matrix[:, errors.columns(terms)] if terms else np.zeros((self.n_obs, 0))
+    def kept_errors(self, argument: str) -> Array:
+        """Return the kept columns of the part of the error structure that `argument` declares."""
+        parts = self.design.parts(self.record.structure.errors)
+        own = (self.design.errors.matrix[:, p.columns] for p in parts if p.argument == argument)
+        return next(own, np.zeros((self.n_obs, 0)))
 
     @cached_property
     def spread(self) -> Array:
         """The columns of the fitted model for the log of the spread."""
-        columns = self.kept_errors(DISPERSION)
+        columns = self.kept_errors(Dispersion.argument)
         return np.column_stack([np.ones(self.n_obs), columns - columns.mean(axis=0)])
 
     def covariance(self, k: int | None = None) -> Covariance:

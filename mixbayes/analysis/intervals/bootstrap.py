@@ -42,7 +42,7 @@ def _repeat(record: Record, seed: np.random.SeedSequence) -> Array:
     rows = redraw(spec, record.structure, record.estimates, random)
     try:
         design = replace(spec.design, rows=rows)
-        if spec.family.link is not None:
+        if spec.family.is_built_in:
             design = mark_separation(design, spec.family, [])
         likelihood, layout, theta = restore(replace(record, spec=replace(spec, design=design)))
         fit = likelihood.fit(record.structure, layout.unpack(theta), 1e-6)

@@ -7,6 +7,7 @@ root. Each parameter has a working scale, on which the likelihood is roughly qua
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,6 @@ from scipy.linalg import block_diag
 from mixbayes._arrays import Array
 from mixbayes.inference.layout import Layout
 from mixbayes.inference.problem import Problem
-from mixbayes.models.design import CORRELATION, ZERO_INFLATION
-from mixbayes.models.families.zero_inflated import NO_ZEROS
 from mixbayes.results.record import Record
 from mixbayes.results.restore import Restored
 
@@ -111,7 +110,7 @@ def _random(record: Record, k: int, places: Array, noise: Array) -> Iterator[Par
             1.5 * usual,
             "sd",
         )
-    pattern = record.structure.pattern(design, k)
+    pattern = record.structure.covariance(design, k).pattern
     for i, j in itertools.combinations(range(len(names)), 2):
         if pattern[i, j]:
             name, both = f"corr({names[i]},{names[j]}|{factor.name})", places[[i, j]].ravel()
@@ -128,25 +127,35 @@ def _cosine(x: Array) -> Array:
 
 
 def _errors(record: Record, layout: Layout) -> Iterator[Parameter]:
-    errors, serial = record.spec.design.errors, record.spec.design.serial
-    for k, j in enumerate(layout.errors, start=len(layout.fixed)):
-        term, place = errors.terms[errors.owner[j]], np.array([k])
-        if serial and term.part == CORRELATION and serial.is_signed:
-            yield Parameter("rho", place, natural=serial.rho, usual_se=1.0)
-        elif serial and term.part == CORRELATION:
+    design, first = record.spec.design, len(layout.fixed)
+    for part in design.predictors(record.structure.errors):
+        for j in part.columns:
+            usual = 1.0 if j == part.places[0] else np.inf
             yield Parameter(
-                "rho",
-                place,
-                lambda x: x[..., 0] ** 2,
-                lambda w: serial.rho(np.sqrt(np.maximum(w, 0))),
-                (0.0, np.inf),
-                0.3,
-                "square",
+                design.errors.names[j], first + layout.errors.searchsorted([j]), usual_se=usual
             )
-        elif term.part == ZERO_INFLATION and term.is_intercept:
-            yield Parameter(errors.names[j], place, natural=lambda w: w + NO_ZEROS, usual_se=1.0)
+    for each in design.correlated(record.structure.errors):
+        places, rho = first + layout.errors.searchsorted(each.columns), each.correlation.constrain
+        if len(places) > 1:
+            for j in range(len(places)):
+                yield Parameter(
+                    f"rho[{j + 1}]", places, partial(_fisher_z, rho, j), np.tanh, kind="joint"
+                )
+        elif each.is_one_sided:
+            natural = partial(_of_square, rho)
+            yield Parameter(
+                "rho", places, lambda x: x[..., 0] ** 2, natural, (0.0, np.inf), 0.3, "square"
+            )
         else:
-            yield Parameter(errors.names[j], place)
+            yield Parameter("rho", places, natural=rho, usual_se=1.0)
+
+
+def _fisher_z(rho: Callable[[Array], Array], j: int, x: Array) -> Array:
+    return np.arctanh(rho(x)[..., j])
+
+
+def _of_square(rho: Callable[[Array], Array], square: Array) -> Array:
+    return rho(np.sqrt(np.maximum(square, 0)))
 
 
 def _family(record: Record, problem: Problem, layout: Layout) -> Iterator[Parameter]:

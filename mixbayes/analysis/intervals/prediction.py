@@ -15,9 +15,8 @@ from mixbayes.inference.likelihood.gaussian.likelihood import GaussianLikelihood
 from mixbayes.inference.linalg.group_graph import Grouping
 from mixbayes.inference.linalg.precision import Precision
 from mixbayes.models import frames
-from mixbayes.models.design import CORRELATION, DISPERSION, ZERO_INFLATION, Design, Structure
+from mixbayes.models.design import Design, Structure
 from mixbayes.models.families.base import INVERSE_LINKS, Rows
-from mixbayes.models.families.zero_inflated import NO_ZEROS
 from mixbayes.models.specification import Specification
 from mixbayes.results.parameters import kept_nuisance
 from mixbayes.results.prediction import on_new_data
@@ -33,7 +32,7 @@ def prediction_intervals(
     check_choice("kind", kind, ("mean", "observation"))
     check_level(level)
     family = record.spec.family
-    if family.link is None or not family.has_intercept:
+    if not family.is_built_in or not family.has_intercept:
         raise InputError(
             f"predict_interval needs a link that gives one expected response for a row, and the "
             f"{family.name} family has none. Draw predictions instead, with "
@@ -52,7 +51,7 @@ def prediction_intervals(
     rows, prior, unseen, conditional = _uncertainty(record, design)
 
     center, slopes, cov = eta, rows, record.estimates.fixed_cov
-    if kind == "mean" and len(zeros := design.errors.of_part(ZERO_INFLATION)):
+    if kind == "mean" and len(zeros := _mean_columns(design)):
         center, slopes, cov = with_extra_zeros(record, eta, rows, design.errors.matrix[:, zeros])
     variance, df = quadratic(slopes, cov) + unseen + conditional, np.full(len(eta), np.inf)
     if family.is_gaussian:
@@ -69,7 +68,7 @@ def prediction_intervals(
         df = np.where(spread > 0, variance**2 / np.where(spread > 0, spread, 1), np.inf)
     if kind == "mean" or family.is_gaussian:
         reach = t_critical(tail, df) * np.sqrt(variance)
-        limits = [INVERSE_LINKS[family.link](center + side * reach) for side in (-1, 1)]
+        limits = [INVERSE_LINKS[str(family.link)](center + side * reach) for side in (-1, 1)]
     else:
         limits = [
             quantile(family, point, np.sqrt(variance), design.rows, p)
@@ -79,13 +78,17 @@ def prediction_intervals(
     return pd.DataFrame(columns, design.index)
 
 
+def _mean_columns(design: Design) -> list[int]:
+    return [j for part in design.predictors() if part.moves_mean for j in part.columns]
+
+
 def with_extra_zeros(
     record: Record, eta: Array, rows: Array, zero_rows: Array
 ) -> tuple[Array, Array, Array]:
     """Return the log of the mean with extra zeros, its slopes, and the covariance they apply to."""
     estimates, kept = record.estimates, kept_nuisance(record)
-    places = np.flatnonzero(np.isin(kept, record.spec.design.errors.of_part(ZERO_INFLATION)))
-    logit = zero_rows @ estimates.nuisance[kept[places]] + NO_ZEROS
+    places = np.flatnonzero(np.isin(kept, _mean_columns(record.spec.design)))
+    logit = zero_rows @ estimates.nuisance[kept[places]]
     both = np.append(np.arange(rows.shape[1]), rows.shape[1] + places)
     slopes = np.hstack([rows, -special.expit(logit)[:, None] * zero_rows])
     return eta + special.log_expit(-logit), slopes, estimates.nuisance_cov[np.ix_(both, both)]
@@ -114,8 +117,9 @@ def _rows(
         ]
         nuisance = estimates.nuisance[kept_nuisance(record)]
     else:
-        parts = (ZERO_INFLATION, DISPERSION) if kind == "observation" else (ZERO_INFLATION,)
-        new, _, effects, nuisance = on_new_data(spec, structure, estimates, data, parts)
+        new, _, effects, nuisance = on_new_data(
+            spec, structure, estimates, data, kind == "observation"
+        )
         design, factors = new.design, list(new.design.factors)
         if kind == "observation":
             design = replace(design, rows=design.rows | _sizes(spec, data, design.n_obs))
@@ -175,7 +179,7 @@ def _joint_variance(
         k: design.factors[k].effects.matrix[:, record.random_columns(k)] @ estimates.random[k].root
         for k in loadings
     }
-    if np.isin(design.errors.of_part(CORRELATION), kept_nuisance(record)).any():
+    if design.correlated(record.structure.errors):
         likelihood, layout, theta = restore(record)
         assert isinstance(likelihood, GaussianLikelihood)
         explained = []

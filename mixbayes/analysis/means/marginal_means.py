@@ -39,7 +39,7 @@ class _Means:
 
     def __init__(self, record: Record, term: Names, by: Any, at: Any, scale: str, df: str) -> None:
         family, response = record.spec.family, record.spec.response
-        if family.link is None and record.spec.recipe:
+        if not family.is_built_in and record.spec.recipe:
             raise InputError(
                 "Marginal means need a link, and a NumPyro function has none: use predict()."
             )

@@ -12,7 +12,6 @@ from mixbayes._errors import ConvergenceWarning, EstimateWarning, InputError, Mi
 from mixbayes.analysis.criteria import criteria, n_parameters
 from mixbayes.analysis.tests.nesting import is_on_boundary
 from mixbayes.analysis.tests.post_selection import Noted, require_unshrunken
-from mixbayes.models.covariances.ar1 import Serial
 from mixbayes.models.design import Design
 from mixbayes.results.record import Record
 from mixbayes.results.run import run_fit
@@ -85,14 +84,7 @@ def _in_order_of(first: Design, record: Record) -> Record:
     if not design.index.equals(first.index) and design.index.is_unique:
         order = design.index.get_indexer(first.index)
         if (order >= 0).all():
-            factors = tuple(
-                replace(f, group_index=f.group_index[order], effects=f.effects.take(order))
-                for f in design.factors
-            )
-            serial = design.serial and Serial(
-                design.serial.group_index[order], design.serial.time[order]
-            )
-            design = design.take(order, factors, serial)
+            design = design.take(order, (factor.take(order) for factor in design.factors))
         elif not np.array_equal(design.y, first.y):
             raise InputError(
                 "The fits use different rows, so their likelihoods cannot be compared."

@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from mixbayes._arrays import Array, outer
+from mixbayes._arrays import Array, coordinates, outer
 from mixbayes._errors import InputError
 from mixbayes.analysis.criteria import n_parameters
 from mixbayes.inference.kenward_roger import unit_directions
 from mixbayes.inference.layout import Layout
 from mixbayes.inference.problem import Problem
-from mixbayes.models.design import CORRELATION, DISPERSION, ZERO_INFLATION
 from mixbayes.results.record import Record
 
 # A family, and the one that it becomes at the edge of its own parameters.
@@ -18,26 +17,30 @@ _LIMITS = {"negative_binomial": "poisson", "student_t": "gaussian"}
 def is_on_boundary(small: Record, large: Record) -> bool:
     """Refuse a pair that is not nested. Tell whether `small` lies on the boundary of `large`."""
     _require(n_parameters(small) < n_parameters(large), "they have equally many parameters")
-    inner, family = (getattr(r.spec.family, "base", r.spec.family) for r in (small, large))
+    inner, family = small.spec.family.plain, large.spec.family.plain
     is_limit = _LIMITS.get(family.name) == inner.name
     # A Bernoulli model is a binomial one, and a user's function is known only by its name.
-    is_alike = inner.is_binary and family.is_binary if inner.link else inner.name == family.name
+    is_alike = (
+        inner.is_binary and family.is_binary if inner.is_built_in else inner.name == family.name
+    )
     is_same = inner == family or (is_alike and inner.link == family.link)
     _require(is_limit or is_same, "their families, links or cuts differ")
 
     constant = np.ones((small.spec.design.n_obs, 1))
     (a, own), (b, other) = (_fixed_part(r) for r in (small, large))
     b = b if family.has_intercept else np.hstack([constant, b])
-    is_within = _coordinates(np.column_stack([a, own - other]), b) is not None
+    is_within = coordinates(np.column_stack([a, own - other]), b) is not None
     _require(is_within, "the larger lacks a fixed term or the offset of the smaller")
 
-    serial = large.spec.design.serial
-    starts_at_edge = {ZERO_INFLATION: True, CORRELATION: serial and not serial.is_signed}
-    for part in (DISPERSION, ZERO_INFLATION, CORRELATION):
-        a, b = (_error_columns(r, part) for r in (small, large))
-        is_limit |= bool(b.size and not a.size and starts_at_edge.get(part))
-        b = np.hstack([constant, b]) if part == DISPERSION else b
-        _require(_coordinates(a, b) is not None, f"the larger lacks some of the smaller's {part}")
+    inner_parts, parts = (
+        {p.argument: p for p in r.spec.design.parts(r.structure.errors)} for r in (small, large)
+    )
+    for name, part in inner_parts.items():
+        _require(
+            name in parts and parts[name].contains(part),
+            f"the larger lacks some of the smaller's {name}",
+        )
+    is_limit |= any(part.is_one_sided for name, part in parts.items() if name not in inner_parts)
     is_singular = _random_nesting(small, large)
     _require(is_singular is not None, "the larger lacks a random term of the smaller")
     return is_singular or is_limit
@@ -55,25 +58,6 @@ def _fixed_part(record: Record) -> tuple[Array, Array]:
     design = record.spec.design
     offset = np.zeros(design.n_obs) if design.offset is None else design.offset
     return design.fixed.matrix[:, record.fixed_columns], offset
-
-
-def _error_columns(record: Record, part: str) -> Array:
-    design = record.spec.design
-    kept = np.intersect1d(
-        design.errors.of_part(part), design.errors.columns(record.structure.errors)
-    )
-    if part == CORRELATION and len(kept) and design.serial:
-        return np.column_stack([design.serial.previous, np.nan_to_num(design.serial.gap, posinf=0)])
-    return design.errors.matrix[:, kept] if len(kept) else np.zeros((design.n_obs, 0))
-
-
-def _coordinates(inner: Array, basis: Array) -> Array | None:
-    """Return `inner`'s columns as combinations of `basis`, or None if they are not."""
-    scale = np.linalg.norm(basis, axis=0).clip(1e-300)
-    solution = np.linalg.lstsq(basis / scale, inner, rcond=1e-13)[0] / scale[:, None]
-    miss = np.linalg.norm(inner - basis @ solution, axis=0)
-    size = np.linalg.norm(inner - inner.mean(axis=0), axis=0) + 1e-3 * np.linalg.norm(inner, axis=0)
-    return solution if (miss <= 1e-6 * size).all() else None
 
 
 def _random_nesting(small: Record, large: Record) -> bool | None:
@@ -96,7 +80,7 @@ def _random_nesting(small: Record, large: Record) -> bool | None:
                     np.ravel([z * np.bincount(index, z * v)[index] for v in probes])[:, None]
                 )
         images.append(np.hstack(columns))
-    solution = _coordinates(*images)
+    solution = coordinates(*images)
     if solution is None:
         return None
     # Every direction of the smaller model at once: a covariance inside its range.

@@ -60,7 +60,9 @@ def is_quick(record: Record) -> bool:
         return False
     if len(sizes) < 2:
         return True
-    n_evaluations = sum(record.structure.n_covariance(design, k) for k in range(len(sizes)))
+    n_evaluations = sum(
+        record.structure.covariance(design, k).n_parameters for k in range(len(sizes))
+    )
     return (
         design.n_obs * n_evaluations <= 4 * _MAX_CROSSED_ROWS
         and sum(sizes[:-1]) <= _MAX_LINKED_EFFECTS

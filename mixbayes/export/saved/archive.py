@@ -14,10 +14,10 @@ from mixbayes._arrays import Array
 from mixbayes._errors import InputError
 from mixbayes._limits import check_memory
 from mixbayes._version import __version__
-from mixbayes.export.saved import version1
+from mixbayes.export.saved import version1, version2
 from mixbayes.export.writing import PathLike, write_atomically
 
-FORMAT, VERSION = "mixbayes-result", 2
+FORMAT, VERSION = "mixbayes-result", 3
 _DOCUMENT = "result.json"
 _DAMAGE = (
     zipfile.BadZipFile, zlib.error, OSError, EOFError, LookupError, TypeError, ValueError,
@@ -83,8 +83,10 @@ def _content(archive: zipfile.ZipFile, name: str) -> dict[str, Any]:
             f"this one reads up to version {VERSION}. Upgrade mixbayes."
         )
     if document["version"] == 1:
-        return version1.migrate(document["result"], array)
-    return _decode(document["content"], array)
+        content = version1.migrate(document["result"], array)
+    else:
+        content = _decode(document["content"], array)
+    return version2.migrate(content) if document["version"] <= 2 else content
 
 
 def _encode(value: Any, arrays: list[Array]) -> Any:

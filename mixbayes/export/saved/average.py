@@ -1,4 +1,4 @@
-"""A saved average, in format version 2."""
+"""A saved average, in the present format."""
 
 from mixbayes.analysis.averaging.posterior import Component, Posterior
 from mixbayes.export.saved.labels import Plain

@@ -1,4 +1,4 @@
-"""A saved model, in format version 2. The keys are the format; the classes are free to change."""
+"""A saved model, in the present format. The keys are the format; the classes are free to change."""
 
 from collections.abc import Iterable
 from dataclasses import fields
@@ -9,16 +9,16 @@ import pandas as pd
 from mixbayes._errors import MixbayesWarning
 from mixbayes.export.saved.labels import Plain, read_column, read_index, write_column, write_index
 from mixbayes.models import frames
-from mixbayes.models.covariances.ar1 import Serial
+from mixbayes.models.covariances import CORRELATIONS
 from mixbayes.models.design import Column, Design, Effects, Factor, Term
 from mixbayes.models.families import FAMILIES
 from mixbayes.models.families.base import Family
 from mixbayes.models.families.custom import Custom
 from mixbayes.models.families.survival import Knots
-from mixbayes.models.families.zero_inflated import Inflated
 from mixbayes.models.formula.encoding import Variable
-from mixbayes.models.formula.recipe import Recipe
+from mixbayes.models.recipe import Recipe
 from mixbayes.models.specification import Specification
+from mixbayes.models.time_order import TimeOrder
 
 
 def write_warnings(notes: Iterable[MixbayesWarning]) -> list[list[str]]:
@@ -34,9 +34,9 @@ def read_warnings(pairs: list[list[str]]) -> tuple[MixbayesWarning, ...]:
 
 def write_model(spec: Specification) -> Plain:
     """Describe a model with its data. Code is never stored."""
-    design, serial, data = spec.design, spec.design.serial, spec.data
+    design, data = spec.design, spec.data
     return {
-        "family": _write_family(spec.family),
+        "family": _write_family(spec.family.plain),
         "response": spec.response,
         "success": spec.success,
         "rows": design.rows,
@@ -57,7 +57,10 @@ def write_model(spec: Specification) -> Plain:
             for factor in design.factors
         ],
         "errors": _write_effects(design.errors),
-        "series": serial and {"codes": serial.group_index, "time": serial.time},
+        "correlations": [
+            {"name": each.name, "codes": each.times.group_index, "time": each.times.time}
+            for each in design.correlations
+        ],
         "recipe": spec.recipe and _write_recipe(spec.recipe),
         "options": {name: _write_option(name, value) for name, value in spec.options.items()},
         "inputs": spec.inputs,
@@ -68,7 +71,7 @@ def write_model(spec: Specification) -> Plain:
 
 def read_model(model: Plain) -> Specification:
     """Undo `write_model`."""
-    index, series, data = read_index(model["index"]), model["series"], model["data"]
+    index, data = read_index(model["index"]), model["data"]
     factors = tuple(
         Factor(
             name=factor["name"],
@@ -89,11 +92,17 @@ def read_model(model: Plain) -> Specification:
         weights=model["weights"],
         separated=frozenset(model["separated"]),
         errors=_read_effects(model["errors"]),
-        serial=series and Serial(series["codes"], series["time"]),
+        correlations=tuple(
+            CORRELATIONS[each["name"]](TimeOrder(each["codes"], each["time"]))
+            for each in model["correlations"]
+        ),
     )
+    family = _read_family(model["family"])
+    for part in design.parts():
+        family = part.extend(family)
     return Specification(
         design=design,
-        family=_read_family(model["family"]),
+        family=family,
         response=model["response"],
         success=model["success"],
         recipe=model["recipe"] and _read_recipe(model["recipe"]),
@@ -111,8 +120,6 @@ def _write_option(name: str, value: Any) -> Any:
 
 
 def _write_family(family: Family) -> Plain:
-    if isinstance(family, Inflated):
-        return _write_family(family.base) | {"extra_zeros": True}
     plain = {"name": family.name, "link": family.link}
     if isinstance(family, Custom):
         return plain | {
@@ -139,8 +146,7 @@ def _read_family(plain: Plain) -> Family:
             is_discrete=plain["discrete"],
         )
     learnt = {key: _as_tuples(value) for key, value in plain["learnt"].items()}
-    family = FAMILIES[plain["name"]](plain["link"], **learnt)
-    return Inflated(family.link, family) if plain.get("extra_zeros") else family
+    return FAMILIES[plain["name"]](plain["link"], **learnt)
 
 
 def _write_effects(effects: Effects) -> Plain:

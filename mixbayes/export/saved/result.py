@@ -1,4 +1,4 @@
-"""A saved result, in format version 2. The keys are the format; the classes are free to change."""
+"""A saved result, in the present format. The keys are the format; classes may change."""
 
 import re
 

@@ -10,7 +10,7 @@ from mixbayes._arrays import Array, chunks
 from mixbayes.inference.layout import Block, Layout
 from mixbayes.inference.likelihood.base import Fit, Likelihood
 from mixbayes.inference.selection.auto.moves import ERRORS, FIXED, Moves
-from mixbayes.models.design import CORRELATION, DISPERSION, ZERO_INFLATION, Effects
+from mixbayes.models.design import Effects
 
 # The random terms of one kind share a log-normal scale. Now and then one has its own, around that.
 _SLOPE_SCALE, _INTERCEPT_SCALE, _OWN_SHARE = 0.25, 0.5, 0.1
@@ -19,7 +19,6 @@ _SHARED = np.arange(-3.5, 3.6, 0.25)
 _SHARED_PRIOR = special.softmax(-0.5 * _SHARED**2)
 _OWN_PRIOR = _OWN_SHARE * special.softmax(-0.5 * (_STEPS[:, None] - _SHARED) ** 2, axis=0)
 _OWN_PRIOR += (1 - _OWN_SHARE) * np.equal.outer(_STEPS, _SHARED)
-_ERROR_SPREADS = {DISPERSION: 0.5, ZERO_INFLATION: 1.5}
 _FAMILY_SPREAD = 5.0
 
 
@@ -49,10 +48,9 @@ class Priors:
         self._error_root = np.eye(problem.n_errors)
         if problem.n_errors:
             E = problem.E(np.arange(problem.n_errors))
-            spreads = [
-                _ERROR_SPREADS.get(design.errors.terms[k].part, 1) for k in design.errors.owner
-            ]
-            self._error_root = _orthonormal(E.T @ E / problem.n_obs, moves, ERRORS) * spreads
+            self._error_root = _orthonormal(E.T @ E / problem.n_obs, moves, ERRORS)
+        for part in design.predictors():
+            self._error_root[:, part.columns] *= part.prior_sd
 
     def first_sampled(self, layout: Layout) -> int:
         """Return where the sampled parameters begin. Thresholds and hazards act as intercepts."""
@@ -61,38 +59,30 @@ class Priors:
     def normal_part(self, layout: Layout) -> tuple[Array, Array]:
         """Return a normal prior's mean and whitener for the error terms and the family."""
         problem, errors = self._problem, layout.errors
-        is_zero = np.isin(errors, problem.design.errors.of_part(ZERO_INFLATION))
         mean = np.append(
-            problem.error_start[errors] * is_zero,
+            problem.error_start[errors],
             self._reference[problem.first_free :][: layout.n_coef - self.first_sampled(layout)],
         )
         whitener = np.eye(len(mean)) / _FAMILY_SPREAD
         whitener[: len(errors), : len(errors)] = np.linalg.inv(self._error_root[errors][:, errors])
-        return mean, whitener[
-            np.append(~self._is_serial(layout), np.ones(len(mean) - len(errors), bool))
-        ]
-
-    def _is_serial(self, layout: Layout) -> Array:
-        return np.isin(layout.errors, self._problem.design.errors.of_part(CORRELATION))
+        return mean, np.delete(whitener, _correlation_places(layout), axis=0)
 
     def positive(self, layout: Layout) -> Array:
         """Mark the sampled parameters whose sign is taken as positive."""
-        serial = self._problem.design.serial
-        unsigned = self._is_serial(layout) & bool(serial and not serial.is_signed)
-        family = np.zeros(layout.n_coef - self.first_sampled(layout) - len(unsigned), bool)
-        return np.concatenate([unsigned, family, *(b.free[0] == b.free[1] for b in layout.blocks)])
+        nuisance = np.zeros(layout.n_coef - self.first_sampled(layout), bool)
+        if layout.correlation:
+            nuisance[_correlation_places(layout)] = layout.correlation.bounds[0] == 0
+        return np.concatenate([nuisance, *(b.free[0] == b.free[1] for b in layout.blocks)])
 
     def log_density(self, layout: Layout, draws: Array) -> Array:
         """Return the log-prior of draws of the sampled parameters."""
-        (mean, whitener), serial = self.normal_part(layout), self._problem.design.serial
+        mean, whitener = self.normal_part(layout)
         nuisance, entries = np.split(draws, [len(mean)], axis=1)
         used = whitener.any(axis=0)
         total = np.linalg.slogdet(whitener[:, used])[1] - used.sum() * np.log(2 * np.pi) / 2
         total = total - 0.5 * (((nuisance - mean) @ whitener.T) ** 2).sum(axis=1)
-        if serial and not used.all():
-            # The correlation at the usual gap is uniform.
-            slopes = [serial.usual_slope(phi) for phi in nuisance[:, ~used].ravel()]
-            total += np.log(np.abs(slopes) / (1 + serial.is_signed) + 1e-300)
+        if layout.correlation:
+            total += layout.correlation.log_prior(nuisance[:, _correlation_places(layout)])
         kinds: dict[float, list[Array]] = {}
         for factor, (block, span) in zip(self._problem.design.factors, layout.spans()):
             for centre, by_scale in self._terms(factor.effects, block, entries[:, span]):
@@ -132,6 +122,13 @@ class Priors:
                 - chi[own].sum() * np.log(scales)
                 - squares / 2,
             )
+
+
+def _correlation_places(layout: Layout) -> Array:
+    """Return the places of a correlation's parameters among the sampled ones."""
+    return len(layout.errors) + np.arange(
+        -layout.correlation.n_parameters if layout.correlation else 0, 0
+    )
 
 
 def _typical_se(likelihood: Likelihood, fit: Fit, basis: Array) -> float:

@@ -144,7 +144,7 @@ class Likelihood(ABC):
     def has_diverged(self, params: Params, margin: float = 1.0) -> bool:
         """Tell whether random effects all but decide the outcomes, where maxima are false."""
         family = self.problem.family
-        if not family.is_discrete or family.is_count or family.link is None:
+        if not family.is_discrete or family.is_count or not family.is_built_in:
             return False
         pairs = zip(self.problem.z_grams, params.roots)
         return bool(

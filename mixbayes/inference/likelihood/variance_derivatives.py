@@ -124,7 +124,8 @@ def _one_factor(
         partner += 2 * spread @ spread.mT
     pairs = summed_kronecker(P, partner)
     hessian = (
-        0.5 * change.dot(pairs).dot(change.T) + submatrix(G, block.free[0]) * block.same_column
+        0.5 * change.dot(pairs).dot(change.T)
+        + submatrix(G, block.free[0]) * block.covariance.same_column
     )
     if reml_root is not None and q * len(reml_root) <= _MAX_REML_WIDTH:
         moves = change @ summed_kronecker(spread, spread)

@@ -1,6 +1,4 @@
-"""Several factors with few effects in all, where sparse bookkeeping would outlast the algebra."""
-
-from functools import cached_property
+"""A matrix so small that sparse bookkeeping would outlast the algebra."""
 
 import numpy as np
 from scipy import sparse
@@ -26,7 +24,7 @@ def assemble(graph: Graph, widths: tuple[int, ...], blocks: list[Array]) -> Arra
     return matrix.T
 
 
-def _whiten(matrix: Array) -> tuple[Array, float]:
+def whiten(matrix: Array) -> tuple[Array, float]:
     """Return W with W'W the inverse of I + `matrix`, which it overwrites, and log|I + `matrix`|."""
     matrix.flat[:: len(matrix) + 1] += 1
     lower = cholesky(matrix)
@@ -40,7 +38,7 @@ class DenseCholesky:
 
     def __init__(self, graph: Graph, widths: tuple[int, ...], blocks: list[Array]) -> None:
         self._graph, self._widths, self._blocks = graph, widths, blocks
-        self._whitener, self.log_determinant = _whiten(assemble(graph, widths, blocks))
+        self._whitener, self.log_determinant = whiten(assemble(graph, widths, blocks))
 
     def solve(self, right: Array) -> Array:
         """Return the inverse times the columns of `right`."""
@@ -55,51 +53,3 @@ class DenseCholesky:
         """Return the sparse root, since a sampler multiplies by it many thousand times."""
         graph, widths = self._graph, self._widths
         return Cholesky(graph.plan(widths), graph.addresses(widths), self._blocks).root()
-
-
-class DenseSums:
-    """A linear model as Z'QZ, Z'QW and W'QW, over all effects. It needs the rows no more."""
-
-    def __init__(self, shapes: list[tuple[int, int]], zz: Array, zw: Array, ww: Array) -> None:
-        self.zz, self.zw, self.ww = np.where(zz == 0, zz.T, zz), zw, ww
-        ends = np.cumsum([m * q for m, q in shapes]).tolist()
-        self.effects = [
-            np.arange(end - m * q, end).reshape(m, q) for end, (m, q) in zip(ends, shapes)
-        ]
-        """For each factor, the number of each effect of each group."""
-        self.own = [len(zz) * each[:, :, None] + each[:, None] for each in self.effects]
-        """Where each group's own block lies in a flattened matrix like `zz`."""
-
-    def system(self, roots: list[Array]) -> "DenseSystem":
-        """Factorise V for one covariance root per factor."""
-        return DenseSystem(self, roots)
-
-
-class DenseSystem:
-    """What GroupSystem gives for one factor, with all the data as a single group."""
-
-    def __init__(self, sums: DenseSums, roots: list[Array]) -> None:
-        self._sums, loadings = sums, np.zeros(sums.zz.shape)
-        for own, root in zip(sums.own, roots):
-            loadings.ravel()[own[:, :, : root.shape[1]]] = root
-        self._loaded = loadings.T @ sums.zz
-        self._whitener, self.log_determinant = _whiten(self._loaded @ loadings)
-        self._whitened = self._whitener @ (loadings.T @ sums.zw)
-        self.gram = sums.ww - self._whitened.T @ self._whitened
-
-    @cached_property
-    def _marginal(self) -> tuple[Array, Array]:
-        half = self._whitener @ self._loaded
-        return self._sums.zz - half.T.copy() @ half, self._sums.zw - half.T @ self._whitened
-
-    def projections(self) -> list[tuple[Array, Array]]:
-        """Return Z'V^-1 Z and Z'V^-1 W for each group of each factor."""
-        (zz, zw), sums = self._marginal, self._sums
-        return [(zz.take(own), zw.take(each, 0)) for own, each in zip(sums.own, sums.effects)]
-
-    def products(self, variates: list[Array]) -> Array:
-        """Return (Z t)'V^-1 (Z t), given t for each group of each factor."""
-        start, spread = 0, np.zeros((len(self._loaded), sum(t.shape[2] for t in variates)))
-        for effects, t in zip(self._sums.effects, variates):
-            spread[effects, start : (start := start + t.shape[2])] = t
-        return spread.T @ self._marginal[0] @ spread

@@ -1,21 +1,32 @@
 """Which groups of several factors meet in a row, or in rows that are neighbours in time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache, reduce
 from itertools import accumulate, combinations_with_replacement
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
 
 from mixbayes._arrays import Array
+from mixbayes.inference.linalg.banded import Banded, Neighbours
 from mixbayes.inference.linalg.multifrontal_cholesky import Plan
 from mixbayes.inference.linalg.ordering import Tree
-from mixbayes.inference.linalg.tridiagonal import Chain, Tridiagonal
-from mixbayes.models.design import Factor
 
 Pair = tuple[int, int]
 Rows = Array | slice
+
+
+class Groups(Protocol):
+    """A partition of the rows."""
+
+    @property
+    def group_index(self) -> Array:
+        """The group of each row."""
+
+    @property
+    def n_groups(self) -> int:
+        """The number of groups."""
 
 
 class Bins:
@@ -61,19 +72,21 @@ class Grouping:
 
     def __init__(
         self,
-        factors: tuple[Factor, ...],
+        factors: Sequence[Groups],
         n_rows: int,
-        chain: Chain | None = None,
+        neighbours: Neighbours | None = None,
         rank: Callable[[int], Array] | None = None,
     ) -> None:
-        self.factors, self.n_rows, self.chain, self._rank = factors, n_rows, chain, rank
+        self.factors, self.n_rows, self.neighbours, self._rank = factors, n_rows, neighbours, rank
         self.bins = [Bins(factor.group_index, factor.n_groups) for factor in factors]
         every = slice(None)
         self.links: list[tuple[Rows, Rows]] = [(every, every)]
         """The rows and columns of a band's entries: the diagonal, then below and above it."""
         # A series that stays within its groups links no others, and needs no links of its own.
-        if chain and any((f.group_index != f.group_index[chain.previous]).any() for f in factors):
-            self.links += [(every, chain.previous), (chain.previous, every)]
+        previous = neighbours.previous if neighbours else np.zeros((0, n_rows), int)
+        if any((f.group_index != f.group_index[previous]).any() for f in factors):
+            self.links += [(every, rows) for rows in previous]
+            self.links += [(rows, every) for rows in previous[::-1]]
         self._edges: dict[Pair, Edges] = {}
         self._graphs: dict[tuple[int, ...], Graph] = {}
         self._signs: dict[Pair, Array] = {}
@@ -110,11 +123,11 @@ class Grouping:
         keys, index = np.unique(keys, return_inverse=True)
         return Edges(*np.divmod(keys, size), [Bins(each, len(keys)) for each in index])
 
-    def weigh(self, weights: Tridiagonal, columns: Array) -> list[Array]:
+    def weigh(self, weights: Banded, columns: Array) -> list[Array]:
         """Return for each kind of link its first row of `columns`, times its weight."""
-        if len(self.links) == 1 or weights.lag is None:
+        if len(self.links) == 1 or weights.lags is None:
             return [weights @ columns]
-        entries = weights.diagonal, weights.lag, weights.lag
+        entries = weights.diagonal, *weights.lags, *weights.lags[::-1]
         return [columns[rows] * each[:, None] for (rows, _), each in zip(self.links, entries)]
 
     def blocks(self, k: int, j: int, weighted: list[Array], right: Array) -> Array:

@@ -7,11 +7,11 @@ from scipy import sparse
 
 from mixbayes._arrays import Array, apply, chunks, times
 from mixbayes._limits import check_memory
+from mixbayes.inference.linalg.banded import Banded
 from mixbayes.inference.linalg.conjugate_gradients import Iterations
 from mixbayes.inference.linalg.dense_cholesky import DenseCholesky, is_small
 from mixbayes.inference.linalg.group_graph import Bins, Grouping
 from mixbayes.inference.linalg.multifrontal_cholesky import Cholesky
-from mixbayes.inference.linalg.tridiagonal import Tridiagonal
 
 # A factorisation may take this many operations, some seconds' worth, and store this many numbers.
 _MAX_COST, _MAX_NUMBERS = 3e11, 1e8
@@ -53,7 +53,7 @@ class Columns:
         """Return Z `effects`, with `shape` beyond the rows."""
         return self._matrix @ flatten(effects, shape)
 
-    def blocks(self, weights: Tridiagonal) -> list[Array]:
+    def blocks(self, weights: Banded) -> list[Array]:
         """Return Z' `weights` Z, as the blocks on the edges of each pair of factors."""
         grouping, widths = self.grouping, self.widths
         graph = grouping.graph(widths)
@@ -78,11 +78,9 @@ class Precision:
     H is factorised if that is affordable, and otherwise solved by iterations.
     """
 
-    def __init__(
-        self, grouping: Grouping, loadings: list[Array], weights: Array | Tridiagonal
-    ) -> None:
+    def __init__(self, grouping: Grouping, loadings: list[Array], weights: Array | Banded) -> None:
         self.grouping, self._loadings = grouping, Columns(grouping, loadings)
-        self.weights = weights if isinstance(weights, Tridiagonal) else Tridiagonal(weights)
+        self.weights = weights if isinstance(weights, Banded) else Banded(weights)
         widths = self._loadings.widths
         self._graph = graph = grouping.graph(widths)
         blocks = self._loadings.blocks(self.weights)
@@ -136,10 +134,14 @@ class Precision:
         return reach
 
     def leverages(self, lag: int = 0) -> Array:
-        """Return the diagonal of U H^-1 U', or with `lag` 1 each row's entry with the previous."""
-        chain, total = self.grouping.chain, np.zeros(self.grouping.n_rows)
+        """Return the diagonal of U H^-1 U', or each row's entry with the one `lag` before it."""
+        rows, total = self.grouping.neighbours, np.zeros(self.grouping.n_rows)
         for k, reach in self._reach.items():
-            near = reach[0].take(chain.previous, 0) if chain and lag >= len(reach) else reach[lag]
+            near = (
+                reach[0].take(rows.previous[lag - 1], 0)
+                if rows and lag >= len(reach)
+                else reach[lag]
+            )
             total += np.einsum("nq,nq->n", self._loadings.compact[k], near)
         return total
 

@@ -117,7 +117,7 @@ class GroupSampler(Sampler):
     def __init__(self, likelihood: GroupedLaplace, seed: int) -> None:
         problem = likelihood.problem
         super().__init__(seed, problem.group_rank)
-        self._likelihood, self._model = likelihood, row_model(problem.family, problem.rows)
+        self._likelihood = likelihood
         self._width = min(len(likelihood.factor.effects.names), _MIN_WIDTH)
 
     def draw(self, layout: Layout, theta: Array, n_draws: int, keep: bool = False) -> GroupSample:
@@ -127,8 +127,9 @@ class GroupSampler(Sampler):
             mode = integrand.mode(coef, root)
         q = root.shape[1]
         self._width = max(self._width, q)
+        model = row_model(layout.family, self._likelihood.problem.rows)
         with jax.enable_x64(True):
-            advance = partial(_advance, self._model, jax.device_put(self._target(integrand, mode)))
+            advance = partial(_advance, model, jax.device_put(self._target(integrand, mode)))
             draws = self._run(advance, q, self._width, _STEP, n_draws, keep)
         energy = draws["potential_energy"].reshape(len(mode.u), -1)
         nodes = draws.pop("v").reshape(*energy.shape, q).mT

@@ -130,7 +130,7 @@ class JointSampler(Sampler):
     def __init__(self, likelihood: SparseLaplace, seed: int) -> None:
         super().__init__(seed, np.zeros(1, int))
         problem = likelihood.problem
-        self.likelihood, self._model = likelihood, row_model(problem.family, problem.rows)
+        self.likelihood = likelihood
         self.expand = partial(Expansion, likelihood, SparseRows(problem))
 
     def draw(self, layout: Layout, theta: Array, n_draws: int, keep: bool = False) -> JointSample:
@@ -147,8 +147,9 @@ class JointSampler(Sampler):
         )
         # The error in the energy grows as the dimension times the fourth power of the step.
         n_leapfrog = max(3, round(1.8 * width**0.25))
+        model = row_model(layout.family, problem.rows)
         with jax.enable_x64(True):
-            advance = partial(_advance, self._model, n_leapfrog, jax.device_put(target))
+            advance = partial(_advance, model, n_leapfrog, jax.device_put(target))
             draws = self._run(advance, size, width, _TRAJECTORY / n_leapfrog, n_draws, keep)
         v = draws.pop("v").reshape(-1, size).T
         return JointSample(layout, draws, theta, self.likelihood.laplace(layout), expansion, v)

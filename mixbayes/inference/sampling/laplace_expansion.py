@@ -22,7 +22,7 @@ class Expansion:
         self, likelihood: SparseLaplace, rows: SparseRows, layout: Layout, theta: Array
     ) -> None:
         problem, (coef, roots) = likelihood.problem, layout.split(theta)
-        self._layout, self._density = layout, likelihood.density
+        self._layout, self._density = layout, likelihood.density(layout.family)
         self._X = likelihood.fixed_design(layout.coef, np.arange(problem.n_obs))
         grouping, Z = rows.grouping, rows.random(layout)
         self._sums = [grouping.expand({k: z}).T.tocsr() for k, z in enumerate(Z)]

@@ -1,121 +1,111 @@
-"""The order of rows in time, for AR(1) errors."""
+"""First-order autoregression, in discrete or continuous time."""
 
-from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from mixbayes._arrays import Array
+from mixbayes.models.covariances.correlation import Correlation
 
 _START = 0.3
 
 
-@dataclass(frozen=True, eq=False)
-class Serial:
-    """Errors of one group have correlation rho^gap.
+class AR1(Correlation):
+    """Values of one series have correlation rho^gap.
 
-    The free parameter phi gives the correlation at the smallest gap: tanh(phi) where it may be
-    negative, and tanh(phi^2) otherwise. So phi does not depend on the unit of time.
+    At the smallest gap it is tanh(theta) where rho may be negative, and tanh(theta^2) otherwise, so
+    theta does not depend on the unit of time. With r a value's correlation with the one before and
+    k = 1 / (1 - r^2), the precision has -r k beside the diagonal. On it stands 1, plus the k - 1 of
+    the value and of the next one. The weights are that 1, and then k - 1 and -r k for each gap.
     """
 
-    group_index: Array
-    time: Array
+    name, description = "ar1", "first-order autoregressive errors"
 
     @cached_property
-    def order(self) -> Array:
-        """The rows by group, and in each by time."""
-        step, same = np.diff(self.group_index), np.diff(self.time) > 0
-        if ((step > 0) | ((step == 0) & same)).all():
-            return np.arange(len(self.time))
-        return np.lexsort((self.time, self.group_index))
+    def _gap_index(self) -> Array:
+        """Each row's gap, among the distinct ones. A first row has the one past the last."""
+        return np.searchsorted(self.times.gaps, self.times.gap)
 
     @cached_property
-    def previous(self) -> Array:
-        """The row before each row in its group, or -1."""
-        order, previous = self.order, np.full(len(self.time), -1)
-        follows = np.diff(self.group_index[order]) == 0
-        previous[order[1:][follows]] = order[:-1][follows]
-        return previous
+    def _counts(self) -> Array:
+        return np.bincount(self._gap_index)[:-1]
 
     @cached_property
-    def gap(self) -> Array:
-        """The time since that row; infinite if there is none."""
-        return np.where(self.previous < 0, np.inf, self.time - self.time[self.previous])
-
-    @cached_property
-    def _gaps(self) -> tuple[Array, Array]:
-        """The distinct gaps, and which each row has. A first row has the one past the last."""
-        gaps = np.unique(self.gap[self.previous >= 0])
-        return gaps, np.searchsorted(gaps, self.gap)
+    def _usual_gap(self) -> float:
+        return self.times.gaps[np.searchsorted(self._counts.cumsum(), self._counts.sum() / 2)]
 
     @property
-    def gap_index(self) -> Array:
-        """Each row's place in `gap_correlation`."""
-        return self._gaps[1]
-
-    @cached_property
-    def gap_counts(self) -> Array:
-        """The number of rows at each of those places."""
-        return np.bincount(self.gap_index)
-
-    @cached_property
-    def usual_gap(self) -> float:
-        """The median gap."""
-        counts = self.gap_counts[:-1]
-        return float(self._gaps[0][np.searchsorted(counts.cumsum(), counts.sum() / 2)])
-
-    @cached_property
-    def is_signed(self) -> bool:
-        """Whether rho may be negative: the gaps are whole numbers, and not all even."""
-        gaps = self._gaps[0]
-        return bool(np.allclose(gaps, gaps.round(), 0, 1e-9) and (gaps.round() % 2 == 1).any())
+    def bounds(self) -> tuple[float, float]:
+        return -float(self.times.is_signed), 1.0
 
     @property
-    def start(self) -> float:
-        """The phi of a moderate correlation at the usual gap."""
-        phi = np.arctanh(_START ** (self._gaps[0][0] / self.usual_gap))
-        return float(phi if self.is_signed else np.sqrt(phi))
+    def start(self) -> Array:
+        return self.unbounded(np.array([_START]))
 
-    def _base(self, phi: Array | float) -> tuple[Array, Array, Array]:
-        """Return the size of the correlation at the smallest gap, and two derivatives in phi."""
-        inner, slope, bend = (
-            (np.abs(phi), np.sign(phi), 0) if self.is_signed else (phi**2, 2 * phi, 2)
+    def constrain(self, theta: Any, xp: Any = np, gap: Any = 1.0) -> Any:
+        size = xp.tanh(xp.abs(theta) if self.times.is_signed else theta**2)
+        return (xp.sign(theta) if self.times.is_signed else 1) * size ** (gap / self.times.gaps[0])
+
+    def unconstrain(self, rho: Any, xp: Any = np, gap: float = 1.0) -> Any:
+        inner = xp.arctanh(xp.abs(rho) ** (self.times.gaps[0] / gap))
+        return xp.sign(rho) * inner if self.times.is_signed else xp.sqrt(inner)
+
+    def bounded(self, theta: Any, xp: Any = np) -> Any:
+        """Take the correlation at the usual gap, so that no unit of time changes the prior."""
+        return self.constrain(theta, xp, self._usual_gap)
+
+    def unbounded(self, values: Any, xp: Any = np) -> Any:
+        return self.unconstrain(values, xp, self._usual_gap)
+
+    def _by_gap(self, theta: Any, xp: Any = np) -> Any:
+        """Return the correlation at each distinct gap."""
+        r = self.constrain(theta, xp, self.times.gaps)
+        return xp.where(self.times.gaps.round() % 2, r, xp.abs(r)) if self.times.is_signed else r
+
+    def _derivatives(self, theta: Array) -> tuple[Array, Array, Array, Array]:
+        """Return r at each distinct gap, its two derivatives, and k."""
+        x, power = theta.item() or 1e-50, self.times.gaps / self.times.gaps[0]
+        inner, slope, second = (
+            (abs(x), np.sign(x), 0) if self.times.is_signed else (x * x, 2 * x, 2)
         )
-        size = np.tanh(inner)
-        return size, (1 - size**2) * slope, (1 - size**2) * (bend - 2 * size * slope**2)
+        size, r = np.tanh(inner), self._by_gap(x)
+        first = power * r * (1 - size**2) / size
+        second += slope**2 * ((power - 1) * (1 - size**2) / size - 2 * size)
+        return r, first * slope, first * second, 1 / (1 - r**2)
 
-    def rho(self, phi: Array | float) -> Array:
-        """Return the correlation at a gap of 1."""
-        sign = np.sign(phi) if self.is_signed else 1
-        return sign * self._base(phi)[0] ** (1 / self._gaps[0][0])
+    def autoregression(self, theta: Any, xp: Any = np) -> tuple[Any, Any]:
+        r = xp.append(self._by_gap(theta, xp), 0.0)[self._gap_index]
+        return r[None], xp.log1p(-(r**2)) / 2
 
-    def phi(self, rho: float) -> float:
-        """Undo `rho`."""
-        inner = np.arctanh(abs(rho) ** self._gaps[0][0])
-        return float(np.sign(rho) * inner if self.is_signed else np.sqrt(inner))
+    def precision(self, theta: Array) -> tuple[float, Array]:
+        r = self._by_gap(theta)
+        if not np.isfinite(k := 1 / (1 - r**2)).all():
+            raise np.linalg.LinAlgError("the values are perfectly correlated")
+        return -float(self._counts @ np.log(k)), np.concatenate([[1.0], k - 1, -r * k])
 
-    def gap_correlation(self, phi: float, order: int = 0) -> list[Array]:
-        """Return the correlation at each distinct gap and then 0, with `order` derivatives."""
-        gaps, (size, slope, bend) = self._gaps[0], self._base(phi or 1e-50)
-        power = gaps / gaps[0]
-        value = size**power * ((-1.0) ** gaps.round() if self.is_signed and phi < 0 else 1)
-        first = power * value / size
-        terms = [value, first * slope, first * (bend + (power - 1) * slope**2 / size)]
-        return [np.append(term, 0.0) for term in terms[: order + 1]]
+    def precision_slopes(self, theta: Array) -> tuple[Array, Array]:
+        r, slope, _, k = self._derivatives(theta)
+        weights = np.concatenate([[0.0], 2 * r * k**2 * slope, -(1 + r**2) * k**2 * slope])
+        return np.array([-2 * self._counts @ (r * slope * k)]), weights[None]
 
-    def lag_correlation(self, phi: float, order: int = 0) -> list[Array]:
-        """Return each row's correlation with the one before, and `order` derivatives in phi."""
-        return [each[self.gap_index] for each in self.gap_correlation(phi, order)]
+    def hessian(self, theta: Array, totals: Array) -> Array:
+        (r, slope, second, k), (on, beside) = self._derivatives(theta), np.split(totals[1:], 2)
+        total = on @ (2 * k**2 * ((1 + 3 * r**2) * k * slope**2 + r * second))
+        total -= beside @ (k**2 * (2 * r * (3 + r**2) * k * slope**2 + (1 + r**2) * second))
+        return np.array(
+            [[total - 2 * self._counts @ (k * ((1 + r**2) * k * slope**2 + r * second))]]
+        )
 
-    def usual_slope(self, phi: float) -> float:
-        """Return the derivative in phi of the correlation at the usual gap."""
-        return float(self.gap_correlation(phi, 1)[1][self._gaps[0].searchsorted(self.usual_gap)])
+    def spread(self, weights: Array) -> tuple[Array, Array]:
+        on, beside = (
+            np.append(each, 0.0).take(self._gap_index) for each in np.split(weights[1:], 2)
+        )
+        return weights[0] + on + np.bincount(self.times.previous + 1, on, len(on) + 1)[1:], beside[
+            None
+        ]
 
-    def correlate(self, noise: Array, phi: float) -> Array:
-        """Turn independent standard normals into an AR(1) series of unit variance."""
-        from scipy.linalg import solve_banded
-
-        lag, series = self.lag_correlation(phi)[0][self.order], np.empty(len(noise))
-        bands = np.array([np.ones(len(lag)), np.append(-lag[1:], 0)])
-        series[self.order] = solve_banded((1, 0), bands, noise[self.order] * np.sqrt(1 - lag**2))
-        return series
+    def collect(self, diagonal: Array, lags: Array) -> Array:
+        by_row = diagonal + diagonal.take(self.times.previous), 2 * lags[0]
+        by_gap = (np.bincount(self._gap_index, each)[:-1] for each in by_row)
+        return np.concatenate([[diagonal.sum()], *by_gap])

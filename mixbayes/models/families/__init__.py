@@ -37,7 +37,7 @@ FAMILIES: dict[str, type[Family]] = {
 def resolve_family(family: Any, link: str | None, given: Given) -> Family:
     """Check the `family` and `link` arguments against the form of a response."""
     resolved = _named(_default(given) if family is None else family, link)
-    is_survival = resolved.link is not None and resolved.name == "survival"
+    is_survival = isinstance(resolved, Survival)
     if given.is_survival != is_survival:
         raise InputError(
             "family='survival' goes with a response written Surv(time, event), and no other does; "

@@ -27,7 +27,7 @@ INVERSE_LINKS: dict[str, Callable[[Array], Array]] = {
 
 @dataclass(frozen=True)
 class Family:
-    """The distribution of one row. `link` is None for a user's NumPyro function."""
+    """The distribution of one row."""
 
     link: str | None
 
@@ -40,13 +40,15 @@ class Family:
     """The range of any that is not simply positive."""
     has_spread: ClassVar[bool] = False
     """Whether the second predictor is the log of a spread, which ``dispersion`` can model."""
+    is_built_in: ClassVar[bool] = True
+    """False for a user's NumPyro function, which has a density and nothing else."""
     is_discrete: ClassVar[bool] = False
     is_gaussian: ClassVar[bool] = False
     """Whether the marginal likelihood has a closed form."""
     is_binary: ClassVar[bool] = False
     """Whether the response counts successes out of trials."""
     is_count: ClassVar[bool] = False
-    """Whether the response is a count with no upper bound, which may have extra zeros."""
+    """Whether the response is a count with no upper bound."""
     is_log_concave: ClassVar[bool] = True
     """False if a group's effects often have several modes. It then needs an `information`."""
     has_intercept: ClassVar[bool] = True
@@ -65,6 +67,15 @@ class Family:
     def n_predictors(self) -> int:
         """The length of a point."""
         return len(self.starts) + self.n_free
+
+    @property
+    def plain(self) -> "Family":
+        """The family as it was named, before a part of the error structure extended it."""
+        return self
+
+    def point(self, eta: Any, free: Any, xp: Any = np) -> list[Any]:
+        """Return each row's predictors, given the linear one and the unconstrained parameters."""
+        return [eta, *(xp.full(len(eta), value) for value in free)]
 
     def read(self, given: Given) -> Response:
         """Check a response."""

@@ -15,6 +15,8 @@ from mixbayes.models.families.response import Given, Response
 class Custom(Family):
     """Its parameters are its ``numpyro.param`` sites, and are not part of a point."""
 
+    is_built_in = False
+
     name: str  # type: ignore[misc]
     token: str
     """Keeps compiled code apart: a user's function may read globals that have changed since."""

@@ -15,13 +15,10 @@ from mixbayes.models.families.base import (
 )
 from mixbayes.models.families.response import Given, Response
 
-NO_ZEROS = -1000.0
-"""The logit of an extra zero where its predictor is 0: so a dropped term is 0 here too."""
-
 
 @dataclass(frozen=True)
 class Inflated(Family):
-    """A mixture of zero and `base`. Its last predictor, plus `NO_ZEROS`, is the logit of zero."""
+    """A mixture of zero and `base`. Its last predictor is the logit of zero."""
 
     base: Family
 
@@ -34,6 +31,14 @@ class Inflated(Family):
     @property
     def n_predictors(self) -> int:
         return self.base.n_predictors + 1
+
+    @property
+    def plain(self) -> Family:
+        return self.base
+
+    def point(self, eta: Any, free: Any, xp: Any = np) -> list[Any]:
+        """Give no row an extra zero. Their own linear model then sets the last predictor."""
+        return self.base.point(eta, [*free, -np.inf], xp)
 
     def read(self, given: Given) -> Response:
         return self.base.read(given)
@@ -52,7 +57,7 @@ class Inflated(Family):
 
     def share(self, point: Point) -> Array:
         """Return each row's probability of an extra zero."""
-        return special.expit(point[-1] + NO_ZEROS)
+        return special.expit(point[-1])
 
     def observe(self, point: Point, rows: Rows) -> None:
         import numpyro
@@ -61,7 +66,7 @@ class Inflated(Family):
 
         with handlers.block(), handlers.trace() as sites:
             self.base.observe(point[:-1], rows)
-        mixture = dist.ZeroInflatedDistribution(sites["y"]["fn"], gate_logits=point[-1] + NO_ZEROS)
+        mixture = dist.ZeroInflatedDistribution(sites["y"]["fn"], gate_logits=point[-1])
         numpyro.sample("y", mixture, obs=rows["y"])
 
     def constant(self, rows: Rows) -> Array | float:
@@ -69,7 +74,7 @@ class Inflated(Family):
 
     def derivatives(self, point: Point, rows: Rows, order: int) -> list[Any]:
         value, slopes, *rest = self.base.derivatives(point[:-1], rows, order)
-        logit, share = point[-1] + NO_ZEROS, self.share(point)
+        logit, share = point[-1], self.share(point)
         mixed = np.where(rows["y"] == 0, np.logaddexp(logit, value), value)
         counted = np.exp(value - mixed)  # The chance that the row is no extra zero, given y.
         terms = [

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 from mixbayes._errors import InputError
 from mixbayes._limits import MAX_TERMS
-from mixbayes.models.design import Product
+from mixbayes.models.effects import Product
 from mixbayes.models.formula.syntax import COMPARISONS, NAME, Node, shorten
 
 _Terms = dict[frozenset[str], Product]

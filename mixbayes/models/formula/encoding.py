@@ -16,7 +16,7 @@ from mixbayes._arrays import Array
 from mixbayes._errors import InputError
 from mixbayes._limits import MAX_LEVELS, check_memory
 from mixbayes.models import frames
-from mixbayes.models.design import Column, Effects, Term
+from mixbayes.models.effects import Column, Effects, Term
 from mixbayes.models.formula.evaluation import States
 from mixbayes.models.formula.expression import Expression
 from mixbayes.models.formula.factors import contrast_coding, places

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from mixbayes._errors import InputError
-from mixbayes.models.design import Product
+from mixbayes.models.effects import Product
 from mixbayes.models.formula.algebra import Expander, bare, quote, signed_parts
 from mixbayes.models.formula.expression import Expression
 from mixbayes.models.formula.syntax import NAME, Node, read, shorten

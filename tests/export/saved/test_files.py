@@ -167,7 +167,7 @@ def test_a_pickled_array_is_refused(saved):
 
 def test_newer_truncated_foreign_and_absent_files(saved):
     whole = saved.read_bytes()
-    rewrite(saved, lambda name, content: content.replace(b'"version": 2', b'"version": 3'))
+    rewrite(saved, lambda name, content: content.replace(b'"version": 3', b'"version": 4'))
     with pytest.raises(mb.InputError, match="newer mixbayes"):
         mb.load(saved)
     foreign = io.BytesIO()

@@ -26,18 +26,21 @@ ERRORS = [
     {"correlation": "ar1(visit | g)"},
     {"dispersion": "~ x3 + f"},
     {"correlation": "ar1(day | g)", "dispersion": "~ x3"},
+    {"correlation": "cs(visit | g)", "dispersion": "~ x3"},
 ]
 
 
 def dense_covariance(problem, layout, theta):
     """Return the errors' covariance and the whole, from their definitions."""
-    (coef, lowers), serial = layout.split(theta), problem.design.serial
+    (coef, lowers), serial = layout.split(theta), layout.correlation
     slopes = coef[len(layout.fixed) : -1 - bool(serial)]
     sd = np.exp(coef[-1] + problem.E(np.arange(len(slopes))) @ slopes)
     sd, correlation = sd / np.sqrt(problem.rows["precision"]), np.eye(problem.n_obs)
     if serial:
-        same = serial.group_index[:, None] == serial.group_index
-        correlation = same * serial.rho(coef[-2]) ** np.abs(serial.time[:, None] - serial.time)
+        codes, time = serial.times.group_index, serial.times.time
+        gaps = np.abs(time[:, None] - time)
+        powers = gaps if serial.name == "ar1" else gaps > 0
+        correlation = (codes[:, None] == codes) * serial.constrain(coef[-2]) ** powers
     errors = whole = correlation * np.outer(sd, sd)
     for k, (factor, block, lower) in enumerate(zip(problem.design.factors, layout.blocks, lowers)):
         U = problem.Z(k) @ block.basis @ lower

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import mixbayes as mb
 from mixbayes.models.families import FAMILIES
-from mixbayes.models.families.zero_inflated import NO_ZEROS, Inflated
+from mixbayes.models.families.zero_inflated import Inflated
 from mixbayes.models.numpyro.row_model import row_model
 
 LEARNT = {"ordinal": {"levels": tuple("abcd")}, "survival": {"cuts": (0.3, 1.0)}}
@@ -24,7 +24,7 @@ def draw(family, n_rows, spread):
     random = np.random.default_rng(0)
     point = 0.3 + spread * random.normal(size=(family.n_predictors, n_rows))
     if isinstance(family, Inflated):
-        point[-1] -= NO_ZEROS + 1
+        point[-1] -= 1
     rows = {}
     if family.is_binary:
         rows["trials"] = np.full(n_rows, 1.0 if family.name == "bernoulli" else 5.0)

@@ -6,33 +6,29 @@ Residuals e are in units of sigma.
 """
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from mixbayes._arrays import Array, product, summed_products, times
 from mixbayes.inference.likelihood.base import Projection
-from mixbayes.inference.likelihood.gaussian.error_precision import ErrorModel, Errors, Spread
+from mixbayes.inference.likelihood.gaussian.error_precision import ErrorModel, Errors
 from mixbayes.inference.likelihood.gaussian.group_sums import GroupSums
 from mixbayes.inference.likelihood.gaussian.sparse_system import SparseSums
 from mixbayes.inference.likelihood.variance_derivatives import ErrorDerivatives
-from mixbayes.inference.linalg.tridiagonal import Tridiagonal
+from mixbayes.inference.linalg.banded import Banded
 
-# Past this many distinct gaps in time, sums for each are no quicker than going back to the rows.
-_MAX_GAPS = 8
+# Past this many weights, sums for each are no quicker than going back to the rows.
+_MAX_WEIGHTS = 17
 
 
 class RowSums:
     """The sums of one factor's groups under any band that stays within them."""
 
-    spread: Spread | None = None
-
     def __init__(self, rows: SparseSums, model: ErrorModel) -> None:
         self.model, self._random, (self._z,) = model, rows.random, rows.random.compact
-        self.weights = rows.weights
         self._others, self._both = rows.others, np.hstack([self._z, rows.others])
 
-    def sums(self, band: Tridiagonal) -> GroupSums:
+    def sums(self, band: Banded) -> GroupSums:
         """Return the products of Z and W, with `band` between them."""
         weighted, q = band @ self._both, self._z.shape[1]
         (sums,) = self._random.project(weighted)
@@ -40,69 +36,67 @@ class RowSums:
             sums[:, :, :q].copy(), sums[:, :, q:].copy(), self._others.T @ weighted[:, q:]
         )
 
-    def moments(self, cov: Array, effects: Array, columns: Array) -> Tridiagonal:
+    def moments(self, cov: Array, effects: Array, columns: Array) -> Banded:
         """Return the band of Z `cov` Z' + FF', for F = W `columns` - Z `effects`."""
         left = self._others @ columns - self._random.combine([effects], columns.shape[1:])
         spread = self._random.combine([cov], cov.shape[2:])
-        return Tridiagonal.of(spread, self._z, self.model.chain) + Tridiagonal.of(
-            left, left, self.model.chain
+        return Banded.of(spread, self._z, self.model.neighbours) + Banded.of(
+            left, left, self.model.neighbours
         )
 
 
-class GapSums:
-    """The same for AR(1) errors alone, with few distinct gaps. The rows are read only at first.
+class MixtureSums:
+    """The same for a correlation alone that has few weights. The rows are read only at first.
 
     Every band is then a mixture of a few fixed ones, and is held as the mixture's weights.
     """
 
-    def __init__(self, rows: RowSums, n_gaps: int) -> None:
+    def __init__(self, rows: RowSums, n_weights: int) -> None:
         self.model = model = rows.model
-        none, units = np.zeros(n_gaps + 1), np.eye(n_gaps, n_gaps + 1)
-        band = partial(model.band, model.weights, 0.0)
-        each = [rows.sums(rows.weights)]
-        each += [rows.sums(Tridiagonal(band(unit, none).diagonal)) for unit in units]
-        each += [rows.sums(band(none, unit)) for unit in units]
+        scale = None if model.weights is None else np.sqrt(model.weights)
+        bands = (model.band(unit, scale) for unit in np.eye(n_weights))
+        each = [rows.sums(band if np.any(band.lags) else Banded(band.diagonal)) for band in bands]
         self._shapes = [each[0].zz.shape, each[0].zw.shape, each[0].ww.shape]
         self._stacks = [
             np.array([getattr(s, name).ravel() for s in each]) for name in ("zz", "zw", "ww")
         ]
 
-    def spread(self, base: float, excess: Array, lag: Array) -> Tridiagonal:
-        """Return the mixture for values by gap."""
-        return Tridiagonal(np.concatenate([[base], excess[:-1], lag[:-1]]))
-
-    def sums(self, band: Tridiagonal) -> GroupSums:
+    def sums(self, band: Banded) -> GroupSums:
         """Mix the sums."""
         return GroupSums(
             *((band.diagonal @ x).reshape(s) for x, s in zip(self._stacks, self._shapes))
         )
 
-    def moments(self, cov: Array, effects: Array, columns: Array) -> Tridiagonal:
+    def moments(self, cov: Array, effects: Array, columns: Array) -> Banded:
         """Return the trace of the moments with each fixed band."""
         parts = (
             cov + product(effects, effects.mT),
             times(effects, -2 * columns.T),
             columns @ columns.T,
         )
-        return Tridiagonal(
-            np.sum([x @ part.ravel() for x, part in zip(self._stacks, parts)], axis=0)
-        )
+        return Banded(np.sum([x @ part.ravel() for x, part in zip(self._stacks, parts)], axis=0))
 
 
-def group_source(rows: SparseSums, model: ErrorModel) -> RowSums | GapSums:
+def group_source(rows: SparseSums, model: ErrorModel) -> RowSums | MixtureSums:
     """Return the quicker way to a layout's sums."""
     source, grouping = RowSums(rows, model), rows.random.grouping
-    if model.serial is None or model.design.shape[1]:
+    if model.correlation is None or model.design.shape[1]:
         return source
-    n_gaps, size = len(model.serial.gap_counts) - 1, grouping.n_rows / grouping.factors[0].n_groups
-    return GapSums(source, n_gaps) if n_gaps <= min(size, _MAX_GAPS) else source
+    n_weights = len(model.correlation.precision(model.correlation.start)[1])
+    size = grouping.n_rows / grouping.factors[0].n_groups
+    return (
+        MixtureSums(source, n_weights) if n_weights <= min(2 * size + 1, _MAX_WEIGHTS) else source
+    )
 
 
 class GroupErrors:
     """One factor, within whose groups every series stays. The Hessian is exact."""
 
-    def __init__(self, source: RowSums | GapSums, coef: Array, roots: list[Array]) -> None:
-        self._source, self.errors = source, Errors(source.model, coef, source.spread)
+    def __init__(self, source: RowSums | MixtureSums, coef: Array, roots: list[Array]) -> None:
+        self._source, self.errors = (
+            source,
+            Errors(source.model, coef, isinstance(source, MixtureSums)),
+        )
         self._sums = source.sums(self.errors.precision)
         self.system = self._sums.system(roots)
 
@@ -128,12 +122,9 @@ class GroupErrors:
             shifts[:, :, 1:] += times(pulls[:, :, 1:], inner)
             own = summed_products(tilde, product(sums.zz, tilde))
             moves.append(own + summed_products(shifts.mT, pulls.mT))
-        flat = np.array(traced)
+        flat, (gradient, hessian) = np.array(traced), self.errors.derivatives(moments)
         return ErrorDerivatives(
-            self.errors.gradient(moments) / 2,
-            (self.errors.hessian(moments) - flat @ flat.T) / 2,
-            np.array(cross),
-            [np.array(moves)],
+            gradient / 2, (hessian - flat @ flat.T) / 2, np.array(cross), [np.array(moves)]
         )
 
 
@@ -150,10 +141,9 @@ class SparseErrors:
         """Differentiate, as `GroupErrors` does."""
         system, precision = self.system, self.errors.precision
         left = (self._rows.others - system.smoothed) @ columns
-        lag = None if precision.lag is None else system.precision.leverages(1)
-        moments = Tridiagonal.of(left, left, precision.chain) + Tridiagonal(
-            system.precision.leverages(), lag
-        )
+        count = 0 if precision.lags is None else len(precision.lags)
+        leverages = np.array([system.precision.leverages(lag) for lag in range(count + 1)])
+        moments = Banded.of(left, left, precision.neighbours) + Banded(leverages[0], leverages[1:])
 
         # The derivatives of V, times V^-1 and the residuals.
         variates = -precision.solve(np.column_stack([q @ left[:, 0] for q in self.errors.changes]))
@@ -163,7 +153,7 @@ class SparseErrors:
             for pulled, projection in zip(system.random.project(solved), projections)
         ]
         return ErrorDerivatives(
-            self.errors.gradient(moments) / 2,
+            self.errors.derivatives(moments, 1)[0] / 2,
             variates.T @ solved / 2,
             solved.T @ self._rows.others,
             moves,

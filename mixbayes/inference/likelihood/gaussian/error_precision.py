@@ -1,106 +1,81 @@
-"""Gaussian errors of unequal spread or serial correlation: their precision, and its derivatives."""
+"""Gaussian errors of unequal spread or with correlations: their precision and its derivatives."""
 
-from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from mixbayes._arrays import Array
-from mixbayes.inference.linalg.tridiagonal import Chain, Tridiagonal
-from mixbayes.inference.problem import Problem
-from mixbayes.models.design import DISPERSION
-
-Spread = Callable[[float, Array, Array], Tridiagonal]
-"""Makes a band of a constant diagonal, and of what each distinct gap adds on and beside it."""
+from mixbayes.inference.linalg.banded import Banded, Neighbours
+from mixbayes.models.covariances.correlation import Correlation
 
 
-class ErrorModel:
-    """Some of a problem's error `columns`: those of the dispersion, then any correlation's."""
+class ErrorModel(NamedTuple):
+    """The columns of the log of the spread, the rows' known precisions, and any correlation."""
 
-    def __init__(self, problem: Problem, columns: Array, chain: Chain | None) -> None:
-        spread = np.isin(columns, problem.design.errors.of_part(DISPERSION))
-        self.design, self.weights = problem.E(columns[spread]), problem.rows.get("precision")
-        self.serial, self.chain = (None, None) if spread.all() else (problem.design.serial, chain)
+    design: Array
+    weights: Array | None
+    correlation: Correlation | None
+    neighbours: Neighbours | None
 
-    @cached_property
-    def pairs(self) -> Array:
-        """The dispersion's design of each row, plus that of the row before."""
-        assert self.chain
-        return self.design + self.design.take(self.chain.previous, axis=0)
-
-    def band(self, scale: Array | None, base: float, excess: Array, lag: Array) -> Tridiagonal:
-        """Spread values by gap over the rows, and give each row its precision `scale`."""
-        assert self.serial and self.chain
-        diagonal, lag = excess.take(self.serial.gap_index), lag.take(self.serial.gap_index)
-        diagonal += self.chain.of_following(diagonal) + base
-        if scale is not None:
-            diagonal *= scale
-            lag *= np.sqrt(scale * scale.take(self.chain.previous))
-        return Tridiagonal(diagonal, lag, self.chain)
+    def band(self, weights: Array, scale: Array | None) -> Banded:
+        """Return the band that a correlation's `weights` give, with each row times `scale`."""
+        assert self.correlation
+        band = Banded(*self.correlation.spread(weights), self.neighbours)
+        return band if scale is None else band.scaled(scale)
 
 
 class Errors:
-    """The errors' relative covariance R = S C S at `coef`, for diagonal S and an AR(1) C.
+    """The errors' relative covariance R = S C S at `coef`, for diagonal S and a correlation C.
 
-    With r a row's correlation with the one before and k = 1 / (1 - r^2), C^-1 has -r k in that
-    row's place. Its diagonal is 1, plus the k - 1 of the row and of the next one.
+    With `as_weights`, a band is held as the correlation's weights, and moments as their totals.
     """
 
-    def __init__(self, model: ErrorModel, coef: Array, spread: Spread | None = None) -> None:
-        self._model, n_slopes = model, model.design.shape[1]
-        scale, self.log_determinant = model.weights, 0.0
-        if n_slopes:
-            log_sd = model.design @ coef[:n_slopes]
-            scale = np.exp(-2 * log_sd) * (1 if scale is None else scale)
+    def __init__(self, model: ErrorModel, coef: Array, as_weights: bool = False) -> None:
+        self._model, self._as_weights = model, as_weights
+        slopes, self._theta = np.split(coef, [model.design.shape[1]])
+        self._scale = None if model.weights is None or as_weights else np.sqrt(model.weights)
+        self.log_determinant = 0.0
+        if len(slopes):
+            log_sd = model.design @ slopes
+            self._scale = np.exp(-log_sd) * (1 if self._scale is None else self._scale)
             self.log_determinant = 2 * float(log_sd.sum())
-        if model.serial is None:
-            assert scale is not None
-            self.precision = Tridiagonal(scale)
-            return
-        self._spread = spread or partial(model.band, scale)
-        self._lags = model.serial.gap_correlation(coef[-1], 2)
-        self._counts, r = model.serial.gap_counts, self._lags[0]
-        self._k = k = 1 / (1 - r**2)
-        if not np.isfinite(k).all():
-            raise np.linalg.LinAlgError("the errors are perfectly correlated")
-        self.log_determinant -= float(self._counts @ np.log(k))
-        self.precision = self._spread(1.0, k - 1, -r * k)
+        if model.correlation:
+            log_determinant, weights = model.correlation.precision(self._theta)
+            self.log_determinant += log_determinant
+            self.precision = self._band(weights)
+        else:
+            assert self._scale is not None
+            self.precision = Banded(self._scale**2)
+
+    def _band(self, weights: Array) -> Banded:
+        return Banded(weights) if self._as_weights else self._model.band(weights, self._scale)
 
     @cached_property
-    def changes(self) -> list[Tridiagonal]:
+    def _slopes(self) -> tuple[Array, Array]:
+        correlation = self._model.correlation
+        return correlation.precision_slopes(self._theta) if correlation else (np.zeros(0),) * 2
+
+    @cached_property
+    def changes(self) -> list[Banded]:
         """The derivative of the precision in each coefficient."""
-        model, diagonal, lag = self._model, self.precision.diagonal, self.precision.lag
-        changes = [
-            Tridiagonal(
-                -2 * x * diagonal, None if lag is None else -model.pairs[:, j] * lag, model.chain
-            )
-            for j, x in enumerate(model.design.T)
-        ]
-        if model.serial:
-            (r, slope, _), k = self._lags, self._k
-            changes.append(self._spread(0.0, 2 * r * k**2 * slope, -(1 + r**2) * k**2 * slope))
-        return changes
+        by_slope = [self.precision.scaled(-x, np.add) for x in self._model.design.T]
+        return by_slope + [self._band(weights) for weights in self._slopes[1]]
 
-    def gradient(self, moments: Tridiagonal) -> Array:
+    def derivatives(self, moments: Banded, order: int = 2) -> tuple[Array, Array]:
         """Differentiate log|R| + trace(R^-1 M), for the symmetric M whose band is `moments`."""
-        own = 2 * self._model.design.sum(axis=0)
-        if self._model.serial:
-            own = np.append(own, -2 * self._counts @ (self._lags[0] * self._lags[1] * self._k))
-        return own + np.array([change.trace_with(moments) for change in self.changes])
-
-    def hessian(self, moments: Tridiagonal) -> Array:
-        """Differentiate the same twice."""
-        model, hessian = self._model, np.zeros((len(self.changes),) * 2)
-        if n_slopes := model.design.shape[1]:
-            for j, change in enumerate(self.changes):
-                hessian[j, :n_slopes] = -2 * (change.diagonal * moments.diagonal) @ model.design
-                if change.lag is not None:
-                    hessian[j, :n_slopes] -= 2 * (change.lag * moments.lag) @ model.pairs
-        if model.serial:
-            (r, slope, bend), k = self._lags, self._k
-            excess = 2 * k**2 * ((1 + 3 * r**2) * k * slope**2 + r * bend)
-            lag = -(k**2) * (2 * r * (3 + r**2) * k * slope**2 + (1 + r**2) * bend)
-            own = -2 * self._counts @ (k * ((1 + r**2) * k * slope**2 + r * bend))
-            hessian[-1, -1] = own + self._spread(0.0, excess, lag).trace_with(moments)
-            hessian[:, -1] = hessian[-1]
-        return hessian
+        design, correlation = self._model.design, self._model.correlation
+        split, size = design.shape[1], len(self.changes)
+        gradient, hessian = np.zeros(size), np.zeros((size, size))
+        if split:
+            gradient[:split] = 2 * (1 - self.precision.row_traces(moments)) @ design
+            for j, change in enumerate(self.changes if order > 1 else ()):
+                hessian[j, :split] = hessian[:split, j] = -2 * change.row_traces(moments) @ design
+        if correlation:
+            moments = moments if self._scale is None else moments.scaled(self._scale)
+            totals = moments.diagonal
+            if moments.lags is not None:
+                totals = correlation.collect(moments.diagonal, moments.lags)
+            gradient[split:] = self._slopes[0] + self._slopes[1] @ totals
+            hessian[split:, split:] = correlation.hessian(self._theta, totals) if order > 1 else 0
+        return gradient, hessian

@@ -1,7 +1,6 @@
 """The Gaussian likelihood in closed form, by maximum likelihood or REML."""
 
 import contextlib
-import copy
 from dataclasses import replace
 
 import numpy as np
@@ -206,10 +205,7 @@ class GaussianLikelihood(Likelihood):
     def working_model(self, layout: Layout, coef: Array, roots: list[Array]) -> WorkingModel:
         """Return the exact scores of the fixed columns. The other coefficients stand apart."""
         p, size, variance = len(layout.fixed), len(coef), np.exp(2 * coef[-1])
-        if len(layout.errors) and not coef[p:-1].any():
-            layout = copy.copy(layout)
-            layout.errors = layout.errors[:0]
-        errors, weights = coef[p:][: len(layout.errors)], residual_weights(coef[:p]) / variance
+        errors, weights = coef[p:-1], residual_weights(coef[:p]) / variance
         roots = [root / np.sqrt(variance) for root in roots]
         state = self.data.state(self.data.restrict(layout), errors, roots)
         score, information = np.zeros(size), 2.0 * self.problem.n_obs * np.eye(size)

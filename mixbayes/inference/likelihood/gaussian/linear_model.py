@@ -5,6 +5,7 @@ from functools import cached_property, partial
 
 from mixbayes._arrays import Array, is_same, numbers
 from mixbayes.inference.layout import Layout
+from mixbayes.inference.likelihood.gaussian.dense_system import DenseSystem
 from mixbayes.inference.likelihood.gaussian.error_derivatives import (
     GroupErrors,
     SparseErrors,
@@ -22,10 +23,9 @@ from mixbayes.inference.likelihood.gaussian.sparse_system import (
     SparseSystem,
     layout_key,
 )
-from mixbayes.inference.linalg.dense_cholesky import DenseSystem
-from mixbayes.inference.linalg.tridiagonal import Chain
+from mixbayes.inference.linalg.banded import Neighbours
 from mixbayes.inference.problem import Problem
-from mixbayes.models.design import CORRELATION
+from mixbayes.models.covariances.correlation import Correlation
 
 Structured = GroupErrors | SparseErrors
 Sums = GroupSums | SparseSums | Callable[[Array, list[Array]], Structured]
@@ -67,6 +67,7 @@ class LinearData:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self.is_grouped = problem, len(problem.design.factors) == 1
+        self._rows: dict[Correlation | None, SparseRows] = {}
         self._sums: tuple[object, Sums] | None = None
         self._state: tuple[Sums, list[float], State] | None = None
 
@@ -75,50 +76,52 @@ class LinearData:
         """The sums of a single factor, without an error structure."""
         return GroupStatistics(self._problem)
 
-    @cached_property
-    def _plain(self) -> SparseRows:
-        return SparseRows(self._problem)
-
-    @cached_property
-    def _serial(self) -> SparseRows:
-        assert self._problem.design.serial
-        return SparseRows(self._problem, Chain(self._problem.design.serial))
+    def _sparse(self, correlation: Correlation | None) -> SparseRows:
+        """Return the rows, with the links between groups that a correlation adds."""
+        if correlation not in self._rows:
+            neighbours = (
+                Neighbours(correlation.times.order, correlation.earlier) if correlation else None
+            )
+            self._rows[correlation] = SparseRows(self._problem, neighbours)
+        return self._rows[correlation]
 
     @cached_property
     def series_within_groups(self) -> bool:
         """Whether there is one factor, and no series of errors passes between its groups."""
-        design = self._problem.design
-        if not self.is_grouped or design.serial is None:
-            return self.is_grouped
-        index, previous = design.factors[0].group_index, design.serial.previous
-        return bool(((index == index[previous]) | (previous < 0)).all())
-
-    def _is_serial(self, layout: Layout) -> bool:
-        errors = self._problem.design.errors
-        return any(errors.terms[k].part == CORRELATION for k in errors.owner[layout.errors[-1:]])
-
-    def _rows(self, layout: Layout) -> SparseRows:
-        return self._serial if self._is_serial(layout) else self._plain
+        factors, correlations = self._problem.design.factors, self._problem.design.correlations
+        return self.is_grouped and all(
+            c.times.is_within(factors[0].group_index) for c in correlations
+        )
 
     def is_exact(self, layout: Layout) -> bool:
         """Tell whether a layout's V is factorised, or else its determinant estimated."""
-        return self.has_independent_groups(layout) or self._rows(layout).is_exact(layout)
+        return self.has_independent_groups(layout) or self._sparse(layout.correlation).is_exact(
+            layout
+        )
 
     def has_independent_groups(self, layout: Layout) -> bool:
         """Tell whether V is block diagonal by the groups of one factor."""
-        return self.series_within_groups if self._is_serial(layout) else self.is_grouped
+        return self.series_within_groups if layout.correlation else self.is_grouped
 
     def rows(self, layout: Layout) -> tuple[SparseSums, ErrorModel | None]:
         """Return a layout's columns, and its error structure if it has one."""
-        rows = self._rows(layout)
-        if not len(layout.errors):
+        rows, problem, correlation = (
+            self._sparse(layout.correlation),
+            self._problem,
+            layout.correlation,
+        )
+        if not layout.parts:
             return rows.restrict(layout), None
-        return rows.restrict(layout), ErrorModel(self._problem, layout.errors, rows.grouping.chain)
+        spread = problem.E(layout.errors[: -correlation.n_parameters if correlation else None])
+        model = ErrorModel(
+            spread, problem.rows.get("precision"), correlation, rows.grouping.neighbours
+        )
+        return rows.restrict(layout), model
 
     def plain(self, layout: Layout) -> SparseSums:
         """Return a layout's columns, without its error structure."""
         sums = self.restrict(layout)
-        return sums if isinstance(sums, SparseSums) else self._plain.restrict(layout)
+        return sums if isinstance(sums, SparseSums) else self._sparse(None).restrict(layout)
 
     def restrict(self, layout: Layout) -> Sums:
         """Return what a layout needs of the rows."""

@@ -7,10 +7,11 @@ import numpy as np
 
 from mixbayes._arrays import Array, premultiply, product, summed_products
 from mixbayes.inference.layout import Layout
-from mixbayes.inference.linalg.dense_cholesky import DenseSums, assemble, is_small
+from mixbayes.inference.likelihood.gaussian.dense_system import DenseSums
+from mixbayes.inference.linalg.banded import Banded, Neighbours
+from mixbayes.inference.linalg.dense_cholesky import assemble, is_small
 from mixbayes.inference.linalg.group_graph import Grouping
 from mixbayes.inference.linalg.precision import Columns, Precision, flatten, is_affordable
-from mixbayes.inference.linalg.tridiagonal import Chain, Tridiagonal
 from mixbayes.inference.problem import Problem
 
 
@@ -20,7 +21,7 @@ class SparseSums:
 
     random: Columns
     others: Array
-    weights: Tridiagonal
+    weights: Banded
 
     @cached_property
     def products(self) -> tuple[list[Array], Array]:
@@ -100,9 +101,9 @@ def layout_key(layout: Layout) -> list[bytes]:
 class SparseRows:
     """The rows of a problem with several grouping factors, or none."""
 
-    def __init__(self, problem: Problem, chain: Chain | None = None) -> None:
+    def __init__(self, problem: Problem, neighbours: Neighbours | None = None) -> None:
         self._problem, design = problem, problem.design
-        self.grouping = Grouping(design.factors, problem.n_obs, chain, design.group_rank)
+        self.grouping = Grouping(design.factors, problem.n_obs, neighbours, design.group_rank)
 
     def is_exact(self, layout: Layout) -> bool:
         """Tell whether a layout's precision is factorised."""
@@ -120,5 +121,5 @@ class SparseRows:
         problem = self._problem
         others = np.empty((problem.n_obs, len(layout.fixed) + 1))
         others[:, :-1], others[:, -1] = problem.X(columns=layout.fixed), problem.rows["y"]
-        weights = Tridiagonal(problem.rows.get("precision", np.ones(problem.n_obs)))
+        weights = Banded(problem.rows.get("precision", np.ones(problem.n_obs)))
         return SparseSums(Columns(self.grouping, self.random(layout)), others, weights)

@@ -12,8 +12,9 @@ from mixbayes.inference.likelihood.laplace.family_density import Density, make_d
 from mixbayes.inference.likelihood.laplace.plateau import off_plateau, on_plateau
 from mixbayes.inference.newton import Derivatives, Objective, minimize, with_ridge
 from mixbayes.inference.numerical_hessian import numerical_hessian
-from mixbayes.inference.problem import Params
-from mixbayes.models.design import DISPERSION, ZERO_INFLATION, Structure
+from mixbayes.inference.problem import Params, Problem
+from mixbayes.models.design import Structure
+from mixbayes.models.families.base import Family
 
 _MAX_RESTARTS = 5
 
@@ -22,6 +23,10 @@ class IntegratedLikelihood(Likelihood):
     """A likelihood whose random effects are integrated out numerically."""
 
     name = "Laplace approximation"
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._densities: dict[Family, Density] = {}
 
     @abstractmethod
     def laplace(self, layout: Layout) -> Objective:
@@ -34,7 +39,7 @@ class IntegratedLikelihood(Likelihood):
     def first_guess(self, structure: Structure) -> Params:
         """Return the fit of the fixed terms alone, with effects half the size of the noise."""
         layout, coef = self.layout(structure), self._origin()
-        objective = self._without_effects(layout.coef)
+        objective = self._without_effects(layout)
         if self.problem.design.separated:
             objective = with_ridge(objective, self._prior_precision[layout.coef])
         values = minimize(objective, coef[layout.coef], tolerance=0.1).theta
@@ -49,16 +54,19 @@ class IntegratedLikelihood(Likelihood):
         own = np.where(layout.coef < self.problem.n_fixed, np.nan, self._origin()[layout.coef])
         return np.append(own, np.full(layout.n_covariance, np.nan))
 
-    def _without_effects(self, coef: Array) -> Objective:
-        """Return the negative log-likelihood of some coefficients, with no random effects."""
-        X = self.fixed_design(coef, np.arange(self.problem.n_obs))
+    def _without_effects(self, layout: Layout) -> Objective:
+        """Return the negative log-likelihood of a layout's coefficients, with no random effects."""
+        X, density = (
+            self.fixed_design(layout.coef, np.arange(self.problem.n_obs)),
+            self.density(layout.family),
+        )
 
         def objective(theta: Array) -> tuple[float, Derivatives]:
             eta = self.predictors(X, theta)
-            value, slope, weights = self.density.curvature(eta)
+            value, slope, weights = density.curvature(eta)
 
             def derivatives() -> tuple[Array, Array]:
-                curvature = (self.density.expected(eta) or [weights])[0]
+                curvature = (density.expected(eta) or [weights])[0]
                 gradient = -summed_products(slope[:, :, None], X)[0]
                 return gradient, summed_products(X, product(curvature, X))
 
@@ -117,38 +125,38 @@ class IntegratedLikelihood(Likelihood):
         active = np.flatnonzero(params.coef)
         X = self.fixed_design(active, np.arange(problem.n_obs))
         eta = self.predictors(X, params.coef[active])
+        density = self.density(
+            problem.spec.family_of(problem.design.parts(problem.error_terms(active)))
+        )
         with np.errstate(all="ignore"):
-            curvature = np.abs(np.einsum("nkk->nk", self.density.curvature(eta)[2])).mean(axis=0)
+            curvature = np.abs(np.einsum("nkk->nk", density.curvature(eta)[2])).mean(axis=0)
         # Nearly separated binary data have almost no curvature; that is no reason to start huge.
         floor = 0.1 if problem.family.is_binary else 1e-300
         return np.where(curvature > 0, np.maximum(curvature, floor), 1.0) ** -0.5
 
-    @cached_property
-    def density(self) -> Density:
-        """The density of all rows, in their own order."""
-        return make_density(self.problem.family, self.problem.rows, self.problem.weights)
-
-    @property
-    def n_predictors(self) -> int:
-        """The number of predictors of a row, the family's parameters included."""
-        family = self.problem.family
-        return family.n_predictors + len(self.problem.family_start) - family.n_free
+    def density(self, family: Family) -> Density:
+        """Return the density of all rows, in their own order."""
+        if family not in self._densities:
+            self._densities[family] = make_density(family, self.problem.rows, self.problem.weights)
+        return self._densities[family]
 
     def fixed_design(self, coef: Array, rows: Array) -> Array:
         """Return the (row, predictor, coefficient) array that maps `coef` to the predictors."""
         problem = self.problem
-        columns = coef[coef < problem.n_fixed]
-        design = np.zeros((len(rows), self.n_predictors, len(coef)))
-        design[:, problem.design.fixed.slots[columns], np.arange(len(columns))] = problem.X(
-            columns=columns
-        )[rows]
+        columns, parts = (
+            coef[coef < problem.n_fixed],
+            problem.design.predictors(problem.error_terms(coef)),
+        )
+        family = problem.spec.family_of(parts)
+        n_predictors = family.n_predictors + len(problem.family_start) - family.n_free
+        design = np.zeros((len(rows), n_predictors, len(coef)))
+        slots = problem.design.fixed.slots[columns]
+        design[:, slots, np.arange(len(columns))] = problem.X(columns=columns)[rows]
         own = np.flatnonzero(coef >= problem.first_free)
-        design[:, coef[own] - problem.first_free + len(problem.family.starts), own] = 1
-        for part, slot in ((DISPERSION, 1), (ZERO_INFLATION, -1)) if problem.n_errors else ():
-            own = np.flatnonzero(
-                np.isin(coef - problem.n_fixed, problem.design.errors.of_part(part))
-            )
-            design[:, slot, own] = problem.E(coef[own] - problem.n_fixed)[rows]
+        design[:, coef[own] - problem.first_free + len(family.starts), own] = 1
+        for part in parts:
+            own = coef.searchsorted(problem.n_fixed + part.columns)
+            design[:, part.slot, own] = problem.E(part.columns)[rows]
         return design
 
     def _origin(self) -> Array:
@@ -159,7 +167,7 @@ class IntegratedLikelihood(Likelihood):
         if family.is_written_in_full:
             coef[: problem.n_fixed] = np.array(family.starts)[fixed.slots]
         elif fixed.intercept is not None:
-            coef[fixed.intercept] = (family.starts if family.link is None else problem.origin)[0]
+            coef[fixed.intercept] = (family.starts if not family.is_built_in else problem.origin)[0]
         return coef
 
     @cached_property

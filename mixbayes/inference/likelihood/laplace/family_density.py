@@ -23,7 +23,7 @@ def is_mode(gain: float, previous: float) -> bool:
 
 def make_density(family: Family, data: dict[str, Array], weights: Array) -> Density:
     """Return the density of the rows in `data`."""
-    if family.link is not None:
+    if family.is_built_in:
         return FamilyDensity(family, data, weights)
     from mixbayes.inference.likelihood.laplace.autodiff_density import AutodiffDensity
 

@@ -19,9 +19,9 @@ from mixbayes.inference.likelihood.gaussian.starting_values import diagonal_root
 from mixbayes.inference.likelihood.laplace.base import IntegratedLikelihood
 from mixbayes.inference.likelihood.laplace.family_density import SURE_STEP, Density, is_mode
 from mixbayes.inference.likelihood.variance_derivatives import joint_hessian, variance_derivatives
+from mixbayes.inference.linalg.banded import Banded
 from mixbayes.inference.linalg.conjugate_gradients import TOLERANCE
 from mixbayes.inference.linalg.precision import Columns, Precision
-from mixbayes.inference.linalg.tridiagonal import Tridiagonal
 from mixbayes.inference.newton import Derivatives, Objective, RecentHessian
 from mixbayes.inference.numerical_hessian import numerical_hessian
 from mixbayes.inference.problem import Params, Problem
@@ -181,7 +181,7 @@ class SparseLaplace(IntegratedLikelihood):
             X = self.fixed_design(layout.coef, np.arange(problem.n_obs))
             offset = 0.0 if problem.offset is None else problem.offset
             Z = Columns(self._rows.grouping, self._rows.random(layout))
-            self._latest = key, _Joint(self.density, X, Z, offset)
+            self._latest = key, _Joint(self.density(layout.family), X, Z, offset)
         return self._latest[1]
 
     def first_guess(self, structure: Structure) -> Params:
@@ -191,11 +191,11 @@ class SparseLaplace(IntegratedLikelihood):
             return guess
         joint, coef = self._joint(layout), guess.coef[layout.coef]
         with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
-            _, slope, weights = self.density.curvature(joint.predictors(coef))
+            _, slope, weights = joint.density.curvature(joint.predictors(coef))
             slope, weights = slope[:, 0], weights[:, 0, 0]
             if weights.min() > 1e-3 * (mean := weights.mean()) > 0:
                 others = np.column_stack([joint.X[:, 0, : len(layout.fixed)], slope / weights])
-                roots = diagonal_roots(SparseSums(joint.Z, others, Tridiagonal(weights / mean)))
+                roots = diagonal_roots(SparseSums(joint.Z, others, Banded(weights / mean)))
                 roots = [
                     b.basis @ root.clip(0, 1) / mean**0.5 for b, root in zip(layout.blocks, roots)
                 ]
@@ -209,7 +209,7 @@ class SparseLaplace(IntegratedLikelihood):
         def objective(theta: Array) -> tuple[float, Derivatives]:
             coef, roots = layout.split(theta)
             mode = joint.mode(coef, roots)
-            value = 0.5 * mode.precision.log_determinant - mode.log_joint - self.density.constant
+            value = 0.5 * mode.precision.log_determinant - mode.log_joint - joint.density.constant
             return value, lambda: (
                 joint.gradient(layout, mode),
                 recent.at(theta, lambda: joint.hessian(layout, mode)),

@@ -2,6 +2,7 @@
 
 import contextlib
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
@@ -32,7 +33,7 @@ class GroupedLaplace(IntegratedLikelihood):
         self.rows = {name: values[self.tiles.rows] for name, values in problem.rows.items()}
         self.weights = problem.weights[self.tiles.rows] * self.tiles.real
         flat = {name: values.ravel() for name, values in self.rows.items()}
-        self._density = make_density(problem.family, flat, self.weights.ravel())
+        self._density = cache(partial(make_density, data=flat, weights=self.weights.ravel()))
         self._latest: Integrand | None = None
 
     def integrand(self, layout: Layout) -> Integrand:
@@ -43,7 +44,8 @@ class GroupedLaplace(IntegratedLikelihood):
         return self._latest
 
     def _lay_out(self, layout: Layout) -> Integrand:
-        problem, rows, K = self.problem, self.tiles.rows.ravel(), self.n_predictors
+        problem, rows = self.problem, self.tiles.rows.ravel()
+        K = self.fixed_design(layout.coef, rows[:0]).shape[1]
         (block,) = layout.blocks
         slots = self.factor.effects.slots[block.columns]
         check_memory(
@@ -59,7 +61,7 @@ class GroupedLaplace(IntegratedLikelihood):
         return Integrand(
             layout,
             self.tiles,
-            self._density,
+            self._density(layout.family),
             self.fixed_design(layout.coef, rows).reshape(*shape, layout.n_coef),
             times(Z, block.basis[block.columns]).reshape(
                 shape[0], n_loaded * self.tiles.rows.shape[1], block.size

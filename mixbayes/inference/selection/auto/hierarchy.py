@@ -7,7 +7,8 @@ from collections.abc import Collection, Iterable, Iterator
 
 import numpy as np
 
-from mixbayes.models.design import CORRELATION, Effects, Term
+from mixbayes.models.design import Effects, Term
+from mixbayes.models.errors import CorrelatedErrors
 from mixbayes.models.formula.parser import as_power
 
 # A column whose mean is within this many standard deviations of zero counts as centred.
@@ -22,7 +23,7 @@ def margins(effects: Effects) -> Iterator[tuple[int, int]]:
     index = {
         (term.part, _monomial(term)): k
         for k, term in enumerate(effects.terms)
-        if term.product and term.part != CORRELATION
+        if term.product and term.part != CorrelatedErrors.argument
     }
     for (part, monomial), k in index.items():
         powers = dict(monomial)

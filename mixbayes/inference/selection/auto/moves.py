@@ -136,7 +136,7 @@ class Moves:
         factor, kept = self.design.factors[side], structure.random[side]
         if factor.rank or sum(bool(factor.effects.terms[k].product) for k in kept) < _MANY_SLOPES:
             return 0
-        pattern = structure.pattern(self.design, side)
+        pattern = structure.covariance(self.design, side).pattern
         size = len(pattern)
         return size if pattern.all() and size * (size + 1) / 2 > factor.n_groups else 0
 

@@ -178,7 +178,8 @@ def _is_affordable(design: Design) -> bool:
     full = Structure.full(design)
     return len(design.fixed.names) <= min(_MAX_FIXED, design.n_obs - 2) and all(
         len(factor.effects.names) <= _MAX_RANDOM
-        and full.n_covariance(design, k) <= np.clip(factor.n_groups * 5, *_MAX_COVARIANCES)
+        and full.covariance(design, k).n_parameters
+        <= np.clip(factor.n_groups * 5, *_MAX_COVARIANCES)
         for k, factor in enumerate(design.factors)
     )
 

@@ -92,8 +92,8 @@ def select_mcem(
     problem, design = task.problem, task.problem.design
     if criterion not in ("ebic", "bic") and (len(design.factors) > 1 or design.errors.terms):
         raise InputError(
-            f"criterion={criterion!r} is for one grouping factor, with no dispersion, "
-            "correlation or zero_inflation. Use the default criterion."
+            f"criterion={criterion!r} is for one grouping factor, with no error structure. "
+            "Use the default criterion."
         )
     check_flag("hierarchy", hierarchy)
     if hierarchy:
@@ -177,8 +177,8 @@ def _make_engine(
         return ExactEngine(quick, max_iter)
     if e_step == "exact":
         raise InputError("Only a Gaussian model has an exact E-step: use e_step='sample'.")
-    if task.problem.design.serial:
-        raise InputError("Serially correlated rows have only the exact E-step: use e_step='auto'.")
+    if task.problem.design.correlations:
+        raise InputError("Correlated errors have only the exact E-step: use e_step='auto'.")
     from mixbayes.inference.selection.mcem.monte_carlo import SampledEngine
 
     return SampledEngine(task.problem, task.seed, tolerance, max_draws, max_iter)

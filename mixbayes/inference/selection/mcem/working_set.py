@@ -16,9 +16,10 @@ from mixbayes._errors import InputError
 from mixbayes.inference.likelihood.base import Fit, Likelihood
 from mixbayes.inference.outcome import Task, require_estimable
 from mixbayes.inference.problem import Params
+from mixbayes.inference.selection.auto.hierarchy import anchors
 from mixbayes.inference.selection.score_tests import screen_fixed, screen_random
 from mixbayes.inference.selection.term_groups import TermGroups
-from mixbayes.models.design import ZERO_INFLATION, Design, Factor, Structure
+from mixbayes.models.design import Design, Factor, Structure
 
 _MAX_WHOLE_FIXED, _MAX_WHOLE_RANDOM = 60, 16
 # Of the candidates of one side that have no effect, about this many pass a round of tests.
@@ -143,12 +144,11 @@ class WorkingSet:
                     yield replace(structure, ranks=(*ranks[:k], other, *ranks[k + 1 :]))
 
     def _fewer_errors(self, structure: Structure) -> Iterator[Structure]:
-        terms = self._design.errors.terms
-        inflating = [k for k in structure.errors if terms[k].part == ZERO_INFLATION]
-        for k in sorted(structure.errors - self.task.keep.errors):
-            # The slopes of the extra zeros need their intercept.
-            if k not in inflating or not terms[k].is_intercept or len(inflating) == 1:
-                yield replace(structure, errors=structure.errors - {k})
+        needed = {
+            anchor for k, anchor in anchors(self._design.errors).items() if k in structure.errors
+        }
+        for k in sorted(structure.errors - self.task.keep.errors - needed):
+            yield replace(structure, errors=structure.errors - {k})
 
     def _descend(self, best: Fit, neighbours: Callable[[Structure], Iterator[Structure]]) -> Fit:
         """Move to the best neighbour for as long as that lowers BIC."""
@@ -180,7 +180,7 @@ def bic_penalty(design: Design, structure: Structure) -> float:
     """
     columns = design.fixed.columns(structure.fixed), design.errors.columns(structure.errors)
     return np.log(design.n_obs) * sum(map(len, columns)) + sum(
-        max(np.log(factor.n_groups), 2.0) * structure.n_covariance(design, k)
+        max(np.log(factor.n_groups), 2.0) * structure.covariance(design, k).n_parameters
         for k, factor in enumerate(design.factors)
     )
 

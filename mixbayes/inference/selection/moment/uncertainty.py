@@ -69,7 +69,7 @@ class GroupEquations:
 
     def symmetric(self, entries: Array) -> Array:
         """Return the covariance, in the layout's basis, that has these free entries."""
-        lower = self.layout.blocks[0].lower(entries)
+        lower = self.layout.blocks[0].covariance.root(entries)
         return lower + np.tril(lower, -1).T
 
     def variance_se(self, beta: Array) -> Array:

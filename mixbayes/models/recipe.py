@@ -10,16 +10,8 @@ import pandas as pd
 from mixbayes._arrays import Array
 from mixbayes._errors import InputError
 from mixbayes.models import frames
-from mixbayes.models.design import (
-    CORRELATION,
-    DISPERSION,
-    ZERO_INFLATION,
-    Design,
-    Effects,
-    Structure,
-    Term,
-    write_bar,
-)
+from mixbayes.models.design import Design, Effects, Structure, Term
+from mixbayes.models.errors import PREDICTORS, CorrelatedErrors
 from mixbayes.models.formula.encoding import Coder, Variable, encode
 from mixbayes.models.formula.expression import Expression
 from mixbayes.models.formula.model_frame import as_labels, wanted_columns
@@ -101,17 +93,17 @@ class Recipe:
             for term in (factor.effects.terms[k] for k in sorted(kept)):
                 blocks.setdefault(term.block if correlated else None, []).append(term)
             for block, terms in blocks.items():
-                width = sum(len(term.columns) for term in terms)
-                bar = "||" if block is None and width > 1 else "|"
-                inside = f"{self._side(terms)} {bar} {':'.join(factor.product)}"
-                parts.append(write_bar(inside, structure.rank(design, side)))
+                own = frozenset(k for k in kept if factor.effects.terms[k] in terms)
+                covariance = factor.covariance(own, block is not None, structure.rank(design, side))
+                parts.append(covariance.write(self._side(terms), ":".join(factor.product)))
         return f"{self.left} ~ {' + '.join(parts)}"
 
     def write_errors(self, design: Design, structure: Structure) -> dict[str, str | None]:
         """Write the arguments of ``Model`` that give the error structure of `structure`."""
         kept = [design.errors.terms[k] for k in sorted(structure.errors)]
-        options = {CORRELATION: next((t.name for t in kept if t.part == CORRELATION), None)}
-        for part in (DISPERSION, ZERO_INFLATION):
+        correlated = (term.name for term in kept if term.part == CorrelatedErrors.argument)
+        options = {CorrelatedErrors.argument: next(correlated, None)}
+        for part in PREDICTORS:
             terms = [term for term in kept if term.part == part]
             side = self._side([Term("", (), ()), *(term for term in terms if term.product)])
             options[part] = f"~ {side.removeprefix('1 + ')}" if terms else None

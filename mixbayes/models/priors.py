@@ -1,16 +1,17 @@
-"""The priors of a Bayesian model: the user's where given, checked against their parameters."""
+"""The priors that a model's parts declare, or the user's in their place.
+
+NumPyro is imported on use, so that a fit never waits for it.
+"""
 
 from collections.abc import Mapping
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import numpyro
-import numpyro.distributions as dist
-from numpyro.distributions import constraints
 
 from mixbayes._errors import InputError, suggestion
+
+WIDTH = 2.5
+"""The standard deviation of a weakly informative prior, in units of the data's own spread."""
 
 
 class Priors:
@@ -24,16 +25,28 @@ class Priors:
         self._units: dict[str, float] = {}
 
     def declare(
-        self, key: str, default: Any, start: Any, unit: float = 1.0, group: str = ""
+        self,
+        key: str,
+        kind: str,
+        arguments: tuple[Any, ...],
+        start: Any,
+        unit: float = 1.0,
+        group: str = "",
     ) -> None:
-        """Choose a prior. The sampler sees the parameter over `unit`, free of the user's units."""
+        """Choose a prior, by default the NumPyro distribution named `kind`.
+
+        The sampler sees the parameter over `unit`, free of the user's units.
+        """
+        import numpyro.distributions as dist
+
+        default = getattr(dist, kind)(*arguments).to_event()
         source, prior = key if key in self.given else group, default
         if source in self.given:
             prior = self.given[source]
             _check(source, prior, default, strict=group == "sd")
         self.priors[key], self._units[key] = prior, unit
         if np.all(prior.support(start)):
-            self.start[f"scaled {key}"] = jnp.asarray(start) / unit
+            self.start[f"scaled {key}"] = np.asarray(start) / unit
 
     def check_keys(self) -> None:
         """Refuse a prior that no parameter has taken."""
@@ -43,6 +56,9 @@ class Priors:
 
     def sample(self, key: str) -> Any:
         """Draw a parameter, in the user's units."""
+        import numpyro
+        import numpyro.distributions as dist
+
         prior, unit = self.priors[key], self._units[key]
         if unit != 1:
             scaling = dist.transforms.AffineTransform(0.0, 1 / unit, domain=prior.support)
@@ -52,6 +68,9 @@ class Priors:
 
 def _check(key: str, prior: Any, default: Any, strict: bool) -> None:
     """Refuse a prior whose values are not of the kind that the default's are."""
+    import jax
+    import numpyro.distributions as dist
+
     if not isinstance(prior, dist.Distribution):
         raise InputError(f"The prior for {key!r} must be a NumPyro distribution; got {prior!r}.")
     suits = prior.shape() == default.shape() and not prior.support.is_discrete
@@ -71,6 +90,8 @@ def _check(key: str, prior: Any, default: Any, strict: bool) -> None:
 
 
 def _kind(default: Any) -> str:
+    from numpyro.distributions import constraints
+
     support, shape = default.support, default.shape()
     if support is constraints.corr_cholesky:
         return f"Cholesky factors of correlations, such as LKJCholesky({shape[0]}, 2.0)"

@@ -1,0 +1,16 @@
+"""A linear model for the log of the family's spread."""
+
+from typing import Any
+
+from mixbayes.models.errors.predictor import Predictor
+
+
+class Dispersion(Predictor):
+    """The spread is sigma, the t scale, the negative binomial or gamma shape, or the precision."""
+
+    argument = name = "dispersion"
+    description, heading = "a log-linear model for the dispersion", "Dispersion: the log of {}"
+    needs, slot, owns_intercept, moves_mean, prior_sd = "has_spread", 1, False, False, 0.5
+
+    def at_means(self, nuisance: Any) -> Any:
+        return self.matrix.mean(axis=0) @ nuisance[self.columns]

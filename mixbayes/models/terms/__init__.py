@@ -1,0 +1,1 @@
+"""Random terms, one kind to a file."""

@@ -1,0 +1,78 @@
+"""Random effects that vary between the groups of a factor."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from mixbayes._arrays import Array, chunks, submatrix
+from mixbayes.models.covariances.diagonal import Diagonal
+from mixbayes.models.covariances.reduced_rank import ReducedRank
+from mixbayes.models.covariances.unstructured import Unstructured
+from mixbayes.models.effects import Effects, Product
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """Random candidates as a compact matrix, their grouping factor as codes, and a covariance."""
+
+    name: str
+    product: Product
+    labels: pd.Index
+    group_index: Array
+    effects: Effects
+    rank: int | None = None
+    """The rank of its covariance, if the formula limits that."""
+
+    @cached_property
+    def n_groups(self) -> int:
+        """The number of groups."""
+        return len(self.labels)
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The number of rows in each group."""
+        return np.bincount(self.group_index, minlength=self.n_groups)
+
+    @cached_property
+    def may_correlate(self) -> Array:
+        """Which pairs of columns the formula allows a covariance, or a variance."""
+        blocks = [self.effects.terms[k].block for k in self.effects.owner]
+        codes = np.array([-1 - j if block is None else block for j, block in enumerate(blocks)])
+        return codes[:, None] == codes[None, :]
+
+    @cached_property
+    def _member(self) -> Array:
+        """One row of each group."""
+        member = np.empty(self.n_groups, int)
+        member[self.group_index] = np.arange(len(self.group_index))
+        return member
+
+    def is_constant(self, values: Array) -> bool:
+        """Tell whether `values`, by row, never vary within a group."""
+        index = self.group_index
+        # Most columns vary within the first few rows' groups already.
+        if np.count_nonzero(values[:64] != values[self._member[index[:64]]]):
+            return False
+        by_group = values[self._member]
+        return all((values[rows] == by_group[index[rows]]).all() for rows in chunks(len(index), 16))
+
+    def is_within(self, other: "Factor") -> bool:
+        """Tell whether each group lies inside one group of `other`."""
+        return self.is_constant(other.group_index)
+
+    def covariance(self, kept: frozenset[int], correlated: bool, rank: int | None) -> Unstructured:
+        """Return the covariance of the `kept` terms, within the limits that the formula sets."""
+        columns = self.effects.columns(kept)
+        pattern = submatrix(self.may_correlate, columns)
+        if not correlated or np.count_nonzero(pattern) == len(columns) > 1:
+            return Diagonal(len(columns))
+        rank = min(rank or len(columns), self.rank or len(columns))
+        if rank < len(columns) and pattern.all():
+            return ReducedRank(pattern, rank)
+        return Unstructured(pattern)
+
+    def take(self, rows: Array) -> "Factor":
+        """Keep `rows`, in that order, with all the groups."""
+        return replace(self, group_index=self.group_index[rows], effects=self.effects.take(rows))
