@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,9 @@ import pandas as pd
 from mixbayes._errors import InputError, listing
 from mixbayes.reading.delimited import Rows
 
-_MISSING = ("", "NA", "N/A", "n/a", "#N/A", "#NA", "NaN", "nan", "NULL", ".", "<NA>")
+HEAD = 200
+"""The number of rows that show how many cells a row usually has."""
+MISSING = ("", "NA", "N/A", "n/a", "#N/A", "#NA", "NaN", "nan", "NULL", ".", "<NA>")
 _MISSING_NUMBER = (
     "na", "n.a.", "null", "none", "-", "--", "\u2013", "\u2014", "?", "#div/0!", "#value!", "#num!",
     "#ref!", "#null!", "#name?", "#nv", "n/a", "nan",
@@ -34,23 +37,48 @@ def to_frame(
     rows: Rows, find_header: bool, decimal: str | None, sep: str | None, guesses: list[str]
 ) -> pd.DataFrame:
     """Build the table. `sep` is None for a spreadsheet; `guesses` collects what was guessed."""
-    rows = [(line, cells) for line, cells in rows if any(map(str.strip, cells))]
-    header, body = _locate(rows, find_header, sep, guesses)
+    header, body = locate(rows, find_header, sep, guesses)
     cells = pd.DataFrame([row for _, row in body], [line for line, _ in body], dtype=object)
-    columns: dict[str, _Column] = {}
-    for k, name in enumerate(map(_as_written, header)):
-        column = _Column(cells[k].fillna("") if k in cells else pd.Series("", cells.index))
+    blank = pd.Series("", cells.index)
+    columns = [Column(cells.get(k, blank)) for k in range(len(header))]
+    return assemble(header, columns, decimal, sep, guesses)
+
+
+def assemble(
+    header: list[str],
+    found: Sequence["Column | pd.Series"],
+    decimal: str | None,
+    sep: str | None,
+    guesses: list[str],
+) -> pd.DataFrame:
+    """Name and convert the columns. A Series among them holds numbers that are already read."""
+    columns: dict[str, Column | pd.Series] = {}
+    for k, (name, column) in enumerate(zip(map(_as_written, header), found)):
         if name in columns:
             raise InputError(f"the header has {name!r} twice. Rename one of those columns.")
-        if not name and column.values:
+        if not name and (column.values if isinstance(column, Column) else column.count()):
             name = f"column{k + 1}"
             guesses.append(f"column {k + 1} has no name and is called {name!r}")
         if name:
             columns[name] = column
-    marks = _decimal_marks(columns, decimal, sep, guesses)
-    return pd.DataFrame(
-        {name: column.convert(name, marks[name], guesses) for name, column in columns.items()}
-    )
+    texts = {name: column for name, column in columns.items() if isinstance(column, Column)}
+    marks = _decimal_marks(texts, decimal, sep, guesses)
+    converted = {name: column.convert(name, marks[name], guesses) for name, column in texts.items()}
+    return pd.DataFrame(columns | converted, copy=False)
+
+
+def note_near_labels(name: str, labels: Iterable[str], guesses: list[str]) -> None:
+    """Name the labels of a column that may be one label, typed in several ways."""
+    plain = {label: "".join(label.casefold().split()) for label in labels}
+    keys = {
+        label: unicodedata.normalize("NFKC", key).rstrip(".\u3002") for label, key in plain.items()
+    }
+    spellings = Counter(keys.values())
+    if twins := sorted(label for label, key in keys.items() if spellings[key] > 1):
+        how = "case or spaces"
+        if len(set(plain.values())) > len(spellings):
+            how = "case, spaces, a final period or the width of characters"
+        guesses.append(f"{listing(twins)} in {name!r} differ only in {how}, and stay apart")
 
 
 def stored_cell(value: object) -> str:
@@ -71,25 +99,27 @@ def _clean(cell: str) -> str:
         return cell.strip()
     cell = re.sub("[\u00a0\u202f\u2009]", " ", cell.replace("\u200b", "").replace("\u2212", "-"))
     narrow = cell.strip().translate(_NARROW)
-    is_number = any(pattern.fullmatch(narrow) for pattern in _NUMBER.values())
-    return narrow if is_number else unicodedata.normalize("NFC", cell.strip())
+    is_numeral = any(pattern.fullmatch(narrow) for pattern in _NUMBER.values())
+    return narrow if is_numeral else unicodedata.normalize("NFC", cell.strip())
 
 
 def _filled(cells: list[str]) -> int:
     return sum(bool(cell.strip()) for cell in cells)
 
 
-def _is_number(cell: str) -> bool:
+def is_number(cell: str) -> bool:
+    """Tell whether a cell is a number under either decimal mark."""
     return any(pattern.fullmatch(_clean(cell)) for pattern in _NUMBER.values())
 
 
-def _locate(
+def locate(
     rows: Rows, find_header: bool, sep: str | None, guesses: list[str]
 ) -> tuple[list[str], Rows]:
     """Separate the header and the data from titles above and notes below."""
+    rows = [(line, cells) for line, cells in rows if any(map(str.strip, cells))]
     if len(rows) < 2:
         raise InputError("there is no header with rows of data under it.")
-    usual = np.median([_filled(cells) for _, cells in rows[:200]])
+    usual = np.median([_filled(cells) for _, cells in rows[:HEAD]])
     start = 0
     if find_header:
         start = next(
@@ -103,8 +133,8 @@ def _locate(
     header = [_clean(name) for name in names]
     if (
         find_header
-        and sum(map(_is_number, header)) > _filled(header) / 2
-        and _is_number(header[0] or "0")
+        and sum(map(is_number, header)) > _filled(header) / 2
+        and is_number(header[0] or "0")
     ):
         raise InputError(
             f"line {line} should name the columns, but holds numbers. Add a header, or give skip "
@@ -143,13 +173,15 @@ def _locate(
     return header, body
 
 
-class _Column:
+class Column:
     """The distinct cells of a column, and which of them each decimal mark can read."""
 
     def __init__(self, cells: pd.Series) -> None:
         self._codes, distinct = pd.factorize(cells)
-        self._lines, self._cells = cells.index, [_clean(cell) for cell in distinct]
-        self.values = [cell for cell in self._cells if cell not in _MISSING]
+        # An absent cell has the code -1, and so is the empty one at the end.
+        absent = [""] if (self._codes < 0).any() else []
+        self._lines, self._cells = cells.index, [*map(_clean, distinct.tolist()), *absent]
+        self.values = [cell for cell in self._cells if cell not in MISSING]
         self._numbers = [cell for cell in self.values if cell.lower() not in _MISSING_NUMBER]
         self.marks = [mark for mark in ".," if all(map(_NUMBER[mark].fullmatch, self._numbers))]
         self.marks = self.marks if self._numbers or not self.values else []
@@ -184,18 +216,13 @@ class _Column:
         elif all(cell.lower() in _BOOLEANS for cell in self.values):
             converted = {cell: _BOOLEANS[cell.lower()] for cell in self.values}
         else:
-            keys = {cell: "".join(cell.casefold().split()) for cell in self.values}
-            spellings = Counter(keys.values())
-            if twins := sorted(cell for cell, key in keys.items() if spellings[key] > 1):
-                guesses.append(
-                    f"{listing(twins)} in {name!r} differ only in case or spaces, and stay apart"
-                )
+            note_near_labels(name, map(_as_written, self.values), guesses)
         distinct = pd.Series([converted.get(cell, np.nan) for cell in self._cells])
         return distinct.iloc[self._codes].reset_index(drop=True)
 
 
 def _decimal_marks(
-    columns: dict[str, _Column], decimal: str | None, sep: str | None, guesses: list[str]
+    columns: dict[str, Column], decimal: str | None, sep: str | None, guesses: list[str]
 ) -> dict[str, str | None]:
     """Choose each numeric column's decimal mark: by its own cells, or else by the file's."""
     if decimal:

@@ -1,7 +1,6 @@
 """Cut a delimited text file into cells, whatever its encoding and separator."""
 
 import csv
-import gzip
 import io
 import re
 from collections import Counter
@@ -16,26 +15,34 @@ Rows = list[tuple[int, list[str]]]
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 
 
-def read_cells(
+def read_text(
     content: bytes, sep: str | None, encoding: str | None, skip: int, guesses: list[str]
-) -> tuple[Rows, str]:
-    """Return the rows after the first `skip` lines, and the separator."""
+) -> tuple[str, str]:
+    """Return the text with its first `skip` lines left blank, and the separator."""
     if sep is not None and (not isinstance(sep, str) or len(sep) != 1):
         raise InputError(f"sep must be one character; got {sep!r}.")
-    content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
     text = decode(content, encoding, guesses).replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError("this is not a text file, nor of a format that can be read.")
     # What a terminal or a chat window adds to text that is copied from it: colours and fences.
-    text = re.sub(r"\x1b\[[0-9;]*m|(?m:^```\w*(?=\r?$))", "", text)
-    lines = ["\n"] * skip + io.StringIO(text, newline=None).readlines()[skip:]
-    if hint := re.fullmatch(r'"?sep=(.)"?\n', "".join(lines[skip : skip + 1])):
-        sep, lines[skip] = sep or hint[1], "\n"
+    if "\x1b" in text or "`" in text:
+        text = re.sub(r"\x1b\[[0-9;]*m|(?m:^```\w*(?=\r?$))", "", text)
+    text = io.IncrementalNewlineDecoder(None, translate=True).decode(text, final=True)
+    text = "".join(text.split("\n", skip)[skip:])
+    if hint := re.match(r'"?sep=(.)"?(?=\n)', text):
+        sep, text = sep or hint[1], text[hint.end() :]
     if sep is None:
-        sep = _guess_separator([line for line in lines[: skip + 200] if line.strip()])
+        sep = _guess_separator(
+            [f"{line}\n" for line in text.split("\n", 200)[:200] if line.strip()]
+        )
         if sep not in ",\t":
             guesses.append(f"cells are separated by {_SEPARATORS[sep]}")
-    return _split(lines, sep, strict=True), sep
+    return "\n" * skip + text, sep
+
+
+def split_cells(text: str, sep: str) -> Rows:
+    """Cut a text into rows of cells."""
+    return _split(io.StringIO(text).readlines(), sep, strict=True)
 
 
 def _split(lines: list[str], sep: str, strict: bool) -> Rows:

@@ -1,15 +1,21 @@
 """Read a table from a file, as people really save them."""
 
 import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from mixbayes._errors import DataWarning, InputError, check_choice, check_count, issue, listing
-from mixbayes.reading.cells import stored_cell, to_frame
-from mixbayes.reading.delimited import read_cells
+from mixbayes.reading.archives import SIGNATURES, unpack
+from mixbayes.reading.cells import note_near_labels, to_frame
+from mixbayes.reading.delimited import read_text, split_cells
 from mixbayes.reading.encodings import as_western, refuse_east_asian
+from mixbayes.reading.plain import read_plain
+from mixbayes.reading.workbooks import read_sheet
 
 _SUFFIXES = {
     ".xlsx": "excel", ".xlsm": "excel", ".xls": "excel", ".parquet": "parquet", ".pq": "parquet",
@@ -44,7 +50,8 @@ def read_table(
     Parameters
     ----------
     path : path
-        A local file. All but text files need the ``files`` extra.
+        A local file, which may be compressed or alone in a ZIP archive. All but text files need
+        the ``files`` extra.
     sep : str, optional
         For a text file, the character between cells; ``" "`` means any run of white space.
     decimal : {".", ","}, optional
@@ -68,6 +75,17 @@ def read_table(
     if skip is not None:
         check_count("skip", skip, 0)
     file, guesses = Path(path).expanduser(), list[str]()
+    given = {"sep": sep, "decimal": decimal, "encoding": encoding, "sheet": sheet, "skip": skip}
+    frame = _read(file, file.name, given, guesses)
+    if guesses:
+        issue([DataWarning(f"Reading {file.name!r}: {'; '.join(guesses)}.")])
+    return frame
+
+
+def _read(
+    file: Path, name: str, given: dict[str, Any], guesses: list[str], is_inner: bool = False
+) -> pd.DataFrame:
+    """Read a file of any kind, which messages call `name`."""
     try:
         with file.open("rb") as stream:
             start = stream.read(16)
@@ -75,60 +93,56 @@ def read_table(
             kind = next(known, _SUFFIXES.get(file.suffix.lower(), "text"))
             # Many programs export plain text under a spreadsheet's name.
             kind = "text" if kind == "excel" and not start.startswith(tuple(_SIGNATURES)) else kind
-            content = start + stream.read() if kind == "text" else b""
+            is_needed = kind in ("text", "excel") or start.startswith(SIGNATURES)
+            content = start + stream.read() if is_needed else b""
     except OSError as error:
-        raise InputError(f"Cannot read {str(path)!r}: {error.strerror}.") from error
+        raise InputError(f"Cannot read {str(file)!r}: {error.strerror}.") from error
+    with _explained(name, "an archive"):
+        packed = unpack(content, file.name)
+    if packed:
+        if is_inner:
+            raise InputError(f"{name}: it is an archive within an archive. Unpack it first.")
+        # The readers of statistical formats need a file.
+        with tempfile.TemporaryDirectory() as folder:
+            inner = Path(folder, "table" + Path(packed[0]).suffix)
+            inner.write_bytes(packed[1])
+            return _read(inner, name, given, guesses, is_inner=True)
 
-    given = {"sep": sep, "decimal": decimal, "encoding": encoding, "sheet": sheet, "skip": skip}
     takes = _OPTIONS.get(kind, ("encoding",))
-    if unused := [name for name, value in given.items() if value is not None and name not in takes]:
-        raise InputError(
-            f"{listing(unused)} does not apply to {file.name!r}, which is read as {kind}."
-        )
-    try:
+    if unused := [key for key, value in given.items() if value is not None and key not in takes]:
+        raise InputError(f"{listing(unused)} does not apply to {name!r}, which is read as {kind}.")
+    decimal, skip = given["decimal"], given["skip"]
+    with _explained(name, kind):
         if kind == "text":
-            rows, sep = read_cells(content, sep, encoding, skip or 0, guesses)
-            frame = to_frame(rows, skip is None, decimal, sep, guesses)
+            text, sep = read_text(content, given["sep"], given["encoding"], skip or 0, guesses)
+            frame = read_plain(text, sep, skip is None, decimal, guesses)
+            if frame is None:
+                frame = to_frame(split_cells(text, sep), skip is None, decimal, sep, guesses)
         elif kind == "excel":
-            frame = to_frame(
-                _sheet(file, sheet, guesses)[skip:], skip is None, decimal, None, guesses
-            )
+            rows = read_sheet(content, given["sheet"], skip or 0, guesses)
+            frame = to_frame(rows, skip is None, decimal, None, guesses)
         else:
-            frame = _read_typed(file, kind, encoding, guesses)
-    except InputError as error:
-        raise InputError(f"{file.name}: {error}") from error
-    except ImportError as error:
-        raise InputError(
-            f"Reading {file.name!r} needs a package that is not installed ({error}). Install "
-            "mixbayes with its 'files' extra."
-        ) from error
-    except Exception as error:  # Each format's library has exceptions of its own.
-        raise InputError(
-            f"{file.name!r} cannot be read as {kind}; is it damaged? ({error})"
-        ) from error
-    if guesses:
-        issue([DataWarning(f"Reading {file.name!r}: {'; '.join(guesses)}.")])
+            frame = _read_typed(file, kind, given["encoding"], guesses)
+            for column, cells in frame.items():
+                if pd.api.types.infer_dtype(cells.dropna()) in ("string", "categorical"):
+                    note_near_labels(str(column), map(str, cells.dropna().unique()), guesses)
     return frame
 
 
-def _sheet(file: Path, sheet: str | int | None, guesses: list[str]) -> list[tuple[int, list[str]]]:
-    """Return the cells of a sheet as text, with their row numbers."""
-    with file.open("rb") as stream, pd.ExcelFile(stream) as book:
-        names = book.sheet_names
-        if sheet is not None and sheet not in names and sheet not in range(len(names)):
-            raise InputError(f"there is no sheet {sheet!r}; there are {listing(names)}.")
-        options: dict[str, Any] = {"header": None, "dtype": object, "na_filter": False}
-        if sheet is None:
-            filled = [
-                name
-                for name in names
-                if pd.read_excel(book, name, nrows=50, **options).shape[1] > 1
-            ]
-            sheet = (filled or names)[0]
-            if names[1:]:
-                guesses.append(f"used the sheet {sheet!r} of {listing(names)}")
-        cells = pd.read_excel(book, sheet, **options).to_numpy()
-    return [(k + 1, list(map(stored_cell, row))) for k, row in enumerate(cells)]
+@contextmanager
+def _explained(name: str, kind: str) -> Iterator[None]:
+    """Turn any failure into an `InputError` that names the file."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from error
+    except ImportError as error:
+        raise InputError(
+            f"Reading {name!r} needs a package that is not installed ({error}). Install "
+            "mixbayes with its 'files' extra."
+        ) from error
+    except Exception as error:  # Each format's library has exceptions of its own.
+        raise InputError(f"{name!r} cannot be read as {kind}; is it damaged? ({error})") from error
 
 
 def _read_typed(file: Path, kind: str, encoding: str | None, guesses: list[str]) -> pd.DataFrame:

@@ -1,4 +1,8 @@
+import bz2
 import gzip
+import io
+import lzma
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -100,6 +104,48 @@ def test_labels_that_nearly_agree_are_named(read):
     table, messages = read("a,b\nNew York,1\nNew\tYork,2\nnewyork,3\nBoston,4\n")
     assert table.a.nunique() == 4
     assert "'newyork' in 'a' differ only in case or spaces" in messages
+
+
+@pytest.mark.parametrize("odd", ["A1.", "\uff21\uff11", "a 1\u3002"])
+def test_a_final_period_or_wide_characters_are_named(read, odd):
+    table = pd.DataFrame({"a": ["A1", odd, "A.1", "A2"], "b": range(4)})
+    for content in (table.to_csv(index=False), table.astype({"a": "category"}).to_parquet()):
+        found, messages = read(content)
+        assert list(found.a) == list(table.a)
+        assert f"'A1', {odd!r} in 'a' differ only in" in messages
+        assert "A.1" not in messages
+
+
+def zipped(files):
+    with zipfile.ZipFile(stream := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in files.items():
+            archive.writestr(name, content)
+    return stream.getvalue()
+
+
+def test_an_archive_of_one_file_is_read(read, tmp_path):
+    TABLE.to_excel(tmp_path / "t.xlsx", index=False)
+    TABLE.to_stata(tmp_path / "t.dta", write_index=False, version=114)
+    for content in (
+        zipped({"study/": "", "study/t.csv": CLEAN, "__MACOSX/study/._t.csv": "\0"}),
+        *(zipped({name: (tmp_path / name).read_bytes()}) for name in ("t.xlsx", "t.dta")),
+        bz2.compress(CLEAN.encode()),
+        lzma.compress(TABLE.to_parquet()),
+    ):
+        pd.testing.assert_frame_equal(read(content, "data.zip")[0], TABLE, check_dtype=False)
+    assert read(zipped({"t.csv": "a;b\n1,234;1\n"}), decimal=",")[0].a[0] == 1.234
+
+
+def test_other_archives_are_named(read, tmp_path):
+    TABLE.to_csv(tmp_path / "t.tar.gz")
+    for content, message in [
+        (zipped({"a.csv": CLEAN, "b.csv": CLEAN}), "archive holds 'a.csv', 'b.csv'"),
+        (zipped({}), "archive holds no file"),
+        (zipped({"a.zip": zipped({"a.csv": CLEAN})}), "within an archive"),
+        ((tmp_path / "t.tar.gz").read_bytes(), "a tar, .* Unpack"),
+    ]:
+        with pytest.raises(mb.InputError, match=message):
+            read(content)
 
 
 def test_excel_with_a_title_and_several_sheets(tmp_path):
