@@ -1,6 +1,7 @@
 """Where data enter: any table becomes a pandas frame, any column numbers or levels."""
 
 import re
+import sys
 import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Mapping
@@ -9,9 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandas.api import types
+from pandas.api.extensions import ExtensionArray
 
 from mixbayes._arrays import Array
 from mixbayes._errors import DataWarning, InputError, MixbayesWarning, issue, suggestion
+from mixbayes.models.dates import is_date
 from mixbayes.models.labels import factorize as factorize
 
 _NUMBER = re.compile(r"\s*[-+]?[\d.,]*\d[.]?([eE][-+]?\d+)?\s*")
@@ -116,30 +119,48 @@ def _foreign_vector(series: Any) -> pd.Series:
     if dtype == nw.Categorical and series.implementation.is_pyarrow():
         return series.to_native().to_pandas()
     if dtype == nw.Enum:
-        return pd.Series(pd.Categorical(series.to_list(), dtype.categories))
+        return pd.Series(pd.Categorical(series.to_list(), dtype.categories, ordered=True))
     if dtype == nw.Categorical:
         # Unlike an Enum, it has no order of its own.
         return pd.Series(series.to_list()).astype("category")
     is_exact = (dtype.is_integer() or dtype == nw.Boolean) and not series.null_count()
+    if is_exact and dtype in (nw.Int128, nw.UInt128):
+        return pd.Series(series.to_list())  # NumPy has no such type.
     if dtype.is_float() or is_exact:
         return pd.Series(series.to_numpy(), copy=False)
     # As floats, long identifiers would merge.
     return pd.Series(series.to_list(), dtype=object if dtype.is_integer() else None)
 
 
+def to_pandas(values: Any) -> Any:
+    """Convert a table or a column of polars or Arrow, since NumPy would lose its levels' order."""
+    if isinstance(values, np.ndarray | pd.Series | pd.DataFrame | list | tuple):
+        return values
+    import narwhals as nw
+
+    if (arrow := sys.modules.get("pyarrow")) and isinstance(values, arrow.Array):
+        values = arrow.chunked_array([values])
+    foreign = nw.from_native(values, pass_through=True, allow_series=True)
+    if isinstance(foreign, nw.Series):
+        return _foreign_vector(foreign)
+    return as_frame(values) if isinstance(foreign, nw.DataFrame | nw.LazyFrame) else values
+
+
 def as_vector(name: str, values: Any) -> pd.Series:
     """Turn one column into a Series, by position: an index of its own is ignored."""
+    values = to_pandas(values)
     try:
         shape = np.shape(values)
     except ValueError:
         raise InputError(f"{name!r} must have one number or label in each cell.") from None
     if shape[1:] == (1,):
-        values = np.asanyarray(values)[:, 0]
+        is_frame = isinstance(values, pd.DataFrame)
+        values = values.iloc[:, 0] if is_frame else np.asanyarray(values)[:, 0]
     elif len(shape) != 1:
         raise InputError(f"{name!r} must be one-dimensional; its shape is {shape}.")
-    if not isinstance(values, pd.Series | pd.Index | pd.Categorical | list | tuple):
+    if not isinstance(values, pd.Series | pd.Index | ExtensionArray | list | tuple):
         values = np.asanyarray(values)
-    return pd.Series(values, copy=False).reset_index(drop=True)
+    return _decoded(pd.Series(values, copy=False).reset_index(drop=True))
 
 
 def check_lengths(columns: Mapping[str, Any]) -> None:
@@ -212,6 +233,7 @@ def numbers(name: str, values: pd.Series) -> Array:
         parsed = pd.to_numeric(values.astype(object), errors="coerce")
         words = values[parsed.isna() & values.notna()]
         cell = (words if len(words) else values.dropna()).head(1)
+        _refuse_date(name, str(cell.iloc[0]))
         raise InputError(
             f"{name!r} must be numeric, but row {cell.index[0]} holds the text "
             f"{str(cell.iloc[0])!r}. Correct the cell or convert the column to numbers."
@@ -246,6 +268,8 @@ def check_levels(name: str, values: pd.Series, coded: tuple[Array, pd.Index] | N
     is_number = np.array([bool(_NUMBER.fullmatch(text)) for text in texts], bool)
     if not is_number.any():
         return
+    if all(map(is_date, texts)):
+        _refuse_date(name, texts[0])
     rows = np.flatnonzero(codes >= 0)
     share, many = is_number[codes[rows]].mean(), is_number.sum() > 10
     if share == 1 and (many or any("." in text or "," in text for text in texts)):
@@ -259,6 +283,14 @@ def check_levels(name: str, values: pd.Series, coded: tuple[Array, pd.Index] | N
             f"{name!r} holds numbers, but row {values.index[first]} has the text "
             f"{texts[codes[first]]!r}. Correct that cell or mark it as missing, or write "
             f"factor({name}) to use the values as levels."
+        )
+
+
+def _refuse_date(name: str, text: str) -> None:
+    if is_date(text):
+        raise InputError(
+            f"{name!r} holds a date as text, {text!r}. Write as.numeric(as.Date({name})) for days, "
+            f"or factor(as.Date({name})) for levels."
         )
 
 

@@ -43,7 +43,7 @@ def from_arrays(
     matrices = {"X": as_matrix("X", X), "Z": as_matrix("Z", Z)}
     frames.check_lengths(vectors | {name: matrix for name, (matrix, _) in matrices.items()})
     frame = frames.as_frame(vectors)
-    if isinstance(y, pd.Series):
+    if isinstance(y, pd.Series | pd.DataFrame):
         frame.index = y.index
     missing = {name: values.isna().to_numpy() for name, values in vectors.items()}
     for key, (matrix, names) in matrices.items():
@@ -76,6 +76,7 @@ def from_arrays(
 
 def as_matrix(name: str, values: Any) -> tuple[Array, list[str]]:
     """Return a matrix of floats with the names of its columns."""
+    values = frames.to_pandas(values)
     if np.ndim(values) not in (1, 2):
         raise InputError(f"{name} must be a matrix; its shape is {np.shape(values)}.")
     if (
@@ -85,10 +86,9 @@ def as_matrix(name: str, values: Any) -> tuple[Array, list[str]]:
     ):
         matrix = np.asarray(values if values.ndim == 2 else values[:, None], float)
         return matrix, [f"{name.lower()}{j}" for j in range(matrix.shape[1])]
-    is_table = hasattr(values, "columns") and not isinstance(values, pd.DataFrame)
-    if not isinstance(values, pd.DataFrame | pd.Series) and not is_table:
+    if not isinstance(values, pd.DataFrame | pd.Series):
         values = np.asanyarray(values, object if isinstance(values, list) else None)
-    frame = frames.as_frame(values) if is_table else pd.DataFrame(values)
+    frame = pd.DataFrame(values)
     names = [c if isinstance(c, str) else f"{name.lower()}{j}" for j, c in enumerate(frame.columns)]
     matrix = np.empty(frame.shape)
     for j, column in enumerate(names):

@@ -9,6 +9,7 @@ import pandas as pd
 
 from mixbayes._arrays import Array
 from mixbayes._errors import InputError
+from mixbayes.models.dates import is_date, read_dates, read_formatted
 from mixbayes.models.formula import factors
 from mixbayes.models.formula.values import (
     Categorical,
@@ -41,10 +42,9 @@ def _to_numbers(x: Any, *, _state: State) -> Array:
         values = pd.to_timedelta(values) / pd.Timedelta(days=1)
     parsed = pd.to_numeric(values.astype(object), errors="coerce")
     if len(words := values[parsed.isna() & values.notna()]):
-        raise InputError(
-            f"{str(words.iloc[0])!r} is not a number. For the places of levels, write "
-            "as.numeric(factor(...))."
-        )
+        word = str(words.iloc[0])
+        what, inner = ("days", "as.Date") if is_date(word) else ("the places of levels", "factor")
+        raise InputError(f"{word!r} is not a number. For {what}, write as.numeric({inner}(...)).")
     return parsed.to_numpy(float).reshape(np.shape(plain(x)))
 
 
@@ -54,8 +54,15 @@ def _as_numeric(x: Any, *, _state: State) -> Array:
     return result
 
 
-def _as_date(x: Any, format: Any = "ISO8601") -> Any:
-    dates = pd.to_datetime(series(text(x)), format=format).dt.normalize()
+def _as_date(x: Any, format: Any = None, *, _state: State) -> Any:
+    """Return dates. New data have day and month in the order that the training data showed."""
+    codes, texts = pd.factorize(np.atleast_1d(np.asarray(text(x), object)))
+    if format is None or pd.api.types.infer_dtype(series(x).dropna()).startswith("date"):
+        distinct, day_first = read_dates(texts.tolist(), _state.get("day_first"))
+        _state |= {} if day_first is None else {"day_first": day_first}
+    else:
+        distinct = read_formatted(texts.tolist(), format)
+    dates = pd.Series(distinct.normalize().array.take(codes, allow_fill=True))
     return dates if is_by_row(x) else dates.iloc[0]
 
 
