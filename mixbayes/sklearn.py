@@ -16,7 +16,7 @@ from mixbayes.models.formula.factors import dummy, levels_of
 from mixbayes.models.formula.model_frame import wanted_columns
 from mixbayes.models.formula.parser import parse
 from mixbayes.models.formula.values import gaps, is_number, numbers, series
-from mixbayes.models.labels import match
+from mixbayes.models.labels import factorize, match
 from mixbayes.models.model import Model, unwrap
 
 try:
@@ -109,7 +109,9 @@ class MixedSelector(BaseEstimator):
         names = _column_names(X)
         formula = parse(self.formula, lambda: names)
         is_column = Expression(formula.left).is_column
-        data = _with_column(X, formula.left.strip("`"), y) if is_column and y is not None else X
+        data = X
+        if is_column and y is not None:
+            data = _with_response(X, formula.left.strip("`"), y, self.family)
         given = self.get_params(deep=False)
         for_model = ("family", "link", "weights", "dispersion", "correlation", "zero_inflation")
         model = Model(self.formula, data, cuts=self.cuts, **{key: given[key] for key in for_model})
@@ -182,13 +184,15 @@ class MixedSelector(BaseEstimator):
         by_level = expected if expected.ndim == 2 else np.column_stack([1 - expected, expected])
         return by_level[:, self._columns]
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Return R², or a classifier's accuracy, or the concordance of survival times.
 
         Parameters
         ----------
         X, y
             As for `fit`. Rows that lack a response or a prediction are left out, with a warning.
+        sample_weight : array, optional
+            Each row's weight in the score. In the concordance, a pair has the product of its two.
 
         Returns
         -------
@@ -202,7 +206,8 @@ class MixedSelector(BaseEstimator):
             observed = self._observed(X)
             if y is not None:
                 self._check_outcome(X, y)
-        known = ~np.any([gaps(each) for each in (predicted, *observed)], axis=0)
+        weights = _score_weights(sample_weight, predicted)
+        known = ~np.any([gaps(each) for each in (predicted, weights, *observed)], axis=0)
         if not known.any():
             raise InputError("No row has both a response and a prediction.")
         if not known.all():
@@ -210,14 +215,16 @@ class MixedSelector(BaseEstimator):
                 [DataWarning(f"The score leaves out {(~known).sum()} row(s) with missing values.")]
             )
         predicted, observed = predicted[known], [each[known] for each in observed]
+        if not (weights := weights[known]).any():
+            raise InputError("sample_weight is 0 in every row that can be scored.")
         if self._event is not None:
-            return _concordance(
-                predicted, numbers(observed[0]), dummy(observed[1], self._event) > 0
-            )
+            failed = dummy(observed[1], self._event) > 0
+            return _concordance(predicted, numbers(observed[0]), failed, weights)
         if not hasattr(self, "classes_"):
-            return float(r2_score(numbers(observed[0]), predicted))
+            return float(r2_score(numbers(observed[0]), predicted, sample_weight=weights))
         classes = self.classes_.tolist()
-        return float(np.mean(match(observed[0], classes) == match(predicted, classes)))
+        is_right = match(observed[0], classes) == match(predicted, classes)
+        return float(np.average(is_right, weights=weights))
 
     def _expected(self, X: Any) -> Array:
         check_is_fitted(self, "result_")
@@ -273,20 +280,61 @@ def _column_names(X: Any) -> list[str]:
     return frames.column_names(X)
 
 
-def _with_column(X: Any, name: str, y: Any) -> pd.DataFrame:
+def _with_response(X: Any, name: str, y: Any, family: Any) -> pd.DataFrame:
+    """Put `y` in the response's column, whose order it takes if it has lost its own."""
     frame, values = frames.as_frame(X), frames.as_vector("y", y)
     frames.check_lengths({"X": frame, "y": values})
     frame = frame.set_axis(frames.column_names(frame, [name]), axis=1)
+    own = frames.column(frame, name) if name in frame and values.dtype != "category" else None
+    if own is not None and (order := _order_of(values, own)) is not None:
+        has_classes = family in ("bernoulli", "binomial", "ordinal") or not is_number(values)
+        if own.dtype == "category" and has_classes:
+            values = values.astype(pd.CategoricalDtype(order, ordered=True))
+    elif family == "ordinal" and isinstance(y, np.ndarray) and y.dtype.kind == "i" and y.min() == 0:
+        note = DataWarning(
+            "The classes of y are taken in the order 0, 1, 2 and so on. If cross_val_predict gave "
+            f"those numbers to labels, that order is alphabetical: keep {name!r} in X, as a "
+            "Categorical. If the order is right, say so in the same way."
+        )
+        issue([note], depth=2)
     frame[name] = values.array
     return frame
 
 
-def _concordance(hazard: Array, times: Array, failed: Array) -> float:
+def _order_of(y: pd.Series, own: pd.Series) -> pd.Index | None:
+    """Return the labels of `y` in the order of `own`, if they stand for its levels.
+
+    They do if they are the same labels, or number them alphabetically, as scikit-learn does.
+    """
+    if own.dtype != "category" and not is_number(own):
+        return None
+    (codes, labels), (places, levels) = factorize(y), factorize(own)
+    if len(labels) != len(levels):
+        return None
+    for order in (match(levels, labels), np.array(levels.tolist()).argsort().argsort()):
+        if np.array_equal(np.append(order, -1)[places], codes):
+            return labels[order]
+    return None
+
+
+def _score_weights(given: Any, predicted: Array) -> Array:
+    if given is None:
+        return np.ones(len(predicted))
+    values = frames.as_vector("sample_weight", given)
+    frames.check_lengths({"X": predicted, "sample_weight": values})
+    weights = frames.numbers("sample_weight", values)
+    if (weights < 0).any() or np.isinf(weights).any():
+        raise InputError("sample_weight must be finite, and not negative.")
+    return weights
+
+
+def _concordance(hazard: Array, times: Array, failed: Array, weights: Array) -> float:
     """Return Harrell's C: how often the one of two rows that failed first had the higher hazard."""
     agree = pairs = 0.0
     for rows in chunks(len(times), len(times)):
         first = times[rows, None]
         outlives = failed[rows, None] & ((times > first) | ((times == first) & ~failed))
-        agree += (outlives * (1 + np.sign(hazard[rows, None] - hazard))).sum() / 2
-        pairs += outlives.sum()
+        counted = outlives * weights[rows, None] * weights
+        agree += (counted * (1 + np.sign(hazard[rows, None] - hazard))).sum() / 2
+        pairs += counted.sum()
     return float(agree / pairs) if pairs else np.nan

@@ -132,6 +132,48 @@ def test_a_score_counts_the_rows_that_it_leaves_out(data):
     assert "leaves out 2 row(s)" in messages
 
 
+def test_a_score_takes_sample_weights(data):
+    """A weight of k counts as k copies of the row."""
+    data = data.assign(time=np.ceil(9 * data.positive), status=data.h > 1, binary=data.binary > 0)
+    weights = np.arange(len(data)) % 4
+    for left in ("y", "binary", "Surv(time, status)"):
+        fitted = MixedSelector(f"{left} ~ x1 + x2 + (1 | g)").fit(data)
+        expected = fitted.score(data.loc[data.index.repeat(weights)])
+        assert fitted.score(data, sample_weight=weights) == pytest.approx(expected)
+        assert fitted.score(data) != pytest.approx(expected)
+    for bad, message in [(-weights, "negative"), (0 * weights, "is 0"), ([1, 2], "Lengths")]:
+        with pytest.raises(mb.InputError, match=message):
+            fitted.score(data, sample_weight=bad)
+
+
+@pytest.mark.parametrize(
+    ("family", "link", "labels"),
+    [("ordinal", None, ["low", "mid", "high"]), ("bernoulli", "cloglog", ["well", "ill"])],
+)
+def test_classes_keep_the_order_that_x_gives_them(data, family, link, labels):
+    data = data.assign(z=pd.qcut(data.y, len(labels), labels=labels))
+    selector = MixedSelector("z ~ x1 + x2 + (1 | g)", family, link=link)
+    folds = list(GroupKFold(2).split(data, groups=data.g))
+    train, test = (data.iloc[rows] for rows in folds[0])
+    expected = clone(selector).fit(train).predict_proba(test)
+    found, messages = caught(
+        cross_val_predict, selector, data, data.z, cv=folds, method="predict_proba"
+    )
+    np.testing.assert_allclose(found[folds[0][1]], expected)
+    assert "alphabetical" not in messages
+    np.testing.assert_allclose(selector.fit(train, list(train.z)).predict_proba(test), expected)
+
+
+def test_numbered_classes_whose_order_is_unknown_are_named(data):
+    z = pd.qcut(data.y, 3, labels=["low", "mid", "high"])
+    selector = MixedSelector("z ~ x1 + (1 | g)", "ordinal", keep="x1")
+    assert "alphabetical" in caught(selector.fit, data, np.unique(z, return_inverse=True)[1])[1]
+    # Numbers that are no alphabetical renumbering have their own order.
+    forward = selector.fit(data, z.to_frame()).result_.fixed["x1"]
+    backward = selector.fit(data.assign(z=z), 3 - z.cat.codes).result_.fixed["x1"]
+    assert backward == pytest.approx(-forward, rel=1e-3)
+
+
 def test_bad_input(data):
     with pytest.raises(NotFittedError):
         MixedSelector(FORMULA).predict(data)
