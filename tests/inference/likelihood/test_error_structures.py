@@ -26,7 +26,7 @@ ERRORS = [
     {"correlation": "ar1(visit | g)"},
     {"dispersion": "~ x3 + f"},
     {"correlation": "ar1(day | g)", "dispersion": "~ x3"},
-    {"correlation": "cs(visit | g)", "dispersion": "~ x3"},
+    {"correlation": "cs(visit | g:f)", "dispersion": "~ x3"},
 ]
 
 
