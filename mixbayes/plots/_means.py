@@ -95,9 +95,7 @@ def means(
             bbox_to_anchor=(1, 1),
         )
     ax.set_xlabel(literal(":".join(map(str, along.columns))))
-    what = _response(record, table, options)
-    what = what.capitalize() if what == "probability" else f"Mean of {what}"
-    ax.set_ylabel(f"{what}, with {_level(options)} interval")
+    ax.set_ylabel(f"{_names(record, table, options)[1]}, with {_level(options)} interval")
     return _caution(ax, record, table, bool(notes))
 
 
@@ -140,7 +138,7 @@ def contrasts(
     for name in keys.columns[:-1]:
         keys[name] = [f"{name} {value}" for value in keys[name].astype(str)]
     label_rows(ax, [": ".join(map(str, row)) for row in keys.itertuples(index=False)])
-    what = f"Difference in {_response(record, table, options)}"
+    what = f"Difference in {_names(record, table, options)[0]}"
     if is_ratio:
         from matplotlib import ticker
 
@@ -185,10 +183,10 @@ def _level(options: dict[str, Any]) -> str:
     return f"{100 * options.get('level', 0.95):g}%"
 
 
-def _response(record: Record, table: pd.DataFrame, options: dict[str, Any]) -> str:
+def _names(record: Record, table: pd.DataFrame, options: dict[str, Any]) -> list[str]:
     if record.spec.response in table.index.names:
-        return "probability"
-    return literal(quantity(record, options.get("scale", "link")), 36)
+        return ["probability", "Probability"]
+    return [literal(name, 50) for name in quantity(record, options.get("scale", "link"))]
 
 
 def _caution(ax: "Axes", record: Record, table: pd.DataFrame, was_warned: bool) -> "Axes":

@@ -7,9 +7,11 @@ import numpy as np
 from scipy import special
 
 from mixbayes._arrays import Array
+from mixbayes._errors import InputError
 from mixbayes.models import frames
 from mixbayes.models.formula.evaluation import Evaluation
 from mixbayes.models.formula.expression import Expression
+from mixbayes.models.formula.parser import parse
 from mixbayes.models.formula.syntax import Node, read
 from mixbayes.models.formula.values import is_number, numbers
 from mixbayes.models.specification import Specification
@@ -52,13 +54,18 @@ def back_transform(spec: Specification) -> BackTransform:
     if spec.recipe is None or spec.data is None or spec.family.is_discrete:
         return BackTransform(spec.response)
     text, data = spec.recipe.left, spec.data
+    if parse(f"{text} ~ 1").is_survival:
+        return BackTransform(spec.response)
     if not spec.recipe.trusted and not Expression(text).is_plain():
         return BackTransform(spec.response, is_whole=False)
     node, value = read(text), Evaluation(frames.Columns(data), {}).value
     steps, is_transform = list[Function](), False
     while node.kind != "name":
         operands = node.parts[node.kind == "call" :]
-        values = [value(each.parts[0] if each.kind == "keyword" else each) for each in operands]
+        try:
+            values = [value(each.parts[0] if each.kind == "keyword" else each) for each in operands]
+        except InputError:  # An argument names an option, as in FUN = median.
+            break
         varying = [k for k, each in enumerate(values) if np.size(each) == len(data)]
         if len(varying) != 1 or not is_number(values[k := varying[0]]):
             break

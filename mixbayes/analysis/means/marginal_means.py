@@ -17,7 +17,7 @@ from mixbayes.analysis.tests.degrees_of_freedom import Reference, reference, t_c
 from mixbayes.analysis.tests.post_selection import Noted, holds_for_rows, noted
 from mixbayes.analysis.tests.wald import estimates_table, withhold
 from mixbayes.models.families.ordinal import Ordinal
-from mixbayes.models.labels import level_name
+from mixbayes.models.labels import level_name, match, meaning
 from mixbayes.results.record import Record
 
 _MAX_CONTRASTS = 20_000
@@ -47,8 +47,8 @@ class _Means:
         categories = family.levels if isinstance(family, Ordinal) and response in by else ()
         if categories and scale != "response":
             raise InputError(f"by={response!r} gives probabilities: use scale='response'.")
-        self.record, self.scales, self.by_category = record, Scales(record), bool(categories)
-        errors = self.scales.terms if scale == "response" else ()
+        self.record, self.scales, self.by_category = record, Scales(record, scale), bool(categories)
+        errors = self.scales.terms
         grid = Grid(record, term, [n for n in by if not categories or n != response], at, errors)
         self.focus, self.by, self.index = grid.focus, grid.by, grid.index
         if categories:
@@ -192,13 +192,18 @@ def _pairs(labels: list[str], families: list[Array], control: Any, adjust: str) 
             )
         return [np.array(list(itertools.combinations(each, 2))) for each in families]
     if control is not None:
-        known = dict.fromkeys(labels[k] for each in families for k in each)
-        check_choice("control", level_name(control), list(known))
+        known, name = (
+            list(dict.fromkeys(labels[k] for k in np.concatenate(families))),
+            level_name(control),
+        )
+        # A date may be written without its time of day.
+        place = -1 if name in known else match([meaning(control)], known)[0]
+        check_choice("control", control := name if place < 0 else known[place], known)
     return [
         np.array([(k, base) for k in each if k != base])
         for each in families
         for base in each
-        if (base == each[0] if control is None else labels[base] == level_name(control))
+        if (base == each[0] if control is None else labels[base] == control)
     ]
 
 

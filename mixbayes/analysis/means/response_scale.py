@@ -19,16 +19,17 @@ from mixbayes.results.rows import make_point
 
 
 class Scales:
-    """A result's means on each scale. `terms` are those of its error structure that they need."""
+    """A result's means on the link scale and on `scale`, which needs the error `terms`."""
 
-    def __init__(self, record: Record) -> None:
+    def __init__(self, record: Record, scale: str) -> None:
         self._record, estimates = record, record.estimates
         self.back = back_transform(record.spec)
+        errors = record.structure.errors if scale == "response" else frozenset()
         # Numbering the parameters shows which of them a prediction takes.
         numbered = replace(estimates, nuisance=np.arange(len(estimates.nuisance), dtype=float))
         self._spec, _, _, places = on_new_data(
             record.spec,
-            Structure(frozenset(), (), (), record.structure.errors),
+            Structure(frozenset(), (), (), errors),
             numbered,
             formula_data(record, "Marginal means")[1].iloc[:1],
         )
@@ -85,13 +86,17 @@ def _step(values: Array, se: Array) -> Array:
     return 1e-4 * np.where(se > 0, np.minimum(se, 1), 1) + 1e-9 * np.abs(values)
 
 
-def quantity(record: Record, scale: str) -> str:
-    """Name what the means on a scale are means of."""
-    name, family = record.spec.response, record.spec.family
+def quantity(record: Record, scale: str) -> tuple[str, str]:
+    """Name what the means on a scale are means of, and the means themselves."""
+    name, family, kind = record.spec.response, record.spec.family, "Mean of"
     if isinstance(family, Survival):
-        return "relative hazard" if scale == "response" else "log relative hazard"
+        name = "relative hazard" if scale == "response" else "log relative hazard"
+        return name, name.capitalize()
     if isinstance(family, Ordinal):
-        return f"category of {name}" if scale == "response" else f"latent {name}"
-    if scale == "response":
-        return back_transform(record.spec).name
-    return name if family.link == "identity" else f"{family.link}({name})"
+        name = f"{name} category" if scale == "response" else f"latent {name}"
+    elif scale == "response":
+        back = back_transform(record.spec)
+        name, kind = back.name, "Back-transformed mean of" if back.steps else kind
+    elif family.link != "identity":
+        name = f"{family.link}({name})"
+    return name, f"{kind} {name}"

@@ -132,6 +132,7 @@ def test_a_condition_on_a_date_is_taken_at_the_mean_date(table):
     np.testing.assert_allclose(
         fit("f + factor(date)", data).means("f"), fit("f + factor(day)", data).means("f"), 1e-4
     )
+    assert len(dated.contrasts("date", "none", control="2021-03-26")) == 6
     with pytest.raises(mb.InputError, match="times like"):
         dated.means("f", at={"date": "soon"})
 

@@ -8,6 +8,7 @@ from matplotlib import pyplot
 from scipy import special
 
 import mixbayes as mb
+from mixbayes.models.families.gaussian import Gaussian
 
 LIMITS = ["estimate", "lower", "upper"]
 
@@ -48,7 +49,7 @@ def test_a_transformed_response_is_transformed_back(table, left, inverse, name):
     pairs = result.contrasts("f", control="a", scale="response")
     np.testing.assert_allclose(pairs["estimate"], back[1:, 0] - back[0, 0])
     label = mb.plots.means(result, scale="response").get_ylabel()
-    assert label.replace(" ", "").startswith(f"Meanof{name},") and not said
+    assert f"eanof{name}," in label.replace(" ", "") and not said
     pyplot.close("all")
 
 
@@ -86,6 +87,28 @@ def test_a_factor_of_the_extra_zeros_alone_has_means(table):
     assert pairs["estimate"] == pytest.approx(-np.diff(means["estimate"])[0]) and pairs["upper"] < 0
     with pytest.raises(mb.InputError, match="scale='response'"):
         result.means("arm")
+
+
+def test_the_mean_is_the_familys_at_the_whole_point(table, monkeypatch):
+    result = mb.fit(mb.Model("y ~ 0 + f + (1 | g)", table))
+    sigma, link = float(result.family_params["sigma"]), result.means("f")
+    log_se = np.diff(np.log(result.confint().loc["sigma"]))[0] / (2 * special.ndtri(0.975))
+    # The mean of exp(y), which depends on the spread too.
+    monkeypatch.setattr(Gaussian, "mean", lambda _, p, rows: np.exp(p[0] + np.exp(2 * p[1]) / 2))
+    means = result.means("f", scale="response")
+    np.testing.assert_allclose(means["estimate"], np.exp(link["estimate"] + sigma**2 / 2))
+    se = means["estimate"] * np.hypot(link["se"], sigma**2 * log_se)
+    np.testing.assert_allclose(means["se"], se, 0.02)
+    np.testing.assert_allclose(means["lower"] * means["upper"], means["estimate"] ** 2)
+
+
+def test_a_loaded_result_has_the_same_means_and_no_warning(table, tmp_path):
+    for left in ("log(y)", "Surv(y, binary)"):
+        result = mb.fit(mb.Model(f"{left} ~ f + (1 | g)", table))
+        result.save(tmp_path / "result.mixbayes")
+        means, said = caught(mb.load(tmp_path / "result.mixbayes").means, "f", scale="response")
+        pd.testing.assert_frame_equal(means, result.means("f", scale="response"))
+        assert not said
 
 
 def test_ordinal_means_are_those_of_emmeans():
