@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -75,6 +76,7 @@ class Grid:
                 hint = suggestion(str(name), self._kept)
                 raise InputError(f"at names {name!r}, which the model does not use. {hint}")
         self._at = dict(at or {})
+        self._coded = cache(lambda name: factorize(self._data[str(name)]))
         self._hold_conversions()
         self._lay_out([*self.by, *self.focus])
 
@@ -176,12 +178,12 @@ class Grid:
     def _levels(self, name: str) -> pd.Index | None:
         """Return a column's values in the model's order, if a factor tells all of them apart."""
         for source, variable in self._recipe.variables.items():
-            columns = self._sources[source] if variable.levels else []
-            own = pd.Index(variable.levels or ())
-            if name in columns and len(own) == len(self._data[columns].drop_duplicates()):
-                levels = factorize(self._data[name])[1]
-                order = pd.Index(map(level_name, levels)).get_indexer(own)
-                return levels[order] if (order >= 0).all() else levels
+            if variable.levels and name in (columns := self._sources[source]):
+                levels = self._coded(name)[1]
+                cells = self._data[columns].drop_duplicates() if columns[1:] else levels
+                if len(variable.levels) == len(cells):
+                    order = pd.Index(map(level_name, levels)).get_indexer(pd.Index(variable.levels))
+                    return levels[order] if (order >= 0).all() else levels
         return None
 
     def _values(self, name: str) -> tuple[pd.Index, bool]:
@@ -190,7 +192,7 @@ class Grid:
         times = None if levels is not None else as_times(column)
         number = None if levels is not None else number_source(name, self._sources, self._data)
         is_factor = levels is not None or not (number or frames.is_numeric(column))
-        levels = factorize(column)[1] if levels is None else levels
+        levels = self._coded(name)[1] if levels is None else levels
         is_factor |= len(levels) <= 2
         if name in self._at:
             return _given(name, self._at[name], times), is_factor
@@ -258,7 +260,7 @@ class Grid:
         """
         codes, places = {}, {}
         for name in factors:
-            own, levels = factorize(self._data[name])
+            own, levels = self._coded(name)
             place = match(levels, self._grid[name])
             if len(levels) > 1 and own.min() >= 0 and (place >= 0).sum() == len(self._grid[name]):
                 codes[name], places[name] = own, place[own]
