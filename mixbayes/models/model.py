@@ -39,7 +39,7 @@ class Model:
         scale, the negative binomial or gamma shape, or the beta precision.
     correlation : str, optional
         ``"ar1(time | group)"``: Gaussian errors of one group have correlation rho to the power of
-        the gap between their times.
+        the gap between their times. With ``cs`` in place of ``ar1``, any two have the same.
     zero_inflation : str, optional
         A logit model, like ``"~ 1"``, for extra zeros among Poisson or negative binomial counts.
     cuts : sequence of float, optional

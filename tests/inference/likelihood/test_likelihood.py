@@ -8,6 +8,7 @@ import mixbayes as mb
 from mixbayes.inference.layout import Layout
 from mixbayes.inference.likelihood.choose import best_likelihood, quick_likelihood
 from mixbayes.inference.likelihood.gaussian.likelihood import GaussianLikelihood
+from mixbayes.inference.likelihood.laplace.sparse import SparseLaplace
 from mixbayes.inference.linalg.padded_groups import PaddedGroups
 from mixbayes.inference.problem import Problem
 from mixbayes.models.design import Structure
@@ -241,3 +242,18 @@ def test_accurate_fits_escape_a_false_maximum_of_the_laplace_approximation(metho
     assert result.converged
     assert result.loglik == pytest.approx(by_brute_force(result), abs=0.2)
     assert result.loglik > by_brute_force(laplace) + 1
+
+
+@pytest.mark.parametrize("response, family", [("y", "gaussian"), ("count", "negative_binomial")])
+@pytest.mark.parametrize("bar", ["(x1 | g)", "(x1 || g)", "rr(x1 + x2 | g, d=1)"])
+def test_the_fast_paths_give_the_sparse_engines_answers(response, family, bar):
+    problem = Problem(mb.Model(f"{response} ~ x1 + f + {bar}", grouped(ragged=True), family)._spec)
+    layout = Layout(problem, Structure.full(problem.design))
+    theta = np.random.default_rng(0).uniform(0.2, 0.7, layout.size)
+    found = []
+    for likelihood in (quick_likelihood(problem), SparseLaplace(problem)):
+        value, derivatives = likelihood.objective(layout)(theta)
+        ((mean, cov, _),) = likelihood.conditionals(layout, theta)
+        found.append([value, derivatives()[0], mean, cov])
+    for fast, general in zip(*found):
+        np.testing.assert_allclose(fast, general, rtol=1e-6, atol=1e-7)
