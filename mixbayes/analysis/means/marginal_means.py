@@ -57,6 +57,7 @@ class _Means:
         self.scales.lay_out(grid.rows(errors))
         self.ref, rows = reference(record, df), grid.rows()
         self.predictor = _Linear(rows @ self.ref.coef + grid.offset(), rows, grid.beyond_data())
+        self.baselines = np.tile(grid.rows(grid.baselines), (len(categories) or 1, 1))
         self.notes = []
         if scale == "response" and not self.scales.back.is_whole:
             name = self.scales.back.name
@@ -154,6 +155,8 @@ def contrasts(
     if found.by:
         index = pd.MultiIndex.from_arrays([*(keys[name].iloc[first] for name in found.by), index])
 
+    # Each stratum's hazards are relative to its own baseline, so strata cannot be compared.
+    linear = linear._replace(unknown=np.hstack([linear.unknown, found.baselines]))
     linear = linear.minus(first, second)
     table = _tabulate(linear, ref, level, index)
     _adjust(table, linear, ref, families, adjust, level)
@@ -250,8 +253,8 @@ def _finish(found: _Means, table: pd.DataFrame, linear: _Linear, is_means: bool)
         notes.append(
             EstimateWarning(
                 f"{listing(labels)} cannot be estimated: the data have no rows in a cell that is "
-                "averaged over, or its columns never vary apart. Use by= or at= to keep to the "
-                "combinations that the data have."
+                "averaged over, or cannot tell the effect from that of another column or a "
+                "stratum. Use by= or at= to keep to the combinations that the data have."
             )
         )
     return table, [*notes, *found.notes]

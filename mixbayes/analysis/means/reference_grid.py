@@ -13,7 +13,7 @@ from mixbayes._errors import InputError, listing, suggestion
 from mixbayes._limits import check_memory
 from mixbayes.analysis.dates import as_times, conversions, number_source
 from mixbayes.analysis.means.estimability import Aliasing, aliasing
-from mixbayes.analysis.tests.cell_means import formula_data, nesting
+from mixbayes.analysis.tests.cell_means import baselines, formula_data, nesting
 from mixbayes.models import frames
 from mixbayes.models.design import Term
 from mixbayes.models.formula.expression import Expression
@@ -62,6 +62,7 @@ class Grid:
         self._sources = {s: Expression(s).columns(self._data.columns) for s in variables}
         self._used = [*self._terms, *errors, *(t for each in self._aliased for t in each.cells)]
         self._kept = self._columns(s for each in self._used for s in each.product)
+        self.baselines = baselines(record, "Marginal means")
         self.focus, self.by = self._read("term", term), self._read("by", by)
         if not self.focus or set(self.focus) & set(self.by):
             raise InputError(
@@ -223,7 +224,8 @@ class Grid:
 
     def _lay_out(self, shown: list[str]) -> None:
         """Cross the `shown` columns with the nested factors, and weigh the combinations."""
-        sources = [*(s for term in self._used for s in term.product), *self._recipe.offsets]
+        sources = [s for term in (*self._used, *self.baselines) for s in term.product]
+        sources += self._recipe.offsets
         found = {name: self._values(name) for name in self._columns(sources)}
         self._grid = {name: values for name, (values, _) in found.items()}
         cells, weights = pd.DataFrame(index=[0]), np.ones(1)

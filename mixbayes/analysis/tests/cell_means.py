@@ -14,6 +14,7 @@ from mixbayes.models.design import Column, Term
 from mixbayes.models.recipe import Recipe
 from mixbayes.results.record import Record
 
+CONSTANT = Term("Intercept", (), (Column("Intercept"),))
 _WHAT = "Type III tests with interactions"
 
 
@@ -56,17 +57,24 @@ def encode_data(record: Record, terms: Sequence[Term], what: str) -> Array:
     return replace(recipe, variables=variables).effects(terms, data).matrix
 
 
-def regress(design: Array, columns: Array, cells: Array, constant: bool) -> tuple[Array, Array]:
-    """Return A such that some `columns` of `design` times A are `cells`, and where that is exact.
+def baselines(record: Record, what: str) -> list[Term]:
+    """Return the columns that thresholds, or each stratum's baseline hazard, have replaced."""
+    if record.spec.family.has_intercept:
+        return []
+    recipe = formula_data(record, what)[0]
+    if "stratum" not in record.spec.design.rows:
+        return [CONSTANT]
+    term = by_cell(recipe, Term("strata", tuple(recipe.strata), ()))
+    present = encode_data(record, [term], what).sum(axis=0) > 0
+    return [replace(term, columns=tuple(itertools.compress(term.columns, present)))]
 
-    With `constant`, a column of ones comes first: it stands for parameters, such as thresholds,
-    that have taken the intercept's place.
-    """
-    p = constant + len(columns)
+
+def regress(constants: Array, design: Array, columns: Array, cells: Array) -> tuple[Array, Array]:
+    """Regress `cells` on `constants` and some `columns` of `design`, and mark the exact fits."""
+    p = constants.shape[1] + len(columns)
     upper: Any = np.zeros((0, p + cells.shape[1]))
     for rows in chunks(len(design), upper.shape[1], 2**22):
-        ones = np.ones((len(cells[rows]), int(constant)))
-        block = np.hstack([ones, design[rows][:, columns], cells[rows]])
+        block = np.hstack([constants[rows], design[rows][:, columns], cells[rows]])
         upper = np.linalg.qr(np.vstack([upper, block]), mode="r")
     left, whole = (np.linalg.norm(upper[start:, p:], axis=0) for start in (p, 0))
     return np.linalg.solve(upper[:p, :p], upper[:p, p:]), left <= 1e-6 * whole
@@ -112,10 +120,14 @@ def type_three(record: Record) -> dict[int, Array]:
     }
     related = sorted({j for k, others in wider.items() if others for j in (k, *others)})
     if related:
-        recipe, constant = formula_data(record, _WHAT)[0], not record.spec.family.has_intercept
+        recipe = formula_data(record, _WHAT)[0]
         terms = [by_cell(recipe, fixed.terms[k]) for k in related]
-        cells = encode_data(record, terms, _WHAT)
-        coordinates = regress(fixed.matrix, record.fixed_columns, cells, constant)[0][constant:]
+        constants, cells = (
+            encode_data(record, t, _WHAT) for t in (baselines(record, _WHAT), terms)
+        )
+        coordinates = regress(constants, fixed.matrix, record.fixed_columns, cells)[0][
+            -len(owner) :
+        ]
         cell_owner = np.repeat(related, [len(term.columns) for term in terms])
 
     hypotheses = {}

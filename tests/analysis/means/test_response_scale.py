@@ -150,6 +150,22 @@ def test_ordinal_means_follow_the_predictions_under_any_coding(table):
         result.means("f", by="grade")
 
 
+@pytest.mark.filterwarnings("ignore::mixbayes.MixbayesWarning")
+def test_hazards_are_compared_within_strata_only(table):
+    first, *others = (
+        mb.fit(mb.Model(f"Surv(positive, binary) ~ {terms} + strata(arm) + (1 | g)", table))
+        for terms in ("f * arm", "f + f:arm", "C(f, contr.sum) * relevel(arm, 'old')")
+    )
+    within = first.contrasts("f", by="arm")
+    assert within.loc[("new", "a - b"), "estimate"] == pytest.approx(-first.fixed.iloc[0])
+    for other in others:
+        np.testing.assert_allclose(other.contrasts("f", by="arm").sort_index(), within, 1e-3)
+        np.testing.assert_allclose(other.anova(), first.anova(), 1e-3)
+    for result in (first, *others):
+        assert result.contrasts("arm").isna().all(axis=None)
+        assert result.means("f:arm")["estimate"].notna().all()
+
+
 def test_survival_means_are_relative_hazards(table):
     result = mb.fit(mb.Model("Surv(positive, binary) ~ f + x1 + (1 | g)", table))
     grid = pd.DataFrame({"f": [*"abc"], "x1": 1.0})
