@@ -436,7 +436,8 @@ class Result(Recorded):
             Consent to run a loaded result's formula as Python. It is not needed for a formula of
             columns, arithmetic and the package's own transforms.
         times : sequence of float, optional
-            For survival times: give the probability of surviving past each of these.
+            For survival times: give the probability of surviving past each of these, under the
+            baseline of the row's stratum.
 
         Returns
         -------
@@ -459,13 +460,15 @@ class Result(Recorded):
         *,
         random_effects: bool = True,
         trust_formula: bool = False,
+        times: Sequence[float] | None = None,
     ) -> pd.DataFrame:
         """Predict, with limits that allow for the uncertainty of the coefficients and effects.
 
         Parameters
         ----------
-        data, trust_formula
-            As for `predict`.
+        data, trust_formula, times
+            As for `predict`. New observations may bring their own weights or trials: in the
+            columns that gave the model its own or, for arrays, as ``"weights"`` or ``"trials"``.
         kind : {"mean", "observation"}
             Limits for the row's expected response in its groups, or for a new response there. A
             group that was not seen adds the whole variance between groups.
@@ -477,11 +480,13 @@ class Result(Recorded):
         Returns
         -------
         pandas.DataFrame
-            ``estimate``, as from `predict`, with ``lower`` and ``upper``.
+            ``estimate``, as from `predict`, with ``lower`` and ``upper``. Each of the three has a
+            column for every category or time, if `predict` has. For a new ordinal response or
+            survival time, the estimate is the median; a time after the follow-up is infinite.
         """
         check_flag("random_effects", random_effects)
         return prediction_intervals(
-            trusted(self._record, trust_formula), data, kind, level, random_effects
+            trusted(self._record, trust_formula), data, kind, level, random_effects, times
         )
 
     def refit(self, *, reml: bool = False) -> "Result":

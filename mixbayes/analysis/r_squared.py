@@ -3,8 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from mixbayes._arrays import Array
 from mixbayes._errors import InputError
 from mixbayes.analysis.tests.degrees_of_freedom import quadratic
+from mixbayes.models.families.base import Family, Point, Rows
 from mixbayes.results.record import Record
 from mixbayes.results.rows import fitted_point
 
@@ -25,6 +27,12 @@ def intraclass(record: Record) -> float:
     return random / (random + residual)
 
 
+def _on_link_scale(family: Family, point: Point, rows: Rows) -> Array:
+    """Divide the variance by the squared slope of the mean, which need not be the inverse link."""
+    up, down = (family.mean([point[0] + step, *point[1:]], rows) for step in (1e-5, -1e-5))
+    return family.variance(point, rows) / ((up - down) / 2e-5) ** 2
+
+
 def _variances(record: Record) -> tuple[float, float, float]:
     """Return the fixed, random and residual variance on the scale of the linear predictor.
 
@@ -37,8 +45,10 @@ def _variances(record: Record) -> tuple[float, float, float]:
             "r2 and icc need a link and a residual variance: a NumPyro function has none."
         )
     weights = np.ones(design.n_obs) if design.weights is None else design.weights
-    explained = design.fixed.matrix @ estimates.fixed
-    fixed = float(np.cov(explained - explained[0], aweights=weights))
+    # A row counts as often as it would appear with one row for each trial.
+    weights = weights * design.rows.get("trials", 1)
+    explained, count = design.fixed.matrix @ estimates.fixed, max(weights.sum(), design.n_obs)
+    fixed = float(np.cov(explained - explained[0], aweights=weights, ddof=0) * count / (count - 1))
     by_row = [
         quadratic(factor.effects.matrix[:, record.random_columns(k)], each.root @ each.root.T)
         for k, (factor, each) in enumerate(zip(design.factors, estimates.random))
@@ -57,15 +67,12 @@ def _variances(record: Record) -> tuple[float, float, float]:
         point[0] = np.full(
             design.n_obs, np.log(np.average(np.exp(point[0] + sum(by_row) / 2), weights=weights))
         )
-        relative = family.variance(point, design.rows) / family.mean(point, design.rows) ** 2
+        relative = _on_link_scale(family, point, design.rows)
         residual = np.average(np.log1p(relative), weights=weights)
     else:
-        # The delta method for the logit of a proportion, at the mean predictor.
+        # The delta method, at the mean predictor.
         point[0] = np.full(design.n_obs, np.average(point[0], weights=weights))
-        mean = family.mean(point, design.rows)
-        residual = np.average(
-            family.variance(point, design.rows) / (mean * (1 - mean)) ** 2, weights=weights
-        )
+        residual = np.average(_on_link_scale(family, point, design.rows), weights=weights)
     if not np.isfinite(residual):
         raise InputError(
             "r2 and icc are undefined: with df of 2 or less, the errors have no variance."

@@ -43,8 +43,8 @@ class Model:
     zero_inflation : str, optional
         A logit model, like ``"~ 1"``, for extra zeros among Poisson or negative binomial counts.
     cuts : sequence of float, optional
-        For survival times, where the baseline hazard changes. By default there are 8 pieces with
-        equal numbers of events.
+        For survival times, a baseline hazard that is constant between these times. By default it
+        takes its shape from the data, and the coefficients are close to those of a Cox model.
 
     Raises
     ------

@@ -49,10 +49,13 @@ class Recipe:
 
     def labels(self, product: Product, frame: pd.DataFrame) -> list[pd.Series]:
         """Evaluate a grouping factor on new data."""
-        variables = [self.variables.get(source) or Variable(source, []) for source in product]
-        for variable in variables:
-            self._check_trust(variable.source)
-        return [as_labels(variable.source, variable.evaluate(frame)) for variable in variables]
+        return [as_labels(source, self.evaluate(source, frame)) for source in product]
+
+    def evaluate(self, source: str, frame: pd.DataFrame) -> Any:
+        """Evaluate any expression of the formula on new data."""
+        variable = self.variables.get(source) or Variable(source, [])
+        self._check_trust(variable.source)
+        return variable.evaluate(frame)
 
     @property
     def strata(self) -> list[str]:
@@ -65,9 +68,7 @@ class Recipe:
         return name_strata(parse(self.formula), self.variables, prepared)
 
     def _prepare(self, source: str, frame: pd.DataFrame) -> Array:
-        variable = self.variables[source]
-        self._check_trust(variable.source)
-        return variable.prepare(variable.evaluate(frame), frame.index)
+        return self.variables[source].prepare(self.evaluate(source, frame), frame.index)
 
     def _check_trust(self, source: str) -> None:
         if not self.trusted and not Expression(source).is_plain():

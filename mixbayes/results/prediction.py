@@ -43,8 +43,7 @@ def predict(
     times: Any = None,
 ) -> pd.Series | pd.DataFrame:
     """Predict for `data`, or for the fitted rows. A group that was not seen has no effects."""
-    if times is not None and not isinstance(spec.family, Survival):
-        raise InputError(f"times applies only to survival, not the {spec.family.name} family.")
+    times = prediction_times(spec.family, times)
     if not random_effects:
         structure = replace(structure, random=())
     fixed, nuisance = estimates.fixed, estimates.nuisance
@@ -62,10 +61,26 @@ def predict(
             custom_mean(spec.family, estimates.family_params, eta, rows), index, name=spec.response
         )
     point = make_point(spec, eta[:, 0], nuisance)
-    values = spec.family.predict(point, rows, None if times is None else read_times("times", times))
+    values = spec.family.predict(point, rows, times)
     if isinstance(values, dict):
         return pd.DataFrame(values, index)
     return pd.Series(values, index, name=spec.response)
+
+
+def prediction_times(family: Family, times: Any) -> Array | None:
+    """Check the `times` of a prediction."""
+    if times is not None and not isinstance(family, Survival):
+        raise InputError(f"times applies only to survival, not the {family.name} family.")
+    return None if times is None else read_times("times", times)
+
+
+def _spread_moves_mean(spec: Specification) -> bool:
+    """Tell whether the family's mean depends on its spread, as a lognormal one would."""
+    if not spec.family.has_spread:
+        return False
+    point = np.zeros((spec.family.n_predictors, 2))
+    point[1, 1], rows = 1, {name: values[[0, 0]] for name, values in spec.design.rows.items()}
+    return bool(np.ptp(spec.family.mean(list(point), rows)))
 
 
 def on_new_data(
@@ -79,7 +94,7 @@ def on_new_data(
 
     Return that model and its coefficients, effects and nuisance parameters, all of them kept.
     """
-    design = spec.design
+    design, with_spread = spec.design, with_spread or _spread_moves_mean(spec)
     parts = [p for p in design.predictors(structure.errors) if p.moves_mean or with_spread]
     errors = frozenset(k for part in parts for k in part.terms)
     new = _new_design(spec, replace(structure, errors=errors), data)

@@ -5,55 +5,77 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from mixbayes._arrays import Array, apply, chunks
 from mixbayes._errors import InputError, check_choice, check_level
 from mixbayes.analysis.intervals.quantiles import quantile
+from mixbayes.analysis.intervals.simulated import (
+    COLUMNS,
+    Draws,
+    category_limits,
+    probability_limits,
+    time_limits,
+)
+from mixbayes.analysis.intervals.sizes import new_sizes
 from mixbayes.analysis.tests.degrees_of_freedom import quadratic, reference, t_critical
 from mixbayes.inference.likelihood.gaussian.likelihood import GaussianLikelihood
 from mixbayes.inference.linalg.group_graph import Grouping
 from mixbayes.inference.linalg.precision import Precision
-from mixbayes.models import frames
 from mixbayes.models.design import Design, Structure
-from mixbayes.models.families.base import INVERSE_LINKS, Rows
+from mixbayes.models.families.ordinal import Ordinal
+from mixbayes.models.families.survival import Survival
 from mixbayes.models.specification import Specification
 from mixbayes.results.parameters import kept_nuisance
-from mixbayes.results.prediction import on_new_data
+from mixbayes.results.prediction import on_new_data, prediction_times
 from mixbayes.results.record import Record
 from mixbayes.results.restore import restore
 from mixbayes.results.rows import fitted_point, make_point, predictors
 
 
 def prediction_intervals(
-    record: Record, data: Any, kind: str, level: float, random_effects: bool
+    record: Record, data: Any, kind: str, level: float, random_effects: bool, times: Any = None
 ) -> pd.DataFrame:
     """Tabulate each row's prediction with its limits."""
     check_choice("kind", kind, ("mean", "observation"))
     check_level(level)
     family = record.spec.family
-    if not family.is_built_in or not family.has_intercept:
+    if not family.is_built_in:
         raise InputError(
             f"predict_interval needs a link that gives one expected response for a row, and the "
             f"{family.name} family has none. Draw predictions instead, with "
             "to_arviz(posterior_predictive=True)."
         )
+    times = prediction_times(family, times)
+    if times is not None and kind == "observation":
+        raise InputError("times goes with kind='mean': a new observation is itself a time.")
     # Without its effects a row stands for the population; a new observation, for a new group.
     structure = (
         record.structure
         if random_effects or kind == "observation"
         else replace(record.structure, random=())
     )
-    spec, effects, nuisance = _rows(record, structure, data, kind, random_effects)
+    spec, effects, places = _rows(record, structure, data, kind, random_effects)
     design, coef = spec.design, record.estimates.fixed[record.fixed_columns]
     eta = predictors(spec, Structure.full(design), coef, effects)[:, 0]
-    point, tail = make_point(spec, eta, nuisance), 1 - level
-    rows, prior, unseen, conditional = _uncertainty(record, design)
+    nuisance, tail, p = record.estimates.nuisance[places], 1 - level, len(coef)
+    point, tails = make_point(spec, eta, nuisance), [tail / 2, 1 - tail / 2]
+    slopes, prior, unseen, conditional = _uncertainty(record, design)
+    cov = record.estimates.nuisance_cov.copy()
+    cov[:p, :p] = record.estimates.fixed_cov
 
-    center, slopes, cov = eta, rows, record.estimates.fixed_cov
-    if kind == "mean" and len(zeros := _mean_columns(design)):
-        center, slopes, cov = with_extra_zeros(record, eta, rows, design.errors.matrix[:, zeros])
+    estimate = family.predict(point, design.rows, times)
+    if kind == "mean" and not isinstance(estimate, dict):
+        slopes[:, p:] += _mean_slopes(record, spec, eta, places, np.sqrt(cov.diagonal()[p:]))
     variance, df = quadratic(slopes, cov) + unseen + conditional, np.full(len(eta), np.inf)
+    if isinstance(estimate, dict) or (kind == "observation" and not family.has_intercept):
+        draws = Draws(eta, variance, nuisance, cov[p:, p:], slopes @ cov[:, p:], design.rows)
+        if kind == "observation" and isinstance(family, Ordinal):
+            table = category_limits(family, draws, tails)
+        elif kind == "observation" and isinstance(family, Survival):
+            table = time_limits(family, draws, record.spec.design.rows, tails)
+        else:
+            table = probability_limits(family, draws, times, tails)
+        return table.set_axis(design.index)
     if family.is_gaussian:
         noise = family.variance(point, design.rows) if kind == "observation" else 0.0
         # Satterthwaite's rule, for one part that rests on the groups and one on the residuals.
@@ -68,36 +90,42 @@ def prediction_intervals(
         df = np.where(spread > 0, variance**2 / np.where(spread > 0, spread, 1), np.inf)
     if kind == "mean" or family.is_gaussian:
         reach = t_critical(tail, df) * np.sqrt(variance)
-        limits = [INVERSE_LINKS[str(family.link)](center + side * reach) for side in (-1, 1)]
+        ends = ([eta + side * reach, *point[1:]] for side in (-1, 1))
+        limits = [family.predict(end, design.rows, None) for end in ends]
     else:
-        limits = [
-            quantile(family, point, np.sqrt(variance), design.rows, p)
-            for p in (tail / 2, 1 - tail / 2)
-        ]
-    columns = {"estimate": family.mean(point, design.rows), "lower": limits[0], "upper": limits[1]}
-    return pd.DataFrame(columns, design.index)
+        limits = [quantile(family, point, np.sqrt(variance), design.rows, each) for each in tails]
+    return pd.DataFrame(dict(zip(COLUMNS, (estimate, *limits))), design.index)
 
 
-def _mean_columns(design: Design) -> list[int]:
-    return [j for part in design.predictors() if part.moves_mean for j in part.columns]
+def _mean_slopes(
+    record: Record, spec: Specification, eta: Array, places: Array, se: Array
+) -> Array:
+    """Return how each kept nuisance parameter moves the mean, as a change in the linear predictor.
 
+    They do so wherever the mean is not the inverse link.
+    """
+    nuisance, kept = record.estimates.nuisance, kept_nuisance(record)
 
-def with_extra_zeros(
-    record: Record, eta: Array, rows: Array, zero_rows: Array
-) -> tuple[Array, Array, Array]:
-    """Return the log of the mean with extra zeros, its slopes, and the covariance they apply to."""
-    estimates, kept = record.estimates, kept_nuisance(record)
-    places = np.flatnonzero(np.isin(kept, _mean_columns(record.spec.design)))
-    logit = zero_rows @ estimates.nuisance[kept[places]]
-    both = np.append(np.arange(rows.shape[1]), rows.shape[1] + places)
-    slopes = np.hstack([rows, -special.expit(logit)[:, None] * zero_rows])
-    return eta + special.log_expit(-logit), slopes, estimates.nuisance_cov[np.ix_(both, both)]
+    def mean(along: float, across: Array | float) -> Any:
+        point = make_point(spec, eta + along, (nuisance + across)[places])
+        return spec.family.predict(point, spec.design.rows, None)
+
+    slope, slopes = (mean(1e-4, 0) - mean(-1e-4, 0)) / 1e-4, np.zeros((len(eta), len(kept)))
+    for j in np.flatnonzero(np.isin(kept, places) & (se > 0)):
+        move = 1e-4 * min(se[j], 1) * (np.arange(len(nuisance)) == kept[j])
+        np.divide(
+            mean(0, move) - mean(0, -move), move.sum() * slope, slopes[:, j], where=slope != 0
+        )
+    return slopes
 
 
 def _rows(
     record: Record, structure: Structure, data: Any, kind: str, are_known: bool
 ) -> tuple[Specification, list[Array], Array]:
-    """Lay out the kept terms on the rows to predict. A group that is not known has index -1."""
+    """Lay out the kept terms on the rows to predict. A group that is not known has index -1.
+
+    Return that model, its effects, and the places of its nuisance parameters among the record's.
+    """
     spec, estimates, old = record.spec, record.estimates, record.spec.design
     if data is None:
         kept = [k for k, terms in enumerate(structure.random) if terms]
@@ -115,44 +143,42 @@ def _rows(
         effects = [
             np.vstack([estimates.random[k].mean, 0 * estimates.random[k].mean[:1]]) for k in kept
         ]
-        nuisance = estimates.nuisance[kept_nuisance(record)]
+        places = kept_nuisance(record)
     else:
-        new, _, effects, nuisance = on_new_data(
-            spec, structure, estimates, data, kind == "observation"
+        numbered = replace(estimates, nuisance=np.arange(len(estimates.nuisance)))
+        new, _, effects, places = on_new_data(
+            spec, structure, numbered, data, kind == "observation"
         )
         design, factors = new.design, list(new.design.factors)
         if kind == "observation":
-            design = replace(design, rows=design.rows | _sizes(spec, data, design.n_obs))
+            design = replace(design, rows=design.rows | new_sizes(spec, data))
     if not are_known:
         factors = [replace(f, group_index=np.full(design.n_obs, -1)) for f in factors]
-    return replace(spec, design=replace(design, factors=tuple(factors))), effects, nuisance
+    return replace(spec, design=replace(design, factors=tuple(factors))), effects, places
 
 
-def _sizes(spec: Specification, data: Any, n_rows: int) -> Rows:
-    """Read the weights or trials of new rows, on which the spread of an observation depends."""
-    for name in ("precision", "trials"):
-        if name in spec.design.rows and np.ptp(spec.design.rows[name]):
-            column = spec.options.get("weights")
-            if not isinstance(column, str):
-                raise InputError(
-                    "The spread of a new observation depends on its weight or its trials, which "
-                    "differ between the fitted rows. Build the model with weights='column', so "
-                    "that new data can give them, or use kind='mean'."
-                )
-            values = frames.numbers(column, frames.column(frames.as_frame(data), column))
-            if (values <= 0).any():
-                raise InputError(f"The weights {column!r} of new observations must be positive.")
-            return {name: values}
-    return {}
+def _sensitivities(record: Record) -> list[Array]:
+    """Return how the groups' effects move with the coefficients, and any thresholds or hazards."""
+    if record.spec.family.has_intercept:
+        return [each.sensitivity for each in record.estimates.random]
+    likelihood, layout, theta = restore(record)
+    problem, conditionals = likelihood.problem, likelihood.conditionals(layout, theta)
+    to_standard = np.linalg.inv(problem.user_map(layout.coef)[1])
+    return [
+        problem.user_root(k, block.basis)[block.columns] @ each.sensitivity @ to_standard
+        for k, (block, each) in enumerate(zip(layout.blocks, conditionals))
+    ]
 
 
 def _uncertainty(record: Record, design: Design) -> tuple[Array, Array, Array, Array]:
-    """Return how each prediction moves with the coefficients, and three variances of its effects.
+    """Return how each prediction moves with the kept parameters, and three variances of effects.
 
     They are: before the data, for groups that were seen; for those that were not; and given the
     data, for those that were.
     """
-    old, rows = record.spec.design, design.fixed.matrix.copy()
+    old, rows = record.spec.design, np.zeros((design.n_obs, len(record.estimates.nuisance_cov)))
+    rows[:, : len(design.fixed.names)] = design.fixed.matrix
+    sensitivities = _sensitivities(record) if design.factors else []
     sides = [[f.name for f in old.factors].index(factor.name) for factor in design.factors]
     prior, unseen, conditional = np.zeros((3, design.n_obs))
     loadings = {}
@@ -163,7 +189,7 @@ def _uncertainty(record: Record, design: Design) -> tuple[Array, Array, Array, A
         loadings[k] = z @ each.root, index.clip(0)
         prior += (loadings[k][0] ** 2).sum(axis=1)
         for j in range(z.shape[1]):
-            rows += z[:, [j]] * each.sensitivity[index, j]
+            rows[:, : sensitivities[k].shape[2]] += z[:, [j]] * sensitivities[k][index, j]
         conditional += (z * apply(each.cov[index], z)).sum(axis=1)
     if len(loadings) > 1 and prior.any():
         # Given the data, the effects of different factors are far from independent.

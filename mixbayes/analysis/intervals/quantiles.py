@@ -13,7 +13,7 @@ Curve = Callable[[Array], Array]
 
 def quantile(family: Family, point: list[Array], sd: Array, rows: Rows, p: float) -> Array:
     """Return the `p` quantile for each row; for a binomial, as a share of its trials."""
-    known = np.flatnonzero(np.isfinite(sum(point, sd)))
+    known = np.flatnonzero(np.isfinite(sum([*point, *rows.values()], sd)))
     # The grid must be finer than the noise of a row, which a large count has little of.
     high, higher = ([point[0] + 2 * sd + step, *point[1:]] for step in (0, 1e-3))
     slope = (family.mean(higher, rows) - family.mean(high, rows)) / 1e-3

@@ -138,16 +138,17 @@ class Ordinal(Family):
         ratio = np.exp(-0.5 * edge**2 - log_probability) / np.sqrt(2 * np.pi)
         return ratio, -ratio * edge
 
-    def _cumulative(self, point: Point) -> Array:
+    def cumulative(self, point: Point) -> Array:
+        """Return P(y <= k) for each threshold k, along a last axis."""
         thresholds = self.constrain(point[1:])["thresholds"]
         return INVERSE_LINKS[str(self.link)](thresholds - point[0][..., None])
 
     def _probabilities(self, point: Point) -> Array:
-        return np.diff(self._cumulative(point), prepend=0, append=1)
+        return np.diff(self.cumulative(point), prepend=0, append=1)
 
     def mean(self, point: Point, rows: Rows) -> Array:
         """Return the expected position among the levels, from 0."""
-        return (1 - self._cumulative(point)).sum(axis=-1)
+        return (1 - self.cumulative(point)).sum(axis=-1)
 
     def variance(self, point: Point, rows: Rows) -> Array:
         distance = np.arange(len(self.levels)) - self.mean(point, rows)[..., None]
@@ -158,10 +159,10 @@ class Ordinal(Family):
         return (self._probabilities(point) * below).sum(axis=-1)
 
     def sample(self, point: Point, rows: Rows, random: np.random.Generator) -> Array:
-        return (random.random((*point[0].shape, 1)) > self._cumulative(point)).sum(axis=-1)
+        return (random.random((*point[0].shape, 1)) > self.cumulative(point)).sum(axis=-1)
 
     def columns(self, name: str, rows: Rows) -> dict[str, Any]:
         return {name: pd.Categorical.from_codes(rows["y"].astype(int), pd.Index(self.levels), True)}
 
     def predict(self, point: Point, rows: Rows, times: Array | None) -> dict[Any, Array]:
-        return dict(zip(self.levels, self._probabilities(point).T))
+        return dict(zip(self.levels, np.moveaxis(self._probabilities(point), -1, 0)))
