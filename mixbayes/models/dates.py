@@ -31,6 +31,11 @@ def read_dates(
     except ValueError:
         pass
     if odd := [text for text in texts if not is_date(text)]:
+        if re.fullmatch(r"\d{5}(\.\d+)?", odd[0]):
+            raise InputError(
+                f"{odd[0]} looks like a count of days. Give the date that they count from: "
+                'origin = "1899-12-30" for a spreadsheet, or "1970-01-01" for R.'
+            )
         raise InputError(
             f"{odd[0]!r} is not a date with a day, a month and a year of four digits. Correct it, "
             'or give a format such as "%d/%m/%y".'

@@ -23,7 +23,11 @@ def read_text(
         raise InputError(f"sep must be one character; got {sep!r}.")
     text = decode(content, encoding, guesses).replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
-        raise InputError("this is not a text file, nor of a format that can be read.")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(
+            f"line {line} has a NUL character. Remove it, unless this is not a text file but of a "
+            "format that cannot be read."
+        )
     # What a terminal or a chat window adds to text that is copied from it: colours and fences.
     if "\x1b" in text or "`" in text:
         text = re.sub(r"\x1b\[[0-9;]*m|(?m:^```\w*(?=\r?$))", "", text)

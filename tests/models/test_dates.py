@@ -26,6 +26,18 @@ def test_dates_whose_order_is_plain_are_read(spelling):
     np.testing.assert_array_equal(days(DATES.dt.strftime(spelling)), DAYS)
 
 
+def test_counts_of_days_take_an_origin():
+    serial = DAYS + 25569.75  # A spreadsheet's number for 1 January 1970, in the evening
+    np.testing.assert_array_equal(days(serial, ', origin = "1899-12-30"'), DAYS)
+    with pytest.raises(mb.InputError, match=r"count of days.*1899-12-30"):
+        days(serial)
+
+
+@pytest.mark.parametrize("arguments", ["", ', "%d/%m/%Y"'])
+def test_empty_text_is_a_missing_date(arguments):
+    np.testing.assert_array_equal(days(DATES.dt.strftime("%d/%m/%Y").fillna(""), arguments), DAYS)
+
+
 def test_a_format_settles_the_rest():
     for cells in (DATES.dt.strftime("%d/%m/%y"), DATES.dt.strftime("%d/%m/%y 10:30"), DATES):
         np.testing.assert_array_equal(days(cells, ', "%d/%m/%y"'), DAYS)

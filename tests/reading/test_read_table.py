@@ -78,6 +78,7 @@ def test_text_files_give_the_clean_table(read, content, guess):
         ("1,2\n3,4\n", "should name the columns"),
         ("id,x\na,1\nb,2\nTotal,3\n", "totals"),
         ("", "no header"),
+        ("a,b\nx,1\ny\0,2\n", "line 3 has a NUL"),
         ("a,b\nZürich,1\n".encode() + b"Z\xfcrich,2\n", "line 3 has a byte"),
         (bytes(range(256)), "encoding|not a text file"),
         (b"PK\x03\x04 and so on", "damaged"),

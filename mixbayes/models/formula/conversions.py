@@ -54,9 +54,15 @@ def _as_numeric(x: Any, *, _state: State) -> Array:
     return result
 
 
-def _as_date(x: Any, format: Any = None, *, _state: State) -> Any:
+def _as_date(x: Any, format: Any = None, *, origin: Any = None, _state: State) -> Any:
     """Return dates. New data have day and month in the order that the training data showed."""
-    codes, texts = pd.factorize(np.atleast_1d(np.asarray(text(x), object)))
+    if origin is not None:
+        if format is not None:
+            raise InputError("give a format for text, or an origin for numbers, but not both.")
+        days = pd.to_timedelta(np.floor(numbers(x)), unit="D")
+        return (pd.Series(days) if is_by_row(x) else days) + _as_date(origin, _state={})
+    cells = series(text(x))
+    codes, texts = pd.factorize(cells.mask(cells.isin(["", "NaT", "nan", "NaN"])))
     if format is None or pd.api.types.infer_dtype(series(x).dropna()).startswith("date"):
         distinct, day_first = read_dates(texts.tolist(), _state.get("day_first"))
         _state |= {} if day_first is None else {"day_first": day_first}
