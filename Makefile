@@ -1,17 +1,30 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# With UV set to a copy of uv, that installs in place of pip, which is several times slower.
+INSTALL = $(if $(UV),$(UV) pip install --python $(BIN)/python,$(BIN)/python -m pip install) --quiet
+PYTEST = $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
+# Between them, these use every dependency.
+QUICK = tests/reading tests/models/test_labels.py tests/plots tests/test_sklearn.py \
+	tests/test_stability.py tests/inference/linalg tests/inference/selection/moment \
+	tests/export/saved/test_files.py::test_chains_survive \
+	tests/export/saved/test_files.py::test_any_index_that_is_saved_loads \
+	tests/export/test_arviz.py::test_several_factors
 
-.PHONY: demo test test-arviz lint
+.PHONY: demo test test-arviz test-floors lint
 
 demo: $(VENV)/.installed
 	MPLBACKEND=Agg $(BIN)/python examples/glmm_selection.py
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
+	$(PYTEST)
 
 test-arviz: $(VENV)/.test
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 -m arviz
+	$(PYTEST) -m arviz
+
+test-floors: BIN := .venv-floors/bin
+test-floors: .venv-floors/floors.txt
+	$(PYTEST) $(QUICK)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -21,9 +34,17 @@ lint: $(VENV)/.lint
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable .
+	$(INSTALL) --editable .
 	touch $@
 
 $(VENV)/.test $(VENV)/.lint: $(VENV)/.%: $(VENV)/.installed
-	$(BIN)/python -m pip install --quiet --editable ".[files,$*]"
+	$(INSTALL) --editable ".[files,$*]"
 	touch $@
+
+# Each lower bound in pyproject.toml becomes a pin, so one that cannot be installed is an error.
+# The oldest pandas cannot read the time zones of the newest dateutil, which a test builds.
+.venv-floors/floors.txt: pyproject.toml
+	$(PYTHON) -m venv --clear $(@D)
+	grep -oE '[[:alnum:]_-]+>=[[:alnum:].]+' $< | sed 's/>=/==/' > $@.new
+	$(INSTALL) --constraint $@.new --editable ".[files,test]" "python-dateutil<3"
+	mv $@.new $@

@@ -70,7 +70,7 @@ def test_nested_groups_are_found_as_by_a_search(rows, random):
         lambda d: pa.table(d.set_axis(d.index * 3 % 7)),
         lambda d: pa.concat_tables([pa.table(d[:9]), pa.table(d[9:])]),
         lambda d: pa.table(d).to_pandas(types_mapper=pd.ArrowDtype),
-        lambda d: pl.from_pandas(d.astype(dict.fromkeys("fh", str))).cast(
+        lambda d: pl.from_pandas(d.astype(dict.fromkeys("fh", "string"))).cast(
             {name: pl.Enum(d[name].cat.categories.astype(str).tolist()) for name in "fh"}
         ),
     ],
