@@ -1,5 +1,6 @@
 """Data and independent calculations that several test modules use."""
 
+import json
 import warnings
 from pathlib import Path
 
@@ -20,11 +21,20 @@ FORMULA = "y ~ x1 + x2 + x3 + (1 + x1 + x2 | g)"
 EPILEPSY = "y ~ log(base) * trt + log(age) + period + (1 + period | subject)"
 
 
+def _shared_file(name):
+    if not (SHARED / name).exists():
+        pytest.skip(f"../shared/{name} cannot be redistributed, and is absent")
+    return SHARED / name
+
+
 def shared(name):
-    path = SHARED / "data" / f"{name}.csv"
-    if not path.exists():
-        pytest.skip(f"{name}.csv cannot be redistributed, and there is no ../shared folder")
-    return pd.read_csv(path)
+    """Read a data set of ../shared, or skip the test."""
+    return pd.read_csv(_shared_file(f"data/{name}.csv"))
+
+
+def reference(name):
+    """Read R's results from ../shared, or skip the test."""
+    return json.loads(_shared_file(f"reference/{name}.json").read_text())
 
 
 def grouped(seed=0, n_groups=40, size=8, ragged=False):

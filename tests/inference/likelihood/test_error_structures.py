@@ -1,8 +1,6 @@
-import json
-
 import numpy as np
 import pytest
-from helpers import SHARED, gradient, grouped, shared
+from helpers import gradient, grouped, reference, shared
 from scipy import stats
 
 import mixbayes as mb
@@ -124,7 +122,7 @@ def test_row_order_and_units_do_not_matter():
 
 @pytest.mark.parametrize("name", ["ovary", "sleepstudy", "orthodont", "dietox"])
 def test_fits_match_nlme(name):
-    data, found = shared(name), json.loads((SHARED / "reference" / "structures.json").read_text())
+    data, found = shared(name), reference("structures")
     (fit,) = (each for each in found if each["data"] == name and each["by"] == "nlme")
     options = {key: fit.get(key) for key in ("correlation", "dispersion")}
     result = mb.fit(mb.Model(fit["formula"], data, **options), reml=fit["estimator"] == "REML")

@@ -1,11 +1,9 @@
 """A fit reaches the highest maximum, or says that it has not reached one."""
 
-import json
-
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SHARED, caught, shared
+from helpers import caught, reference, shared
 
 import mixbayes as mb
 from mixbayes.inference.layout import Layout
@@ -55,8 +53,7 @@ def test_several_maxima_are_reported_with_their_cause():
 
 
 def test_growth_curves_reach_the_best_of_three_lme4_optimisers():
-    shared("loblolly")
-    for case in json.loads((SHARED / "reference" / "maxima.json").read_text()):
+    for case in reference("maxima"):
         result = mb.fit(mb.Model(case["formula"], shared(case["data"])))
         assert result.loglik > case["loglik"] - 0.01, case["formula"]
 

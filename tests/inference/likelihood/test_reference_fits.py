@@ -1,26 +1,45 @@
 """Agreement with lme4 and glmmTMB."""
 
-import json
-
 import numpy as np
 import pytest
-from helpers import SHARED, shared
+from helpers import reference as read_reference
+from helpers import shared
 
 import mixbayes as mb
 
-PATH = SHARED / "reference" / "fits.json"
-FITS = json.loads(PATH.read_text()) if PATH.exists() else []
-FITS = FITS["fits"] if isinstance(FITS, dict) else FITS
-pytestmark = pytest.mark.skipif(
-    not FITS, reason="the reference fits are in ../shared, which is absent"
-)
+# The cases are named here, so that without the file each is skipped and none goes missing.
+QUADRATURE = [f"{name}-quadrature" for name in ("cbpp", "toenail", "wage_panel", "epil", "mmmec")]
+LAPLACE = ["cbpp", "toenail", "epil", "contraception", "owls", "grouseticks", "verbagg"]
+REML = ["sleepstudy", "orthodont", "dyestuff2", "hsb82", "penicillin", "pastes"]
+CASES = [
+    *(f"{name}-ML" for name in ("sleepstudy", "exam", "dietox", "wage_panel")),
+    "sleepstudy-ML-2",
+    *(f"{name}-REML" for name in REML),
+    *(f"{name}-laplace" for name in LAPLACE),
+    *QUADRATURE,
+]
 
 
-def cases(condition):
-    chosen = [fit for fit in FITS if condition(fit)]
-    return pytest.mark.parametrize(
-        "reference", chosen, ids=[f"{f['data']}-{f['estimator']}" for f in chosen]
-    )
+def named_fits():
+    """Name each fit by its data and estimator, and a second one of those with a 2."""
+    fits = {}
+    for fit in read_reference("fits"):
+        name = f"{fit['data']}-{fit['estimator']}"
+        fits[f"{name}-2" if name in fits else name] = fit
+    return fits
+
+
+@pytest.fixture
+def reference(request):
+    return named_fits()[request.param]
+
+
+def cases(names):
+    return pytest.mark.parametrize("reference", names, indirect=True)
+
+
+def test_every_reference_fit_is_a_case():
+    assert set(named_fits()) == {*CASES, "insteval-ML"}
 
 
 def build(reference):
@@ -33,7 +52,7 @@ def distance(result, reference):
     return np.abs((result.fixed.to_numpy() - fixed) / se).max()
 
 
-@cases(lambda fit: fit["data"] != "insteval")
+@cases(CASES)
 def test_fit_matches(reference):
     method = "laplace" if reference["estimator"] == "laplace" else "auto"
     result = mb.fit(build(reference), method, reml=reference["estimator"] == "REML")
@@ -51,7 +70,7 @@ def test_fit_matches(reference):
     )
 
 
-@cases(lambda fit: fit["data"] == "insteval")
+@cases(["insteval-ML"])
 def test_insteval_reaches_the_maximum_that_the_reference_stops_short_of(reference):
     # The reference is where lme4's bobyqa stops, at a correlation of -1. These figures are from
     # lme4 1.1-31 with its default optimiser.
@@ -63,7 +82,7 @@ def test_insteval_reaches_the_maximum_that_the_reference_stops_short_of(referenc
     np.testing.assert_allclose(sds, [0.27569975, 0.43529348, 0.04600009], rtol=1e-3)
 
 
-@cases(lambda fit: fit["estimator"] == "quadrature")
+@cases(QUADRATURE)
 def test_monte_carlo_em_agrees_with_quadrature(reference):
     result = mb.fit(build(reference), "mcem")
     assert result.converged
