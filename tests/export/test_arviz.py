@@ -90,29 +90,34 @@ def test_log_likelihood_and_predictions_are_conditional_on_each_draw(data):
 
 def test_nuts_matches_the_fit_and_feeds_loo_and_compare(data, tmp_path):
     data["y"] *= 1e-8
-    result = mb.fit(mb.Model("y ~ x1 + x2 + (1 + x1 | g)", data))
-    exported = result.to_arviz(
-        "nuts", draws=250, warmup=250, log_likelihood=True, posterior_predictive=True
-    )
-    posterior = exported.posterior
-    assert posterior.attrs["draws"] == "posterior"
-    assert (np.abs(posterior.fixed.mean(DRAW).values - result.fixed) < 0.4 * result.fixed_se).all()
-    np.testing.assert_allclose(
-        posterior.sd_g.mean(DRAW) ** 2, np.diag(result.random_cov["g"]), rtol=0.3
-    )
-    assert {"diverging", "energy", "lp", "n_steps"} <= set(exported.sample_stats.data_vars)
-    assert az.loo(exported) is not None
-    rival = mb.fit(mb.Model("y ~ x1 + x2 + (1 | g)", data)).to_arviz(log_likelihood=True)
-    assert az.compare({"intercept": rival, "slope": exported}).index[0] == "slope"
-    exercise(exported, tmp_path / "result.nc")
+    exports = {}
+    for name, random in {"slope": "(1 + x1 | g)", "intercept": "(1 | g)"}.items():
+        result = mb.fit(mb.Model(f"y ~ x1 + x2 + {random}", data))
+        exports[name] = exported = result.to_arviz(
+            "nuts", draws=250, warmup=250, log_likelihood=True, posterior_predictive=True
+        )
+        posterior = exported.posterior
+        assert posterior.attrs["draws"] == "posterior"
+        assert (abs(posterior.fixed.mean(DRAW).values - result.fixed) < 0.4 * result.fixed_se).all()
+        np.testing.assert_allclose(
+            posterior.sd_g.mean(DRAW) ** 2, np.diag(result.random_cov["g"]), rtol=0.3
+        )
+        assert {"diverging", "energy", "lp", "n_steps"} <= set(exported.sample_stats.data_vars)
+    assert az.loo(exports["slope"]).n_data_points == len(data)
+    assert az.compare(exports).index[0] == "slope"
+    exercise(exports["slope"], tmp_path / "result.nc")
 
 
-def test_several_factors(tmp_path):
+@pytest.mark.parametrize("method", ["approximate", "nuts"])
+def test_several_factors(method, tmp_path):
     data = crossed(0, 12, 10).assign(half=lambda d: d.item % 2)
     result = mb.fit(
         mb.Model("binary ~ x1 + (1 | subject/half) + (1 + x2 | item)", data, "bernoulli")
     )
-    exported = result.to_arviz(draws=60, log_likelihood=True, posterior_predictive=True)
+    exported = result.to_arviz(
+        method, draws=60, warmup=100, log_likelihood=True, posterior_predictive=True
+    )
+    assert (abs(exported.posterior.fixed.mean(DRAW).values - result.fixed) < result.fixed_se).all()
     assert exported.posterior["random_subject:half"].shape == (4, 60, 24, 1)
     assert list(exported.posterior.item_pair.values) == ["Intercept, x2"]
     exercise(exported, tmp_path / "result.nc")

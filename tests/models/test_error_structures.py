@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SHARED, caught, shared
+from helpers import caught, reference, shared
 from scipy import stats
 
 import mixbayes as mb
@@ -25,8 +25,7 @@ ARGUMENTS = ("dispersion", "correlation", "zero_inflation", "cuts")
 
 @pytest.mark.parametrize("k", range(9))
 def test_reference_fits_match(k):
-    shared("ovary")
-    case = json.loads((SHARED / "reference" / "structures.json").read_text())[k]
+    case = reference("structures")[k]
     options = {name: case[name] for name in ARGUMENTS if name in case}
     model = mb.Model(case["formula"], shared(case["data"]), case["family"], **options)
     method = "laplace" if case["estimator"] == "laplace" else "auto"
@@ -136,6 +135,7 @@ def test_the_rows_log_likelihoods_add_up_to_that_of_the_series(series):
     assert float(exported.log_likelihood.y[0, 0].sum()) == pytest.approx(expected)
 
 
+@pytest.mark.arviz
 def test_nuts_agrees_with_the_estimates(series, zeros):
     for result, names in ((series, ["rho", "dispersion"]), (zeros, ["zero_inflation"])):
         sampled = result.to_arviz("nuts", draws=60, warmup=120, posterior_predictive=True).posterior

@@ -257,7 +257,7 @@ def test_arrays_and_saved_results(tmp_path):
     assert "from a formula" in by_arrays.check().cure["serial_correlation"]
     by_formula.save(tmp_path / "fit")
     pd.testing.assert_frame_equal(mb.load(tmp_path / "fit").check(), by_formula.check())
-    released = mb.load(ROOT / "tests" / "results" / "released" / "version1.mixbayes")
+    released = mb.load(ROOT / "tests" / "export" / "saved" / "released" / "version1.mixbayes")
     assert released.check().p_value.between(0, 1).sum() >= 3
 
 

@@ -1,3 +1,4 @@
+import html
 import io
 import json
 import zipfile
@@ -56,6 +57,10 @@ def test_every_number_survives(data, method, tmp_path):
     back = assert_round_trip(result, tmp_path / "result")
     pd.testing.assert_series_equal(back.predict(data.head(3)), result.predict().head(3))
     assert back.refit().loglik == pytest.approx(result.refit().loglik)
+    back.report(tmp_path / "report.html")
+    page = html.unescape((tmp_path / "report.html").read_text())
+    assert f"Formula: {result.formula}" in page
+    assert f"Log-likelihood: {result.loglik:.2f}" in page
 
 
 def test_chains_survive(epilepsy_mcem, tmp_path):

@@ -5,8 +5,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from helpers import crossed, grouped
-from numpyro.infer import Predictive
-from numpyro.infer.util import initialize_model
+from numpyro.infer import MCMC, NUTS, Predictive
 
 import mixbayes as mb
 
@@ -24,9 +23,12 @@ def test_priors_can_be_changed_and_the_model_taken_elsewhere():
     draws = Predictive(model, num_samples=100)(key)
     np.testing.assert_allclose(draws["fixed"].mean(axis=0)[::2], [0.5, -0.2], atol=0.001)
     assert 2 <= draws["sd_g"].min() < draws["sd_g"].max() <= 2.1
-    # This is where NumPyro's samplers start, in its default single precision.
-    start = jax.jit(lambda key: initialize_model(key, model).param_info)(key)
-    assert all(np.isfinite(each).all() for each in jax.tree.leaves(start))
+    # NumPyro's own sampler must manage in its default single precision.
+    sampler = MCMC(NUTS(model), num_warmup=200, num_samples=100, progress_bar=False)
+    sampler.run(key)
+    draws = sampler.get_samples()
+    np.testing.assert_allclose(draws["fixed"].mean(axis=0)[::2], [0.5, -0.2], atol=0.01)
+    assert 2 <= draws["sd_g"].min() < draws["sd_g"].max() <= 2.1
     for bad, message in (
         ({"x9": dist.Normal()}, "no parameter 'x9'"),
         ({"sd": dist.Normal()}, "positive"),
@@ -77,10 +79,11 @@ def test_several_factors_of_any_name(tmp_path):
     ],
 )
 def test_nuts_serves_thresholds_hazards_and_a_reduced_rank(data, formula, options, name):
-    result = mb.fit(mb.Model(formula, data[:160], **options))
+    # The posterior of a standard deviation needs all 40 groups to be near normal.
+    result = mb.fit(mb.Model(formula, data if name == "sd_g" else data[:160], **options))
     sampled = result.to_arviz("nuts", draws=50, warmup=120, log_likelihood=True).posterior
     normal = result.to_arviz(posterior_predictive=True).posterior
     for key in ("fixed", name):
-        # With 20 groups the posterior of a standard deviation is skewed, so compare medians.
-        gap = sampled[key].median(DRAW) - normal[key].median(DRAW)
-        assert (abs(gap) < normal[key].std(DRAW)).all()
+        for centre in ("mean", "median"):
+            gap = getattr(sampled[key], centre)(DRAW) - getattr(normal[key], centre)(DRAW)
+            assert (abs(gap) < normal[key].std(DRAW)).all(), (key, centre)

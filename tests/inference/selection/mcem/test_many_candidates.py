@@ -121,3 +121,13 @@ def test_the_floor_of_icq_meets_the_conditions_for_sparsity(penalty):
     rates = np.log(floors[1] / floors[0]) / np.log(sizes[1] / sizes[0])
     low, high = (-1, -0.5) if penalty == "alasso" else (-0.5, 0)
     assert ((low < rates) & (rates < high)).all()
+
+
+@pytest.mark.parametrize("penalty", ["alasso", "scad"])
+def test_icq_finds_the_true_model_in_many_groups(penalty):
+    # The floor lets a false term stay with chance 1 / sqrt(800): twice in four is under 1%.
+    truth = replace(design("ibrahim50s1"), group_sizes=[12] * 800)
+    options = {"penalty": penalty, "criterion": "icq", "n_lambdas": 2}
+    results = [mb.select(truth.model(seed), "mcem", **options) for seed in (1, 2, 3, 4)]
+    assert sum(measures(result, truth)["exact"] for result in results) >= 3
+    assert all({"x1", "x2", "x3"} <= set(result.selected_fixed) for result in results)
