@@ -80,11 +80,12 @@ def _sample(
     model: BayesianModel, n_draws: int, warmup: int, seed: int
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     """Return the draws of every site and the sampler's statistics, chain after chain."""
+    values = jax.tree.map(jax.numpy.asarray, model.start)  # NumPyro indexes them by tracers.
 
     def chain(key: jax.Array) -> tuple[dict[str, Any], dict[str, Any]]:
         start_key, key = jax.random.split(key)
         start, potential, constrain, _ = initialize_model(
-            start_key, model, init_strategy=init_to_value(values=model.start)
+            start_key, model, init_strategy=init_to_value(values=values)
         )
         # NUTS repeats its code for each site, so one vector compiles faster.
         vector, unravel = ravel_pytree(start.z)
