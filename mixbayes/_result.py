@@ -579,7 +579,7 @@ class Result(Recorded):
         callable
             A function of no arguments, for ``numpyro.infer.MCMC`` or ``SVI``.
         """
-        from mixbayes.export.bayesian import BayesianModel
+        from mixbayes.inference.sampling.posterior import BayesianModel
 
         return BayesianModel(self._record, priors)
 

@@ -22,9 +22,10 @@ from mixbayes.inference.selection.auto.search import Search, Trial
 from mixbayes.inference.selection.auto.select import Selection
 from mixbayes.inference.selection.auto.strata import with_strata
 from mixbayes.models.design import Structure
+from mixbayes.models.effects import bar_name
 from mixbayes.models.from_formula import respecify
 from mixbayes.models.specification import Specification
-from mixbayes.results.record import Record, bar_name, make_record, selection
+from mixbayes.results.record import Record, make_record, selection
 
 _MAX_SELECTIONS, _TOLERANCE = 4, 0.01
 # A slope can hide most of a fault, so this much evidence earns a cure a trial in the slope's place.

@@ -12,9 +12,9 @@ from mixbayes.inference.likelihood.gaussian.likelihood import GaussianLikelihood
 from mixbayes.inference.newton import solve_newton
 from mixbayes.inference.problem import Problem
 from mixbayes.inference.selection.moment.uncertainty import GroupEquations, bootstrap
+from mixbayes.models.rows import custom_rows, draw_rows, log_densities, predictors
 from mixbayes.results.parameters import kept_nuisance
 from mixbayes.results.record import Record
-from mixbayes.results.rows import custom_rows, draw_rows, log_densities, predictors
 
 N_CHAINS = 4
 
@@ -89,28 +89,6 @@ def approximate_draws(record: Record, n_draws: int, random: np.random.Generator)
 def chain_key(k: int) -> str:
     """Name factor `k`'s effects among the chains of the last E-step."""
     return f"effects_{k}" if k else "effects"
-
-
-def family_names(record: Record) -> dict[str, str]:
-    """Give each entry of `Draws.family` a name that no other site, variable or dimension has."""
-    design = record.spec.design
-    names = [
-        *record.estimates.family_params,
-        *(p.name for p in design.parts(record.structure.errors)),
-    ]
-    patterns = ("sd_{}", "corr_{}", "random_{}", "cholesky_{}", "{}_term", "{}_pair", "{}_level")
-    taken = {"fixed", "fixed_term", "chain", "draw"}
-    taken |= {pattern.format(factor.name) for pattern in patterns for factor in design.factors}
-    return {name: unique_name(name, taken) for name in names}
-
-
-def unique_name(name: str, taken: set[str]) -> str:
-    """Make a name fit netCDF, which keeps the slash for itself, and add it to those `taken`."""
-    name = name.replace("/", "_")
-    while name in taken:
-        name += "_"
-    taken.add(name)
-    return name
 
 
 def named(record: Record, nuisance: Array) -> dict[str, Array]:

@@ -12,15 +12,8 @@ from mixbayes._errors import InputError, MixbayesWarning, check_choice, check_co
 from mixbayes._limits import check_memory
 from mixbayes._version import __version__
 from mixbayes.analysis.averaging.posterior import Posterior
-from mixbayes.export.draws import (
-    N_CHAINS,
-    Draws,
-    approximate_draws,
-    by_row,
-    chain_key,
-    family_names,
-    unique_name,
-)
+from mixbayes.export.draws import N_CHAINS, Draws, approximate_draws, by_row, chain_key
+from mixbayes.inference.sampling.site_names import family_names, unique_name
 from mixbayes.models.design import Design
 from mixbayes.models.errors import PREDICTORS
 from mixbayes.models.specification import Specification

@@ -28,6 +28,8 @@ from mixbayes.inference.likelihood.base import Conditional
 from mixbayes.inference.newton import solve_newton
 from mixbayes.inference.outcome import Outcome
 from mixbayes.inference.problem import Problem
+from mixbayes.models.design import Structure
+from mixbayes.models.specification import Specification
 
 _N_FAMILY_DRAWS = 1000
 
@@ -61,6 +63,28 @@ class Estimates:
     """The coefficients of all error columns, and then the family's unconstrained parameters."""
     nuisance_cov: Array
     """Over the kept fixed columns, the kept error columns and those parameters."""
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """A model, the terms that it keeps, and their estimates."""
+
+    spec: Specification
+    structure: Structure
+    estimates: Estimates
+
+    @property
+    def fixed_columns(self) -> Array:
+        """The fixed columns that are kept."""
+        return self.spec.design.fixed.columns(self.structure.fixed)
+
+    def random_columns(self, k: int) -> Array:
+        """Return the kept columns of factor `k`."""
+        return self.spec.design.factors[k].effects.columns(self.structure.random[k])
+
+    def random_names(self, k: int) -> list[str]:
+        """Return the names of the kept columns of factor `k`."""
+        return [self.spec.design.factors[k].effects.names[j] for j in self.random_columns(k)]
 
 
 def describe(outcome: Outcome) -> tuple[Estimates, list[MixbayesWarning]]:

@@ -10,7 +10,8 @@ from typing import Any
 
 from mixbayes._errors import InputError, check_choice, listing, suggestion
 from mixbayes.inference.outcome import Outcome
-from mixbayes.models.design import Design, Effects, Structure
+from mixbayes.models.design import Design, Structure
+from mixbayes.models.effects import Effects
 from mixbayes.models.formula.parser import label, parse_side
 from mixbayes.models.specification import Specification
 

@@ -10,9 +10,9 @@ import pandas as pd
 from mixbayes._arrays import Array
 from mixbayes.models.covariances.correlation import Correlation
 from mixbayes.models.covariances.unstructured import Unstructured
-from mixbayes.models.effects import Column, Effects, Product, Term  # noqa: F401
+from mixbayes.models.effects import Effects
 from mixbayes.models.errors import PREDICTORS, CorrelatedErrors, Part, Predictor
-from mixbayes.models.terms.grouped import Factor
+from mixbayes.models.terms.grouped import RandomTerm
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +22,7 @@ class Design:
     rows: dict[str, Array]
     """What the family reads of each row: ``y``, and ``trials``, ``precision`` or data columns."""
     fixed: Effects
-    factors: tuple[Factor, ...]
+    factors: tuple[RandomTerm, ...]
     index: pd.Index
     offset: Array | None = None
     weights: Array | None = None
@@ -118,7 +118,7 @@ class Design:
         matrices = (factor.effects.matrix, self.fixed.matrix, self.y[:, None])
         return np.argsort(np.lexsort([*map(signature, matrices), factor.sizes]))
 
-    def take(self, rows: Array, factors: Iterable[Factor], copy: Array | int = 0) -> "Design":
+    def take(self, rows: Array, factors: Iterable[RandomTerm], copy: Array | int = 0) -> "Design":
         """Keep `rows`, in that order, under new `factors`. Each `copy` of a series is a new one."""
         return replace(
             self,

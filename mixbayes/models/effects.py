@@ -111,3 +111,8 @@ class Effects:
     def take(self, rows: Array) -> "Effects":
         """Keep `rows`, in that order."""
         return Effects(self.matrix[rows], self.terms) if len(self.matrix) else self
+
+
+def bar_name(term: str, group: str) -> str:
+    """Name a random term, as ``keep`` would."""
+    return f"{'1' if term == 'Intercept' else term}|{group}"

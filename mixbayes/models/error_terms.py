@@ -13,7 +13,8 @@ from mixbayes._errors import InputError, MixbayesWarning, listing
 from mixbayes._limits import MAX_ERROR_COLUMNS
 from mixbayes.models import frames, validation
 from mixbayes.models.covariances import CORRELATIONS
-from mixbayes.models.design import Column, Design, Effects, Term
+from mixbayes.models.design import Design
+from mixbayes.models.effects import Column, Effects, Term
 from mixbayes.models.errors import PARTS, PREDICTORS, CorrelatedErrors
 from mixbayes.models.families import FAMILIES
 from mixbayes.models.families.base import Family

@@ -11,7 +11,8 @@ from mixbayes._arrays import Array
 from mixbayes._errors import InputError, MixbayesWarning
 from mixbayes._limits import MAX_FIXED_COLUMNS, MAX_RANDOM_COLUMNS
 from mixbayes.models import frames, validation
-from mixbayes.models.design import Column, Design, Effects, Term
+from mixbayes.models.design import Design
+from mixbayes.models.effects import Column, Effects, Term
 from mixbayes.models.families import resolve_family
 from mixbayes.models.families.response import Given
 from mixbayes.models.formula.parser import quote

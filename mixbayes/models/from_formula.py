@@ -11,7 +11,8 @@ from mixbayes._arrays import Array
 from mixbayes._errors import InputError, MixbayesWarning, listing
 from mixbayes._limits import MAX_FIXED_COLUMNS, MAX_RANDOM_COLUMNS
 from mixbayes.models import frames, validation
-from mixbayes.models.design import Design, Effects, Factor
+from mixbayes.models.design import Design
+from mixbayes.models.effects import Effects
 from mixbayes.models.error_terms import ErrorFormulas
 from mixbayes.models.families import resolve_family
 from mixbayes.models.families.response import Given
@@ -28,6 +29,7 @@ from mixbayes.models.specification import (
     read_weights,
     usable_rows,
 )
+from mixbayes.models.terms.grouped import RandomTerm
 
 OPTIONS = ("family", "link", "weights", "dispersion", "correlation", "zero_inflation", "cuts")
 _WEIGHTS = "(weights)"
@@ -126,7 +128,7 @@ def _factors(
     prepared: dict[str, Array],
     sample: Sample,
     notes: list[MixbayesWarning],
-) -> tuple[Factor, ...]:
+) -> tuple[RandomTerm, ...]:
     by_group: dict[frozenset[str], tuple[Product, list[Effects]]] = {}
     for bar in formula.bars:
         group, parts = by_group.setdefault(frozenset(bar.group), (bar.group, []))

@@ -19,7 +19,8 @@ from numpyro.primitives import Messenger
 from mixbayes._arrays import Array
 from mixbayes._errors import InputError, MixbayesWarning, listing, suggestion
 from mixbayes.models import frames
-from mixbayes.models.design import Column, Design, Effects, Term
+from mixbayes.models.design import Design
+from mixbayes.models.effects import Column, Effects, Term
 from mixbayes.models.families.base import Family
 from mixbayes.models.families.custom import Custom
 from mixbayes.models.formula.parser import quote

@@ -6,8 +6,9 @@ import numpy as np
 
 from mixbayes._arrays import Array, outer, summed_kronecker
 from mixbayes._errors import EstimateWarning, InputError, MixbayesWarning, listing
-from mixbayes.models.design import Design, Factor
+from mixbayes.models.design import Design
 from mixbayes.models.families.base import Family
+from mixbayes.models.terms.grouped import RandomTerm
 
 _MAX_COMPARED = 30
 
@@ -41,7 +42,7 @@ def identification(design: Design, family: Family) -> list[MixbayesWarning]:
     return [EstimateWarning(message) for message in messages]
 
 
-def _alone(design: Design, family: Family, factor: Factor) -> Iterator[str]:
+def _alone(design: Design, family: Family, factor: RandomTerm) -> Iterator[str]:
     effects, n_effects = factor.effects, len(factor.effects.names) * factor.n_groups
     single = factor.n_groups == design.n_obs
     binary = family.is_binary and design.rows["trials"].max() == 1
@@ -75,7 +76,7 @@ def _alone(design: Design, family: Family, factor: Factor) -> Iterator[str]:
         )
 
 
-def _overlaps(design: Design, factor: Factor) -> Iterator[str]:
+def _overlaps(design: Design, factor: RandomTerm) -> Iterator[str]:
     """Find the variances that one correlated term of `factor` could take over entirely."""
     effects = factor.effects
     for block in {term.block for term in effects.terms} - {None}:
@@ -97,7 +98,7 @@ def _overlaps(design: Design, factor: Factor) -> Iterator[str]:
                     )
 
 
-def _is_spanned(factor: Factor, columns: Array, finer: Factor, j: int) -> bool:
+def _is_spanned(factor: RandomTerm, columns: Array, finer: RandomTerm, j: int) -> bool:
     """Tell whether a covariance of `columns` equals that of column `j` of `finer`, in all pairs."""
     Z, z = np.linalg.qr(factor.effects.matrix[:, columns])[0], finer.effects.matrix[:, j]
     zz, cross = (

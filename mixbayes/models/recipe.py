@@ -10,7 +10,8 @@ import pandas as pd
 from mixbayes._arrays import Array
 from mixbayes._errors import InputError
 from mixbayes.models import frames
-from mixbayes.models.design import Design, Effects, Structure, Term
+from mixbayes.models.design import Design, Structure
+from mixbayes.models.effects import Effects, Term
 from mixbayes.models.errors import PREDICTORS, CorrelatedErrors
 from mixbayes.models.formula.encoding import Coder, Variable, encode
 from mixbayes.models.formula.expression import Expression

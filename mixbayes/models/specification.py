@@ -12,7 +12,8 @@ import pandas as pd
 from mixbayes._arrays import Array
 from mixbayes._errors import DataWarning, InputError, MixbayesWarning, listing
 from mixbayes.models import frames, validation
-from mixbayes.models.design import Design, Effects, Factor
+from mixbayes.models.design import Design
+from mixbayes.models.effects import Effects
 from mixbayes.models.errors import Part
 from mixbayes.models.families.base import Family
 from mixbayes.models.families.custom import Custom
@@ -21,6 +22,7 @@ from mixbayes.models.formula.parser import Product, label
 from mixbayes.models.identification import identification
 from mixbayes.models.labels import factorize
 from mixbayes.models.recipe import Recipe
+from mixbayes.models.terms.grouped import RandomTerm
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +93,7 @@ def usable_rows(
 
 def make_factor(
     product: Product, labels: list[pd.Series], effects: Effects, notes: list[MixbayesWarning]
-) -> Factor:
+) -> RandomTerm:
     """Code a grouping factor. Labels of several variables stay apart, as a MultiIndex."""
     codes, index = factorize(labels[0])
     names, levels, parts = (
@@ -109,7 +111,7 @@ def make_factor(
         index = pd.MultiIndex(levels, parts, names=names, verify_integrity=False)  # type: ignore[arg-type]
     else:
         index.name = names[0]
-    factor = Factor(label(product), product, index, codes, effects)
+    factor = RandomTerm(label(product), product, index, codes, effects)
     validation.check_groups(factor, notes)
     return factor
 

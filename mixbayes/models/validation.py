@@ -7,8 +7,10 @@ from scipy import linalg
 
 from mixbayes._arrays import Array, chunks
 from mixbayes._errors import DataWarning, EstimateWarning, InputError, MixbayesWarning, listing
-from mixbayes.models.design import Design, Effects, Factor
+from mixbayes.models.design import Design
+from mixbayes.models.effects import Effects
 from mixbayes.models.families.base import Family
+from mixbayes.models.terms.grouped import RandomTerm
 
 _COLLINEAR = 1e-11
 
@@ -85,7 +87,7 @@ def _dependent(correlation: Array) -> Array:
     return dependent
 
 
-def check_groups(factor: Factor, notes: list[MixbayesWarning]) -> None:
+def check_groups(factor: RandomTerm, notes: list[MixbayesWarning]) -> None:
     """Refuse a grouping factor with one level, and warn of one with few."""
     if factor.n_groups < 2:
         raise InputError(

@@ -11,14 +11,16 @@ from mixbayes._arrays import Array
 from mixbayes._errors import InputError
 from mixbayes.inference.estimates import Estimates
 from mixbayes.models import frames
-from mixbayes.models.design import Design, Effects, Factor, Structure, Term
+from mixbayes.models.design import Design, Structure
+from mixbayes.models.effects import Effects, Term
 from mixbayes.models.families.base import Family
 from mixbayes.models.families.survival import Survival, read_times
 from mixbayes.models.formula.factors import places
 from mixbayes.models.from_arrays import as_matrix
 from mixbayes.models.labels import locate
+from mixbayes.models.rows import make_point, predictors
 from mixbayes.models.specification import Specification
-from mixbayes.results.rows import make_point, predictors
+from mixbayes.models.terms.grouped import RandomTerm
 
 
 def custom_mean(
@@ -203,6 +205,6 @@ def _kept(effects: Effects, kept: frozenset[int]) -> tuple[Term, ...]:
     return tuple(effects.terms[k] for k in sorted(kept))
 
 
-def _locate(factor: Factor, labels: list[pd.Series], effects: Effects) -> Factor:
+def _locate(factor: RandomTerm, labels: list[pd.Series], effects: Effects) -> RandomTerm:
     """Find each row's group, or -1."""
     return replace(factor, group_index=locate(labels, factor.labels), effects=effects)

@@ -8,26 +8,24 @@ import pandas as pd
 
 from mixbayes._arrays import Array
 from mixbayes._errors import ConvergenceWarning, InputError, MixbayesWarning
-from mixbayes.inference.estimates import Estimates, describe
+from mixbayes.inference.estimates import Fitted, describe
 from mixbayes.inference.outcome import Outcome
 from mixbayes.inference.problem import Params, Problem
 from mixbayes.models.design import Design, Structure
+from mixbayes.models.effects import bar_name
+from mixbayes.models.rows import predictors
 from mixbayes.models.specification import Specification
 from mixbayes.results.prediction import custom_mean
-from mixbayes.results.rows import predictors
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class Record(Fitted):
     """A finished fit or selection, in the user's units."""
 
-    spec: Specification
-    structure: Structure
     method: str
     title: str
     selected: bool
     """Whether the terms were chosen from these data, so that standard errors are too small."""
-    estimates: Estimates
     converged: bool
     diagnostics: dict[str, Any]
     notes: tuple[MixbayesWarning, ...]
@@ -47,19 +45,6 @@ class Record:
     """What gave the estimates, unless they are shrunken."""
     criterion: str = ""
     """What the search that chose the terms minimised, if there was one."""
-
-    @property
-    def fixed_columns(self) -> Array:
-        """The fixed columns that are kept."""
-        return self.spec.design.fixed.columns(self.structure.fixed)
-
-    def random_columns(self, k: int) -> Array:
-        """Return the kept columns of factor `k`."""
-        return self.spec.design.factors[k].effects.columns(self.structure.random[k])
-
-    def random_names(self, k: int) -> list[str]:
-        """Return the names of the kept columns of factor `k`."""
-        return [self.spec.design.factors[k].effects.names[j] for j in self.random_columns(k)]
 
     def table(self, name: str) -> pd.DataFrame | None:
         """Return a copy of a table, if this result has it."""
@@ -83,11 +68,6 @@ def record_of(result: Recorded) -> Record:
 def sd_names(spec: Specification) -> list[str]:
     """Name every random candidate column, as ``keep`` would."""
     return [bar_name(name, f.name) for f in spec.design.factors for name in f.effects.names]
-
-
-def bar_name(term: str, group: str) -> str:
-    """Name a random term, as ``keep`` would."""
-    return f"{'1' if term == 'Intercept' else term}|{group}"
 
 
 def selection(design: Design, structure: Structure) -> dict[str, bool]:
@@ -132,10 +112,10 @@ def make_record(outcome: Outcome, method: str, selected: bool) -> Record:
     return Record(
         spec,
         outcome.structure,
+        estimates,
         method,
         "; ".join(title),
         selected,
-        estimates,
         not any(isinstance(note, ConvergenceWarning) for note in notes),
         {k: v.item() if isinstance(v, np.generic) else v for k, v in outcome.diagnostics.items()},
         tuple(notes),

@@ -8,9 +8,10 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from mixbayes.models.effects import bar_name
 from mixbayes.models.specification import Specification
 from mixbayes.results.parameters import error_table, family_params
-from mixbayes.results.record import Record, bar_name
+from mixbayes.results.record import Record
 
 _WIDTH = 100
 _MAX_LISTED = 12

@@ -5,7 +5,7 @@ from scipy import special
 
 from mixbayes._arrays import Array, apply
 from mixbayes.analysis.checks.finding import Finding
-from mixbayes.models.design import Factor
+from mixbayes.models.terms.grouped import RandomTerm
 from mixbayes.results.record import Record
 
 _LEAST_GROUPS = 8
@@ -68,6 +68,6 @@ def _group_level(record: Record, k: int) -> int:
     return len(design.fixed.columns(record.structure.fixed & design.group_level[k]))
 
 
-def _label(factor: Factor, j: int) -> str:
+def _label(factor: RandomTerm, j: int) -> str:
     label = factor.labels[j]
     return ":".join(map(str, label)) if isinstance(label, tuple) else str(label)

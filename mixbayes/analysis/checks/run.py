@@ -17,9 +17,9 @@ from mixbayes.analysis.checks.serial_correlation import serial_correlation
 from mixbayes.analysis.checks.shape import heavy_tails, skewness
 from mixbayes.analysis.checks.subsample import sampled
 from mixbayes.analysis.checks.working_residuals import Working
-from mixbayes.models.design import Term
+from mixbayes.models.effects import Term, bar_name
 from mixbayes.models.formula.parser import as_power, label
-from mixbayes.results.record import Record, bar_name
+from mixbayes.results.record import Record
 
 _LARGE = 0.1
 # The variance of the false slope that a fault can produce goes with this power of its size.

@@ -10,8 +10,8 @@ from mixbayes.analysis.checks.finding import Cure, Finding, significant
 from mixbayes.analysis.checks.score_covariance import Links
 from mixbayes.analysis.checks.variables import Covariate
 from mixbayes.analysis.checks.working_residuals import Working
-from mixbayes.models.design import Factor
 from mixbayes.models.errors import CorrelatedErrors
+from mixbayes.models.terms.grouped import RandomTerm
 from mixbayes.models.time_order import TimeOrder
 
 _LEAST_PAIRS, _MAX_LAG = 10, 10
@@ -22,7 +22,7 @@ _SCHEDULED = 10.0
 class _Series(NamedTuple):
     """One way to put each group's rows in order."""
 
-    factor: Factor
+    factor: RandomTerm
     time: Covariate
     serial: TimeOrder
     prior: float
@@ -64,7 +64,7 @@ def serial_correlation(working: Working) -> Finding | None:
     )
 
 
-def _cure(working: Working, factor: Factor, time: Covariate) -> Cure | str:
+def _cure(working: Working, factor: RandomTerm, time: Covariate) -> Cure | str:
     group, name = ":".join(factor.product), working.family.name
     if working.design.correlated(working.record.structure.errors):
         return (

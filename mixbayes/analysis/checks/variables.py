@@ -10,7 +10,7 @@ from mixbayes._arrays import Array
 from mixbayes.analysis.dates import number_source
 from mixbayes.inference.selection.auto.strata import level_codes
 from mixbayes.models import frames
-from mixbayes.models.design import Effects
+from mixbayes.models.effects import Effects
 from mixbayes.models.formula.expression import Expression
 from mixbayes.models.formula.parser import as_power, label, parse, quote
 from mixbayes.models.specification import Specification

@@ -24,12 +24,13 @@ from mixbayes.inference.linalg.precision import Precision
 from mixbayes.models.design import Design, Structure
 from mixbayes.models.families.ordinal import Ordinal
 from mixbayes.models.families.survival import Survival
+from mixbayes.models.rows import make_point, predictors
 from mixbayes.models.specification import Specification
 from mixbayes.results.parameters import kept_nuisance
 from mixbayes.results.prediction import on_new_data, prediction_times
 from mixbayes.results.record import Record
 from mixbayes.results.restore import restore
-from mixbayes.results.rows import fitted_point, make_point, predictors
+from mixbayes.results.rows import fitted_point
 
 
 def prediction_intervals(

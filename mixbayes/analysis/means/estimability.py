@@ -14,7 +14,7 @@ from mixbayes.analysis.tests.cell_means import (
     formula_data,
     regress,
 )
-from mixbayes.models.design import Term
+from mixbayes.models.effects import Term
 from mixbayes.models.formula.parser import label, parse, parse_side
 from mixbayes.results.record import Record
 

@@ -15,7 +15,7 @@ from mixbayes.analysis.dates import as_times, conversions, number_source
 from mixbayes.analysis.means.estimability import Aliasing, aliasing
 from mixbayes.analysis.tests.cell_means import baselines, formula_data, nesting
 from mixbayes.models import frames
-from mixbayes.models.design import Term
+from mixbayes.models.effects import Term
 from mixbayes.models.formula.expression import Expression
 from mixbayes.models.formula.parser import label
 from mixbayes.models.formula.values import coded

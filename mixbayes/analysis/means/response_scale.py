@@ -12,10 +12,10 @@ from mixbayes.analysis.tests.cell_means import formula_data
 from mixbayes.models.design import Structure
 from mixbayes.models.families.ordinal import Ordinal
 from mixbayes.models.families.survival import Survival
+from mixbayes.models.rows import make_point
 from mixbayes.results.parameters import kept_nuisance
 from mixbayes.results.prediction import on_new_data
 from mixbayes.results.record import Record
-from mixbayes.results.rows import make_point
 
 
 class Scales:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from mixbayes._arrays import Array, chunks
 from mixbayes._errors import InputError, check_flag
-from mixbayes.models.design import Column, Term
+from mixbayes.models.effects import Column, Term
 from mixbayes.models.recipe import Recipe
 from mixbayes.results.record import Record
 

@@ -10,7 +10,8 @@ from mixbayes._errors import MixbayesWarning
 from mixbayes.export.saved.labels import Plain, read_column, read_index, write_column, write_index
 from mixbayes.models import frames
 from mixbayes.models.covariances import CORRELATIONS
-from mixbayes.models.design import Column, Design, Effects, Factor, Term
+from mixbayes.models.design import Design
+from mixbayes.models.effects import Column, Effects, Term
 from mixbayes.models.families import FAMILIES
 from mixbayes.models.families.base import Family
 from mixbayes.models.families.custom import Custom
@@ -18,6 +19,7 @@ from mixbayes.models.families.survival import Knots
 from mixbayes.models.formula.encoding import Variable
 from mixbayes.models.recipe import Recipe
 from mixbayes.models.specification import Specification
+from mixbayes.models.terms.grouped import RandomTerm
 from mixbayes.models.time_order import TimeOrder
 
 
@@ -73,7 +75,7 @@ def read_model(model: Plain) -> Specification:
     """Undo `write_model`."""
     index, data = read_index(model["index"]), model["data"]
     factors = tuple(
-        Factor(
+        RandomTerm(
             name=factor["name"],
             product=tuple(factor["variables"]),
             labels=read_index(factor["labels"]),

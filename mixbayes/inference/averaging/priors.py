@@ -10,7 +10,7 @@ from mixbayes._arrays import Array, chunks
 from mixbayes.inference.layout import Block, Layout
 from mixbayes.inference.likelihood.base import Fit, Likelihood
 from mixbayes.inference.selection.auto.moves import ERRORS, FIXED, Moves
-from mixbayes.models.design import Effects
+from mixbayes.models.effects import Effects
 
 # The random terms of one kind share a log-normal scale. Now and then one has its own, around that.
 _SLOPE_SCALE, _INTERCEPT_SCALE, _OWN_SHARE = 0.25, 0.5, 0.1

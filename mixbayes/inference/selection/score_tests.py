@@ -15,7 +15,8 @@ from mixbayes.inference.layout import Layout
 from mixbayes.inference.likelihood.base import Likelihood, Projection, WorkingModel
 from mixbayes.inference.newton import solve_newton
 from mixbayes.inference.problem import Params
-from mixbayes.models.design import Effects, Structure
+from mixbayes.models.design import Structure
+from mixbayes.models.effects import Effects
 
 # Columns tested at once. Each batch pays for a linearisation, and for the square of its width.
 _FIXED_BATCH, _RANDOM_BATCH = 128, 48

@@ -14,7 +14,7 @@ from mixbayes.models.effects import Effects, Product
 
 
 @dataclass(frozen=True, eq=False)
-class Factor:
+class RandomTerm:
     """Random candidates as a compact matrix, their grouping factor as codes, and a covariance."""
 
     name: str
@@ -58,7 +58,7 @@ class Factor:
         by_group = values[self._member]
         return all((values[rows] == by_group[index[rows]]).all() for rows in chunks(len(index), 16))
 
-    def is_within(self, other: "Factor") -> bool:
+    def is_within(self, other: "RandomTerm") -> bool:
         """Tell whether each group lies inside one group of `other`."""
         return self.is_constant(other.group_index)
 
@@ -73,6 +73,6 @@ class Factor:
             return ReducedRank(pattern, rank)
         return Unstructured(pattern)
 
-    def take(self, rows: Array) -> "Factor":
+    def take(self, rows: Array) -> "RandomTerm":
         """Keep `rows`, in that order, with all the groups."""
         return replace(self, group_index=self.group_index[rows], effects=self.effects.take(rows))

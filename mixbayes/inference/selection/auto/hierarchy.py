@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Iterator
 
 import numpy as np
 
-from mixbayes.models.design import Effects, Term
+from mixbayes.models.effects import Effects, Term
 from mixbayes.models.errors import CorrelatedErrors
 from mixbayes.models.formula.parser import as_power
 

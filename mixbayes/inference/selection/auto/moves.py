@@ -6,7 +6,8 @@ from dataclasses import replace
 
 from mixbayes.inference.selection.auto.hierarchy import anchors, baselines, centred, margins
 from mixbayes.inference.selection.term_groups import require_fixed_effects
-from mixbayes.models.design import Design, Effects, Structure
+from mixbayes.models.design import Design, Structure
+from mixbayes.models.effects import Effects
 from mixbayes.models.specification import Specification
 
 Key = tuple[int, int]

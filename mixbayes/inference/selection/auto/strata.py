@@ -12,9 +12,11 @@ import pandas as pd
 from mixbayes._arrays import Array
 from mixbayes.inference.problem import Params
 from mixbayes.inference.selection.auto.hierarchy import anchors
-from mixbayes.models.design import Column, Effects, Factor, Structure, Term
+from mixbayes.models.design import Structure
+from mixbayes.models.effects import Column, Effects, Term
 from mixbayes.models.formula.encoding import Variable
 from mixbayes.models.specification import Specification, make_factor
+from mixbayes.models.terms.grouped import RandomTerm
 
 
 def with_strata(spec: Specification) -> tuple[Specification, dict[int, tuple[int, int]]]:
@@ -36,7 +38,7 @@ def with_strata(spec: Specification) -> tuple[Specification, dict[int, tuple[int
     return replace(spec, design=design, recipe=recipe), slopes
 
 
-def _stratum(factor: Factor, slope: Term, variables: dict[str, Variable]) -> Factor | None:
+def _stratum(factor: RandomTerm, slope: Term, variables: dict[str, Variable]) -> RandomTerm | None:
     effects = factor.effects
     main = {term.product: k for k, term in enumerate(effects.terms)}
     if factor.rank or not all(variables[s].levels and (s,) in main for s in slope.product):
@@ -61,7 +63,7 @@ def level_codes(effects: Effects, k: int, variable: Variable) -> Array:
     return closeness.argmax(axis=1)
 
 
-def _is_among(stratum: Factor, factors: list[Factor]) -> bool:
+def _is_among(stratum: RandomTerm, factors: list[RandomTerm]) -> bool:
     return any(f.n_groups == stratum.n_groups and stratum.is_within(f) for f in factors)
 
 

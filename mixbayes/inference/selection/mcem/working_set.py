@@ -19,7 +19,8 @@ from mixbayes.inference.problem import Params
 from mixbayes.inference.selection.auto.hierarchy import anchors
 from mixbayes.inference.selection.score_tests import screen_fixed, screen_random
 from mixbayes.inference.selection.term_groups import TermGroups
-from mixbayes.models.design import Design, Factor, Structure
+from mixbayes.models.design import Design, Structure
+from mixbayes.models.terms.grouped import RandomTerm
 
 _MAX_WHOLE_FIXED, _MAX_WHOLE_RANDOM = 60, 16
 # Of the candidates of one side that have no effect, about this many pass a round of tests.
@@ -37,7 +38,7 @@ class Outside(NamedTuple):
     n_parameters: Array
 
 
-def is_crowded(factor: Factor, terms: frozenset[int]) -> bool:
+def is_crowded(factor: RandomTerm, terms: frozenset[int]) -> bool:
     """Tell whether correlated terms have more covariance parameters than the groups can tell."""
     columns = factor.effects.columns(terms)
     if factor.rank is not None or len(columns) * (len(columns) + 1) / 2 <= max(factor.n_groups, 6):

@@ -4,7 +4,9 @@ from collections.abc import Collection, Iterable
 from dataclasses import replace
 
 from mixbayes.inference.selection.auto.moves import FIXED, Key
-from mixbayes.models.design import Effects, Factor, Structure
+from mixbayes.models.design import Structure
+from mixbayes.models.effects import Effects
+from mixbayes.models.terms.grouped import RandomTerm
 
 Reasons = dict[Key, str]
 """Why each term is kept."""
@@ -27,6 +29,6 @@ def adding(structure: Structure, keys: Collection[Key]) -> Structure:
     return replace(structure, fixed=fixed, random=tuple(random))
 
 
-def intercept(factor: Factor) -> list[int]:
+def intercept(factor: RandomTerm) -> list[int]:
     """Return the factor's random intercept, if it has one."""
     return [k for k, term in enumerate(factor.effects.terms) if term.is_intercept]

@@ -11,7 +11,8 @@ from mixbayes.inference.likelihood.base import Fit, Likelihood
 from mixbayes.inference.problem import Params, Problem
 from mixbayes.inference.selection.auto.moves import Key, Moves, keys_of
 from mixbayes.inference.selection.tested.keys import Reasons, intercept
-from mixbayes.models.design import Factor, Structure
+from mixbayes.models.design import Structure
+from mixbayes.models.terms.grouped import RandomTerm
 
 # A slope stays unless the deviance falls by less than this for each of its parameters. AIC's 2 is
 # not lenient enough with ten groups.
@@ -51,7 +52,7 @@ def error_terms(problem: Problem, fixed: frozenset[int], targets: frozenset[int]
     return reasons
 
 
-def _clusters(factor: Factor, k: int, tested: Array) -> bool:
+def _clusters(factor: RandomTerm, k: int, tested: Array) -> bool:
     """Tell whether the products of a random and a tested column add up within groups.
 
     If they only cancel as by chance, leaving the random term out moves its variance into the

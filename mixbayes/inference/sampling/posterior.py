@@ -11,20 +11,20 @@ import numpyro.distributions as dist
 from numpyro import handlers
 
 from mixbayes._arrays import Array
-from mixbayes.export.draws import family_names
+from mixbayes.inference.estimates import Fitted
+from mixbayes.inference.sampling.site_names import family_names
+from mixbayes.models.effects import bar_name
 from mixbayes.models.numpyro.row_model import row_model
 from mixbayes.models.priors import WIDTH, Priors
-from mixbayes.results.parameters import family_params
-from mixbayes.results.record import Record, bar_name
-from mixbayes.results.rows import predictors
+from mixbayes.models.rows import predictors
 
 
 class BayesianModel:
     """A NumPyro model of no arguments, with the sites ``fixed``, ``sd_<g>`` and ``random_<g>``."""
 
-    def __init__(self, record: Record, priors: Mapping[str, Any] | None) -> None:
-        self._record, self._priors = record, Priors(priors)
-        spec, estimates = record.spec, record.estimates
+    def __init__(self, fit: Fitted, priors: Mapping[str, Any] | None) -> None:
+        self._fit, self._priors = fit, Priors(priors)
+        spec, estimates = fit.spec, fit.estimates
         # The spread of each predictor: the response's, 1 on a link scale, or else the fitted one.
         spread = np.ones(len(spec.family.starts))
         if spec.family.link == "identity":
@@ -33,23 +33,21 @@ class BayesianModel:
             ).std()
         elif not spec.family.is_built_in:
             effects = [each.mean for each in estimates.random]
-            spread = (
-                predictors(spec, record.structure, estimates.fixed, effects).std(axis=0).clip(1)
-            )
+            spread = predictors(spec, fit.structure, estimates.fixed, effects).std(axis=0).clip(1)
         with jax.enable_x64(True):
-            self._fixed = _Fixed(record, self._priors, spread)
+            self._fixed = _Fixed(fit, self._priors, spread)
             self._random = [
-                _Random(record, k, self._priors, spread)
-                for k, kept in enumerate(record.structure.random)
+                _Random(fit, k, self._priors, spread)
+                for k, kept in enumerate(fit.structure.random)
                 if kept
             ]
-            self._rows = _Rows(record, self._priors, spread[0], self._fixed.means)
+            self._rows = _Rows(fit, self._priors, spread[0], self._fixed.means)
         self._priors.check_keys()
         self.priors, self.start = self._priors.priors, self._priors.start
 
     def __call__(self) -> None:
         """Run the model."""
-        design = self._record.spec.design
+        design = self._fit.spec.design
         fixed, eta = self._fixed()
         eta += sum(factor() for factor in self._random)
         self._rows(eta if design.offset is None else eta + design.offset[:, None], fixed)
@@ -58,22 +56,22 @@ class BayesianModel:
 class _Fixed:
     """The kept coefficients. The intercept's default prior is at the covariates' means."""
 
-    def __init__(self, record: Record, priors: Priors, spread: Array) -> None:
-        family, fixed, columns = record.spec.family, record.spec.design.fixed, record.fixed_columns
+    def __init__(self, fit: Fitted, priors: Priors, spread: Array) -> None:
+        family, fixed, columns = fit.spec.family, fit.spec.design.fixed, fit.fixed_columns
         self._priors, self._X = priors, fixed.matrix[:, columns]
         self._slots = np.eye(len(spread))[fixed.slots[columns]]
         self._intercept = columns == fixed.intercept
         centred = self._intercept.any() or not family.has_intercept
         self.means = self._X.mean(axis=0) * ~self._intercept * centred
-        taken = {"fixed", "sd", *family_params(record)}
+        taken = {"fixed", "sd", *family_names(fit)}
         names = [fixed.names[j] for j in columns]
         self._keys = [f"fixed[{name}]" if name in taken else name for name in names]
 
-        beta = record.estimates.fixed[columns]
+        beta = fit.estimates.fixed[columns]
         widths = (
             WIDTH * (self._slots @ spread) / np.sqrt(((self._X - self.means) ** 2).mean(axis=0))
         )
-        ses = np.sqrt(record.estimates.fixed_cov.diagonal())
+        ses = np.sqrt(fit.estimates.fixed_cov.diagonal())
         for j, (key, value, width, se) in enumerate(zip(self._keys, beta, widths, ses)):
             if self._intercept[j] and key not in priors.given:
                 value = value + self.means @ beta / self._X[0, j]
@@ -95,14 +93,14 @@ class _Fixed:
 class _Random:
     """One grouping factor's covariance and effects."""
 
-    def __init__(self, record: Record, k: int, priors: Priors, spread: Array) -> None:
+    def __init__(self, fit: Fitted, k: int, priors: Priors, spread: Array) -> None:
         design, columns, names = (
-            record.spec.design,
-            record.random_columns(k),
-            record.random_names(k),
+            fit.spec.design,
+            fit.random_columns(k),
+            fit.random_names(k),
         )
         self._priors, self._factor = priors, (factor := design.factors[k])
-        self._Z, root = factor.effects.matrix[:, columns], record.estimates.random[k].root
+        self._Z, root = factor.effects.matrix[:, columns], fit.estimates.random[k].root
         self._slots = np.eye(len(spread))[factor.effects.slots[columns]]
         sizes = np.where(np.ptp(self._Z, axis=0) > 0, self._Z.std(axis=0), np.abs(self._Z[0]))
         self._widths = WIDTH * (self._slots @ spread) / sizes
@@ -111,7 +109,7 @@ class _Random:
         for key, width, sd in zip(self._sds, self._widths, sds):
             priors.declare(key, "HalfNormal", (width,), sd, width, "sd")
 
-        self._covariance = record.structure.covariance(design, k)
+        self._covariance = fit.structure.covariance(design, k)
         self._names = [bar_name(name, factor.name) for name in names]
         self._covariance.declare(priors, factor.name, self._names, root / sds[:, None])
 
@@ -129,17 +127,17 @@ class _Random:
 class _Rows:
     """The family's parameters, the error structure and the observations."""
 
-    def __init__(self, record: Record, priors: Priors, spread: float, means: Array) -> None:
-        self._record, self._priors, self._x_means = record, priors, means
-        family, design, estimates = record.spec.family, record.spec.design, record.estimates
-        self._parts = design.parts(record.structure.errors)
-        self._family = record.spec.family_of(self._parts)
+    def __init__(self, fit: Fitted, priors: Priors, spread: float, means: Array) -> None:
+        self._fit, self._priors, self._x_means = fit, priors, means
+        family, design, estimates = fit.spec.family, fit.spec.design, fit.estimates
+        self._parts = design.parts(fit.structure.errors)
+        self._family = fit.spec.family_of(self._parts)
         for part in self._parts:
             part.declare(priors, estimates.nuisance)
         if not family.is_built_in:
             values, supports = estimates.family_params, row_model(family, design.rows).constraints
         else:
-            shift = self._shift(estimates.fixed[record.fixed_columns], estimates.nuisance)
+            shift = self._shift(estimates.fixed[fit.fixed_columns], estimates.nuisance)
             at_means = estimates.nuisance[len(design.errors.names) :] + shift
             values, supports = family.constrain(at_means), family.supports()
         for name, value in values.items():
@@ -164,8 +162,8 @@ class _Rows:
         return family.shift() * (self._x_means @ fixed) + np.eye(family.n_free)[0] * by_parts
 
     def __call__(self, eta: Any, fixed: Any) -> None:
-        design, sites = self._record.spec.design, family_names(self._record)
-        params = {name: self._priors.sample(name) for name in self._record.estimates.family_params}
+        design, sites = self._fit.spec.design, family_names(self._fit)
+        params = {name: self._priors.sample(name) for name in self._fit.estimates.family_params}
         point = eta.T + 1e-30
         if self._family.is_built_in:
             point, params = self._point(point[0], fixed, params)
@@ -180,7 +178,7 @@ class _Rows:
 
     def _point(self, eta: Any, fixed: Any, params: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         """Return a built-in family's predictors, and its parameters as a result reports them."""
-        family, design = self._family, self._record.spec.design
+        family, design = self._family, self._fit.spec.design
         slopes = jnp.zeros(len(design.errors.names))
         for part in self._parts:
             slopes = slopes.at[part.columns].set(part.sample(self._priors, jnp))
