@@ -34,8 +34,9 @@ class Specification:
     response: str
     success: str | None = None
     recipe: Recipe | None = None
-    inputs: dict[str, list[str]] = field(default_factory=dict)
-    """Without a formula, the names that new data are read by: ``X`` and ``Z``, or ``data``."""
+    inputs: dict[str, Any] = field(default_factory=dict)
+    """Without a formula, the names that new data are read by: ``X`` and ``Z``, or ``data``.
+    A NumPyro function's ``spreads`` are the parameters that only set a random effect's."""
     notes: tuple[MixbayesWarning, ...] = ()
     options: dict[str, Any] = field(default_factory=dict)
     """With a formula, the other arguments of ``Model`` as they were given."""

@@ -18,11 +18,23 @@ def kept_nuisance(record: Record) -> Array:
     return np.append(errors.columns(record.structure.errors), free)
 
 
+def _spreads(record: Record) -> dict[str, Array]:
+    """Return the parameters of a NumPyro function that only set a random effect's spread."""
+    values = {}
+    for name, (effect, power, is_log, unit) in record.spec.inputs.get("spreads", {}).items():
+        root = record.estimates.random[0].root[np.array(record.random_names(0), str) == effect]
+        with np.errstate(divide="ignore"):
+            log = np.log(np.linalg.norm(root) / unit) / power
+        values[name] = np.array(log if is_log else np.exp(log))
+    return values
+
+
 def family_params(record: Record) -> dict[str, Array]:
     """Return the family's own parameters, and the correlations of the errors."""
     design, nuisance = record.spec.design, record.estimates.nuisance
     parts = design.correlated(record.structure.errors) or design.correlated()[:1]
-    return record.estimates.family_params | {p.name: np.array(p.values(nuisance)) for p in parts}
+    own = record.estimates.family_params | _spreads(record)
+    return own | {p.name: np.array(p.values(nuisance)) for p in parts}
 
 
 def error_table(record: Record, argument: str) -> pd.DataFrame | None:

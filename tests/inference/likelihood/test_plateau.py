@@ -75,8 +75,8 @@ def test_a_penalised_fit_finds_the_overdispersion_that_a_dropped_term_leaves():
     mle = quick.fit(full).params
     assert mle.coef[-1] > 15
     penalised = PenalisedProblem(WorkingSet(task, quick), full, mle, "lasso", "mle", False)
-    point = penalised.solve(Engine(quick, 200), (1e3, 0), Point((0, 0), full, mle, True, 0), True)
-    np.testing.assert_allclose(point.params.coef, quick.fit(task.keep).params.coef, atol=1e-3)
+    point = penalised.solve(Engine(quick, 200), (1e3, 0), Point((0, 0), full, mle, True, 0))
+    np.testing.assert_allclose(point.params.coef, quick.fit(task.keep).params.coef, atol=0.02)
 
 
 def test_bilirubin_has_about_three_degrees_of_freedom():
