@@ -185,6 +185,8 @@ def _family(record: Record) -> Section:
         f"{name}: {', '.join(map(_number, np.ravel(value)))}"
         for name, value in family_params(record).items()
     ]
+    for name, cuts in getattr(record.spec.family, "cuts_by_stratum", {}).items():
+        lines.append(f"cuts{name and f' ({name})'}: {', '.join(map(_number, cuts)) or 'none'}")
     return Section(
         "Residual" if record.spec.family.is_gaussian else "Family parameters", lines=lines
     )

@@ -38,7 +38,7 @@ class Draws(NamedTuple):
         loadings = self.cross_cov @ np.linalg.pinv(root).T
         own = np.sqrt((self.variance - (loadings**2).sum(axis=1)).clip(0))
         loadings, found = np.column_stack([own, loadings]), []
-        for part in list(chunks(len(own), _N_DRAWS * len(free), 2**20)) or [slice(0)]:
+        for part in chunks(len(own), _N_DRAWS * len(free), 2**20):
             eta = self.eta[part] + normals @ loadings[part].T
             rows = {name: values[part] for name, values in self.rows.items()}
             with np.errstate(over="ignore", divide="ignore", invalid="ignore"):

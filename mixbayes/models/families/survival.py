@@ -64,6 +64,13 @@ class Survival(Family):
             return list(self.cuts)
         return None if self.strata and not self.cuts else Knots(self.cuts)
 
+    @property
+    def cuts_by_stratum(self) -> dict[str, tuple[float, ...]]:
+        """The cuts that a reader of ``log_hazard`` cannot know from the call."""
+        if not self.curves:
+            return dict.fromkeys(self.strata, self.cuts)
+        return {name: curve[0] for name, curve in zip(self.strata or [""], self.curves)}
+
     def learn(self, given: Given) -> Family:
         rows = self._observed(given).rows
         strata = tuple(given.series(2).cat.categories) if given.values[2:] else ()

@@ -133,6 +133,7 @@ def test_each_stratum_is_predicted_simulated_and_saved_with_its_own_baseline(tmp
     data = trial((0.5, 4), effect=1, sd=0.5, groups=60).assign(z=lambda d: np.sin(d.index))
     result = mb.select(mb.Model(f"{STRATIFIED} + z", data))
     assert result.formula == STRATIFIED
+    assert "cuts (s=b): " in result.summary()
     new, times = pd.DataFrame({"x": 0.0, "s": ["b", "a", None]}), np.array([0.3, 0.8, 1.1])
     table = result.predict(new, random_effects=False, times=times)
     truth = np.exp(-(times ** np.array([[4], [0.5], [np.nan]])))
