@@ -6,10 +6,11 @@ INSTALL = $(if $(UV),$(UV) pip install --python $(BIN)/python,$(BIN)/python -m p
 PYTEST = $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
 # Between them, these use every dependency.
 QUICK = tests/reading tests/models/test_labels.py tests/plots tests/test_sklearn.py \
-	tests/test_stability.py tests/inference/linalg tests/inference/selection/moment \
+	tests/inference/linalg tests/inference/selection/moment \
+	tests/test_stability.py::test_a_backend_that_cannot_stream_results_serves_too \
 	tests/export/saved/test_files.py::test_chains_survive \
 	tests/export/saved/test_files.py::test_any_index_that_is_saved_loads \
-	tests/export/test_arviz.py::test_several_factors
+	'tests/export/test_arviz.py::test_several_factors[approximate]'
 
 .PHONY: demo test test-arviz test-floors lint
 
