@@ -92,7 +92,7 @@ def _in_order_of(first: Design, record: Record) -> Record:
     ours, theirs = (
         d.rows | ({} if d.weights is None else {"weights": d.weights}) for d in (design, first)
     )
-    names = ("y", "trials", "event", "precision", "weights")
+    names = ("y", "trials", "event", "stratum", "precision", "weights")
     if not all(np.all(ours.get(name, 1) == theirs.get(name, 1)) for name in names):
         raise InputError(
             "The fits have different rows, responses or weights, so their likelihoods cannot be "
