@@ -1,4 +1,4 @@
-"""The user's labels and data columns, as plain data."""
+"""The user's labels and data columns, and the fields of objects, as plain data."""
 
 import contextlib
 import re
@@ -8,6 +8,16 @@ import numpy as np
 import pandas as pd
 
 Plain = dict[str, Any]
+
+
+def write_fields(source: object, keys: tuple[str, ...]) -> Plain:
+    """Describe the attributes that are plain data already, and are named as their keys are."""
+    return {key: getattr(source, key) for key in keys}
+
+
+def read_fields(plain: Plain, keys: tuple[str, ...]) -> Plain:
+    """Undo `write_fields`, as keyword arguments. A key that is missing is an error."""
+    return {key: plain[key] for key in keys}
 
 
 def write_index(index: pd.Index) -> list[Plain]:
@@ -30,10 +40,8 @@ def write_column(values: pd.Index) -> Plain:
     if isinstance(values, pd.DatetimeIndex) and values.tz:
         return column | {"values": values.tz_convert(None).to_numpy(), "zone": _zone(values)}
     if isinstance(values, pd.PeriodIndex):
-        return column | {
-            "values": np.array(values.array, "object").astype(str),
-            "period": values.freqstr,
-        }
+        periods = np.array(values.array, "object").astype(str)
+        return column | {"values": periods, "period": values.freqstr}
     if (array := np.asarray(values)).dtype.kind in "biufmM":
         return column | {"values": array}
     return column | {"values": [_scalar(value) for value in array]}
@@ -65,11 +73,8 @@ def _zone(times: pd.DatetimeIndex) -> str:
     """Name the time zone so that it can be found again; failing that, as a fixed offset or UTC."""
     offset = times.dropna()[:1].strftime("UTC%z").str.replace(r"(\d\d)$", r":\1", regex=True)
     for name in (_zone_name(str(times.tz)), *offset):
-        if (
-            _in_zone(times.tz_convert("UTC"), name)
-            .tz_localize(None)
-            .equals(times.tz_localize(None))
-        ):
+        local = _in_zone(times.tz_convert("UTC"), name)
+        if local.tz_localize(None).equals(times.tz_localize(None)):
             return name
     return "UTC"
 

@@ -7,7 +7,15 @@ from typing import Any
 import pandas as pd
 
 from mixbayes._errors import MixbayesWarning
-from mixbayes.export.saved.labels import Plain, read_column, read_index, write_column, write_index
+from mixbayes.export.saved.labels import (
+    Plain,
+    read_column,
+    read_fields,
+    read_index,
+    write_column,
+    write_fields,
+    write_index,
+)
 from mixbayes.models import frames
 from mixbayes.models.covariances import CORRELATIONS
 from mixbayes.models.design import Design
@@ -21,6 +29,11 @@ from mixbayes.models.recipe import Recipe
 from mixbayes.models.specification import Specification
 from mixbayes.models.terms.grouped import RandomTerm
 from mixbayes.models.time_order import TimeOrder
+
+_DESIGN = ("rows", "offset", "weights")
+_SPECIFICATION = ("response", "success", "inputs")
+_TERM = ("name", "whole", "block", "protected", "part")
+_VARIABLE = ("source", "suffixes", "states", "levels", "coding", "by_row")
 
 
 def write_warnings(notes: Iterable[MixbayesWarning]) -> list[list[str]]:
@@ -39,12 +52,9 @@ def write_model(spec: Specification) -> Plain:
     design, data = spec.design, spec.data
     return {
         "family": _write_family(spec.family.plain),
-        "response": spec.response,
-        "success": spec.success,
-        "rows": design.rows,
+        **write_fields(spec, _SPECIFICATION),
+        **write_fields(design, _DESIGN),
         "index": write_index(design.index),
-        "offset": design.offset,
-        "weights": design.weights,
         "fixed": _write_effects(design.fixed),
         "separated": sorted(design.separated),
         "factors": [
@@ -65,7 +75,6 @@ def write_model(spec: Specification) -> Plain:
         ],
         "recipe": spec.recipe and _write_recipe(spec.recipe),
         "options": {name: _write_option(name, value) for name, value in spec.options.items()},
-        "inputs": spec.inputs,
         "data": None if data is None else _write_data(data),
         "warnings": write_warnings(spec.notes),
     }
@@ -86,12 +95,10 @@ def read_model(model: Plain) -> Specification:
         for factor in model["factors"]
     )
     design = Design(
-        rows=model["rows"],
+        **read_fields(model, _DESIGN),
         fixed=_read_effects(model["fixed"]),
         factors=factors,
         index=index,
-        offset=model["offset"],
-        weights=model["weights"],
         separated=frozenset(model["separated"]),
         errors=_read_effects(model["errors"]),
         correlations=tuple(
@@ -105,10 +112,8 @@ def read_model(model: Plain) -> Specification:
     return Specification(
         design=design,
         family=family,
-        response=model["response"],
-        success=model["success"],
+        **read_fields(model, _SPECIFICATION),
         recipe=model["recipe"] and _read_recipe(model["recipe"]),
-        inputs=model["inputs"],
         notes=read_warnings(model["warnings"]),
         options=model["options"],
         data=data and pd.DataFrame({c["name"]: read_column(c).array for c in data}, index),
@@ -154,14 +159,10 @@ def _read_family(plain: Plain) -> Family:
 def _write_effects(effects: Effects) -> Plain:
     terms = [
         {
-            "name": term.name,
+            **write_fields(term, _TERM),
             "variables": term.product,
             "columns": [{"name": c.name, "picks": c.picks, "slot": c.slot} for c in term.columns],
             "full": term.full,
-            "whole": term.whole,
-            "block": term.block,
-            "protected": term.protected,
-            "part": term.part,
         }
         for term in effects.terms
     ]
@@ -171,14 +172,10 @@ def _write_effects(effects: Effects) -> Plain:
 def _read_effects(plain: Plain) -> Effects:
     terms = tuple(
         Term(
-            name=term["name"],
+            **read_fields(term, _TERM),
             product=tuple(term["variables"]),
             columns=tuple(Column(c["name"], tuple(c["picks"]), c["slot"]) for c in term["columns"]),
             full=tuple(term["full"]),
-            whole=term["whole"],
-            block=term["block"],
-            protected=term["protected"],
-            part=term["part"],
         )
         for term in plain["terms"]
     )
@@ -186,37 +183,12 @@ def _read_effects(plain: Plain) -> Effects:
 
 
 def _write_recipe(recipe: Recipe) -> Plain:
-    variables = {
-        key: {
-            "source": variable.source,
-            "suffixes": variable.suffixes,
-            "states": variable.states,
-            "levels": variable.levels,
-            "coding": variable.coding,
-            "by_row": variable.by_row,
-        }
-        for key, variable in recipe.variables.items()
-    }
-    return {
-        "formula": recipe.formula,
-        "left": recipe.left,
-        "offsets": recipe.offsets,
-        "variables": variables,
-    }
+    variables = {key: write_fields(v, _VARIABLE) for key, v in recipe.variables.items()}
+    return {**write_fields(recipe, ("formula", "left", "offsets")), "variables": variables}
 
 
 def _read_recipe(plain: Plain) -> Recipe:
-    variables = {
-        key: Variable(
-            source=v["source"],
-            suffixes=v["suffixes"],
-            states=v["states"],
-            levels=v["levels"],
-            coding=v["coding"],
-            by_row=v["by_row"],
-        )
-        for key, v in plain["variables"].items()
-    }
+    variables = {k: Variable(**read_fields(v, _VARIABLE)) for k, v in plain["variables"].items()}
     # The licence to run a formula as Python never comes from a file.
     return Recipe(plain["formula"], plain["left"], tuple(plain["offsets"]), variables, False)
 

@@ -2,11 +2,20 @@
 
 import re
 
-from mixbayes.export.saved.labels import Plain
+from mixbayes.export.saved.labels import Plain, read_fields, write_fields
 from mixbayes.export.saved.model import read_model, read_warnings, write_model, write_warnings
 from mixbayes.inference.estimates import Estimates, RandomEstimates
 from mixbayes.models.design import Structure
 from mixbayes.results.record import Record
+
+_RECORD = (
+    "method", "title", "estimator", "criterion", "selected", "reml", "shrunken", "converged",
+    "diagnostics", "tables", "path_fixed", "path_sd", "chains", "fitted",
+)  # fmt: skip
+_ESTIMATES = (
+    "fixed", "fixed_cov", "family_params", "family_draws", "nuisance", "nuisance_cov", "loglik",
+)  # fmt: skip
+_RANDOM = ("root", "root_spread", "mean", "cov", "sensitivity")
 
 
 def write_result(record: Record) -> Plain:
@@ -15,23 +24,10 @@ def write_result(record: Record) -> Plain:
         "kind": "result",
         "model": write_model(record.spec),
         "kept": write_kept(record.structure),
-        "method": record.method,
-        "title": record.title,
-        "estimator": record.estimator,
-        "criterion": record.criterion,
-        "selected": record.selected,
-        "reml": record.reml,
-        "shrunken": record.shrunken,
         "tested": record.tested,
-        "converged": record.converged,
         "estimates": write_estimates(record.estimates),
-        "diagnostics": record.diagnostics,
         "warnings": write_warnings(record.notes),
-        "tables": record.tables,
-        "path_fixed": record.path_fixed,
-        "path_sd": record.path_sd,
-        "chains": record.chains,
-        "fitted": record.fitted,
+        **write_fields(record, _RECORD),
     }
 
 
@@ -41,23 +37,10 @@ def read_result(content: Plain) -> Record:
     return Record(
         spec=read_model(content["model"]),
         structure=read_kept(content["kept"]),
-        method=content["method"],
-        title=content["title"],
-        estimator=content["estimator"],
-        criterion=content["criterion"],
-        selected=content["selected"],
-        reml=content["reml"],
-        shrunken=content["shrunken"],
         tested=tuple(content["tested"]),
-        converged=content["converged"],
         estimates=read_estimates(content["estimates"]),
-        diagnostics=content["diagnostics"],
         notes=read_warnings(content["warnings"]),
-        tables=content["tables"],
-        path_fixed=content["path_fixed"],
-        path_sd=content["path_sd"],
-        chains=content["chains"],
-        fitted=content["fitted"],
+        **read_fields(content, _RECORD),
     )
 
 
@@ -93,39 +76,11 @@ def read_kept(kept: Plain) -> Structure:
 
 def write_estimates(estimates: Estimates) -> Plain:
     """Describe estimates."""
-    return {
-        "fixed": estimates.fixed,
-        "fixed_cov": estimates.fixed_cov,
-        "random": [
-            {
-                "root": each.root,
-                "root_spread": each.root_spread,
-                "mean": each.mean,
-                "cov": each.cov,
-                "sensitivity": each.sensitivity,
-            }
-            for each in estimates.random
-        ],
-        "family_params": estimates.family_params,
-        "family_draws": estimates.family_draws,
-        "nuisance": estimates.nuisance,
-        "nuisance_cov": estimates.nuisance_cov,
-        "loglik": estimates.loglik,
-    }
+    random = [write_fields(each, _RANDOM) for each in estimates.random]
+    return {"random": random, **write_fields(estimates, _ESTIMATES)}
 
 
 def read_estimates(estimates: Plain) -> Estimates:
     """Undo `write_estimates`."""
-    return Estimates(
-        fixed=estimates["fixed"],
-        fixed_cov=estimates["fixed_cov"],
-        random=tuple(
-            RandomEstimates(e["root"], e["root_spread"], e["mean"], e["cov"], e["sensitivity"])
-            for e in estimates["random"]
-        ),
-        family_params=estimates["family_params"],
-        family_draws=estimates["family_draws"],
-        nuisance=estimates["nuisance"],
-        nuisance_cov=estimates["nuisance_cov"],
-        loglik=estimates["loglik"],
-    )
+    random = tuple(RandomEstimates(**read_fields(each, _RANDOM)) for each in estimates["random"])
+    return Estimates(random=random, **read_fields(estimates, _ESTIMATES))
