@@ -133,9 +133,8 @@ class Average(Averaged):
         check_flag("trust_formula", trust_formula)
         posterior, spec = self._posterior, self._posterior.spec
         if trust_formula and spec.recipe:
-            posterior = replace(
-                posterior, spec=replace(spec, recipe=replace(spec.recipe, trusted=True))
-            )
+            spec = replace(spec, recipe=replace(spec.recipe, trusted=True))
+            posterior = replace(posterior, spec=spec)
         return predict_average(posterior, data, random_effects, times)
 
     def summary(self) -> str:

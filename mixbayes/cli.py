@@ -78,10 +78,8 @@ def _analyse(arguments: argparse.Namespace) -> Any:
     notes = [guess.message for guess in guesses if isinstance(guess.message, mb.DataWarning)]
     for note in notes:
         warnings.warn(note, stacklevel=1)
-    model = mb.Model(
-        arguments.formula, data, **{name: getattr(arguments, name) for name in OPTIONS}
-    )
-    spec = unwrap(model)
+    options = {name: getattr(arguments, name) for name in OPTIONS}
+    spec = unwrap(mb.Model(arguments.formula, data, **options))
     model = wrap(replace(spec, notes=(*notes, *spec.notes)))
     result = _run(arguments, model, list(data.columns))
     if arguments.save is not None:

@@ -25,8 +25,7 @@ from mixbayes.analysis.tests.summary_tests import summary
 from mixbayes.analysis.tests.wald import coefficients, term_tests
 from mixbayes.export.methods_paragraph import methods
 from mixbayes.plots._axes import MAX_ROWS, figure_size
-from mixbayes.plots._check import PAGE_SIZE, check
-from mixbayes.plots._coefficients import coefficients as coefficient_plot
+from mixbayes.plots._check import PAGE_SIZE
 from mixbayes.results.record import Record, Recorded, record_of
 from mixbayes.results.summary import Section, as_html, tabulated
 
@@ -46,7 +45,7 @@ def render(result: Recorded) -> str:
     """Return the page."""
     record = record_of(result)
     figures = [_figure(*each) for each in _plots(result)]
-    page = check(result, Figure(PAGE_SIZE, layout="constrained"))
+    page = plots.check(result, Figure(PAGE_SIZE, layout="constrained"))
     figures.append(_picture("Checks of the assumptions", page))
     return _page(record.spec.response, [*summary(record), *_tables(record)], figures)
 
@@ -115,16 +114,13 @@ def _tables(record: Record) -> list[Section]:
 def _plots(result: Recorded) -> Iterator[tuple[str, Callable[..., Any], int]]:
     """Yield the caption, the plot and the number of labelled rows of each figure that applies."""
     record = record_of(result)
-    yield "Coefficients", partial(coefficient_plot, result), len(record.spec.design.fixed.names)
+    yield "Coefficients", partial(plots.coefficients, result), len(record.spec.design.fixed.names)
     if (term := first_factor(record)) and (term in record.tested or not record.selected):
         with contextlib.suppress(InputError):
             # Whatever keeps the table from being made would also stop its plot.
             means(record, term, scale="response", df="normal")
-            yield (
-                f"Marginal means of {term}",
-                partial(plots.means, result, term, scale="response"),
-                0,
-            )
+            plot = partial(plots.means, result, term, scale="response")
+            yield f"Marginal means of {term}", plot, 0
     if (evidence := record.table("evidence")) is not None:
         yield "Evidence for each term", partial(plots.evidence, result), len(evidence)
     if len(record.path_fixed) > 1:
@@ -136,11 +132,8 @@ def _plots(result: Recorded) -> Iterator[tuple[str, Callable[..., Any], int]]:
     for k, factor in enumerate(record.spec.design.factors):
         for name in record.random_names(k)[:_MAX_CATERPILLARS]:
             plot = partial(plots.random_effects, result, group=factor.name, term=name)
-            yield (
-                f"Random effects of {factor.name}: {name}",
-                plot,
-                factor.n_groups * (factor.n_groups <= MAX_ROWS),
-            )
+            n_rows = factor.n_groups if factor.n_groups <= MAX_ROWS else 0
+            yield f"Random effects of {factor.name}: {name}", plot, n_rows
     yield "Residuals", partial(plots.residuals, result), 0
 
 

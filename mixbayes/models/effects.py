@@ -114,5 +114,5 @@ class Effects:
 
 
 def bar_name(term: str, group: str) -> str:
-    """Name a random term, as ``keep`` would."""
-    return f"{'1' if term == 'Intercept' else term}|{group}"
+    """Name a term as ``keep`` would. Only a random term has a `group`."""
+    return f"{'1' if term == 'Intercept' else term}|{group}" if group else term

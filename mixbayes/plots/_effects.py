@@ -92,39 +92,27 @@ def residuals(result: Recorded, ax: "Axes | None" = None) -> "Axes":
     matplotlib.axes.Axes
     """
     record, ax = record_of(result), prepare(ax)
-    spec, rows, variance = record.spec, record.spec.design.rows, None
-    if record.fitted is None:
+    spec, rows = record.spec, record.spec.design.rows
+    fitted, variance = record.fitted, None
+    if fitted is None:
         point = fitted_point(spec, record.structure, record.estimates)
         fitted, variance = spec.family.mean(point, rows), spec.family.variance(point, rows)
         variance = variance if np.isfinite(variance).all() else None
-    else:
-        fitted = record.fitted
     if not np.isfinite(fitted).any():
         return say(ax, "This family has no mean to take residuals from.")
     values = spec.family.observed(rows) - fitted
     values = values if variance is None else values / np.sqrt(np.maximum(variance, 1e-300))
     order = np.argsort(fitted)
     shown = order[:: -(-len(order) // _MAX_POINTS)]
+    alpha = min(0.6, 20 / np.sqrt(len(shown)))
     ax.plot(
-        fitted[shown],
-        values[shown],
-        ".",
-        color=KEPT,
-        markersize=4,
-        alpha=min(0.6, 20 / np.sqrt(len(shown))),
-        rasterized=True,
+        fitted[shown], values[shown], ".", color=KEPT, markersize=4, alpha=alpha, rasterized=True
     )
     bins = np.array_split(order, int(np.clip(np.sqrt(len(order)) / 2, 2, 20)))
-    ax.plot(
-        [fitted[b].mean() for b in bins],
-        [values[b].mean() for b in bins],
-        color=CHOSEN,
-        label="mean in bins",
-    )
+    middles, means = ([each[b].mean() for b in bins] for each in (fitted, values))
+    ax.plot(middles, means, color=CHOSEN, label="mean in bins")
     ax.axhline(0, color="black", linewidth=0.6)
-    ax.set(
-        xlabel=f"Fitted {literal(record.spec.response)}",
-        ylabel="Residual" if variance is None else "Pearson residual",
-    )
+    ax.set_xlabel(f"Fitted {literal(spec.response)}")
+    ax.set_ylabel("Residual" if variance is None else "Pearson residual")
     legend_above(ax)
     return ax

@@ -100,9 +100,8 @@ def _position_axis(ax: "Axes", x: pd.Series, chosen: pd.Series) -> None:
         ax.set_xscale(**({"value": "log"} if (x > 0).all() else {"value": "symlog", **linear}))
         ax.set_xlim(0.8 * x.min(), 1.25 * x.max())
     for k, position in enumerate(x[chosen]):
-        ax.axvline(
-            position, color=CHOSEN, linestyle="--", linewidth=1, label=None if k else "chosen"
-        )
+        label = None if k else "chosen"
+        ax.axvline(position, color=CHOSEN, linestyle="--", linewidth=1, label=label)
     ax.set_xlabel(str(x.name))
 
 
@@ -120,13 +119,8 @@ def _paths(
     colours = {j: PALETTE[k % len(PALETTE)] for k, j in enumerate(named) if at_choice[j]}
     style: dict[str, Any] = {"marker": "o", "markersize": 3} if len(x) < 15 else {}
     for j in shown[::-1]:
-        ax.plot(
-            x,
-            values[:, j],
-            color=colours.get(j, DROPPED),
-            linewidth=1.6 if j in colours else 0.7,
-            **style,
-        )
+        width = 1.6 if j in colours else 0.7
+        ax.plot(x, values[:, j], color=colours.get(j, DROPPED), linewidth=width, **style)
     ax.axhline(0, color="black", linewidth=0.5)
     ax.set_ylabel(label, fontsize=9)
     _position_axis(ax, x, path["chosen"])
@@ -167,33 +161,23 @@ def criterion(result: Recorded, ax: "Axes | None" = None) -> "Axes":
     path = pd.DataFrame(record.tables["path"], copy=True)
     stages = path["stage"] if "stage" in path else pd.Series("", path.index)
     path["excess"] = path["criterion"] - path["criterion"].groupby(stages).transform("min")
-    if (
-        "lambda_fixed" in path
-        and min(path["lambda_fixed"].nunique(), path["lambda_random"].nunique()) > 1
-    ):
-        return _surface(ax, path)
     if "lambda_fixed" in path:
-        x = _slice(record, "fixed" if path["lambda_fixed"].nunique() > 1 else "random")[1]
+        n_fixed, n_random = path["lambda_fixed"].nunique(), path["lambda_random"].nunique()
+        if min(n_fixed, n_random) > 1:
+            return _surface(ax, path)
+        x = _slice(record, "fixed" if n_fixed > 1 else "random")[1]
+    elif "lambda" in path:
+        x = path["lambda"].rename("Penalty")
     else:
-        x = (
-            path["lambda"].rename("Penalty")
-            if "lambda" in path
-            else pd.Series(path.index, name="Models, in the order tried")
-        )
+        x = pd.Series(path.index, name="Models, in the order tried")
+    style = ".-" if x.dtype.kind == "f" else "."
     for (stage, steps), colour in zip(path.groupby(stages, sort=False), PALETTE):
-        line = "-" if x.dtype.kind == "f" else ""
-        ax.plot(
-            x[steps.index],
-            steps["excess"],
-            f".{line}",
-            color=colour,
-            label=f"{stage} stage" if stage else None,
-        )
+        label = f"{stage} stage" if stage else None
+        ax.plot(x[steps.index], steps["excess"], style, color=colour, label=label)
     positive = path["excess"][path["excess"] > 0]
-    ax.set_yscale(
-        "symlog", linthresh=10 ** np.floor(np.log10(positive.quantile(0.2))) if len(positive) else 1
-    )
-    ax.set_ylim(bottom=-0.1 * getattr(ax.yaxis.get_transform(), "linthresh", 1))
+    linear = 10 ** np.floor(np.log10(positive.quantile(0.2))) if len(positive) else 1
+    ax.set_yscale("symlog", linthresh=linear)
+    ax.set_ylim(bottom=-0.1 * linear)
     ax.set_ylabel("Criterion above its minimum")
     _position_axis(ax, x, path["chosen"])
     legend_above(ax)
@@ -204,9 +188,8 @@ def _surface(ax: "Axes", path: pd.DataFrame) -> "Axes":
     from matplotlib.colors import SymLogNorm
 
     grid = path.pivot_table(values="excess", index="lambda_random", columns="lambda_fixed")
-    mesh = ax.imshow(
-        grid, origin="lower", aspect="auto", cmap="viridis_r", norm=SymLogNorm(1, vmin=0)
-    )
+    norm = SymLogNorm(1, vmin=0)
+    mesh = ax.imshow(grid, origin="lower", aspect="auto", cmap="viridis_r", norm=norm)
     ax.figure.colorbar(mesh, ax=ax, label="Criterion above its minimum")
     best = path[path["chosen"]].iloc[0]
     place = grid.columns.get_loc(best["lambda_fixed"]), grid.index.get_loc(best["lambda_random"])

@@ -7,17 +7,9 @@ import numpy as np
 from mixbayes._arrays import Array
 from mixbayes._errors import InputError
 from mixbayes.analysis.averaging.posterior import Averaged, posterior_of
-from mixbayes.plots._axes import (
-    DROPPED,
-    KEPT,
-    MAX_ROWS,
-    label_rows,
-    legend_above,
-    prepare,
-    say,
-)
+from mixbayes.models.effects import bar_name
+from mixbayes.plots._axes import DROPPED, KEPT, MAX_ROWS, label_rows, legend_above, prepare, say
 from mixbayes.results.record import Recorded, record_of, selection
-from mixbayes.results.summary import evidence_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,19 +35,17 @@ def evidence(result: Recorded, ax: "Axes | None" = None) -> "Axes":
             prepare(ax), "Evidence by term comes from select(method='auto') with candidates."
         )
     table = table.dropna(subset="change")
-    support = (
-        (table["change"] * np.where(table["selected"], 1, -1)).clip(-1e6, 1e6).nlargest(MAX_ROWS)
-    )
+    fall = table["change"] * np.where(table["selected"], 1, -1)
+    support = fall.clip(-1e6, 1e6).nlargest(MAX_ROWS)
     table, ax = table.loc[support.index], prepare(ax, len(support))
     _bars(ax, support.to_numpy(), table["selected"].to_numpy())
-    label_rows(ax, [evidence_label(*row) for row in table[["kind", "group", "term"]].to_numpy()])
+    label_rows(ax, list(map(bar_name, table["term"], table["group"])))
     ax.axvline(0, color="black", linewidth=0.6)
     ax.set_xscale("symlog", linthresh=10)
     ticks = [-1000, -100, -10, -5, 0, 5, 10, 100, 1000, 10_000, 100_000]
     low, high = ax.get_xlim()
-    ax.set_xticks(
-        [t for t in ticks if low <= t <= high], [f"{t:,}" for t in ticks if low <= t <= high]
-    )
+    ticks = [t for t in ticks if low <= t <= high]
+    ax.set_xticks(ticks, [f"{t:,}" for t in ticks])
     ax.set_xlabel("Fall in the criterion with the term (logarithmic beyond 10)")
     return ax
 
@@ -105,14 +95,8 @@ def probabilities(average: Averaged, ax: "Axes | None" = None) -> "Axes":
         return say(prepare(ax), "Every term was kept.")
     ax, values = prepare(ax, len(table)), table["probability"].to_numpy()
     _bars(ax, values, values > 0.5, ("likelier in", "likelier out"))
-    ax.errorbar(
-        values,
-        range(len(table)),
-        xerr=2 * table["mc_error"],
-        fmt="none",
-        ecolor="black",
-        elinewidth=0.8,
-    )
+    reach = 2 * table["mc_error"]
+    ax.errorbar(values, range(len(table)), xerr=reach, fmt="none", ecolor="black", elinewidth=0.8)
     ax.axvline(0.5, color="black", linewidth=0.6, linestyle=":")
     label_rows(ax, list(table.index))
     ax.set(xlim=(0, 1), xlabel="Probability that the term is in, \u00b1 2 Monte Carlo errors")

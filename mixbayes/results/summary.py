@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from mixbayes.models.effects import bar_name
+from mixbayes.models.effects import Effects, bar_name
 from mixbayes.models.specification import Specification
 from mixbayes.results.parameters import error_table, family_params
 from mixbayes.results.record import Record
@@ -95,14 +95,17 @@ def _names(label: str, names: list[str]) -> list[str]:
     return [f"{label}: {', '.join(names[: 2 * _MAX_LISTED])}{more}"] if names else []
 
 
+def _dropped(effects: Effects, kept: frozenset[int]) -> list[str]:
+    return _names("Dropped", effects.term_names(set(range(len(effects.terms))) - kept))
+
+
 def data_lines(spec: Specification) -> list[str]:
     """Describe a model's family and its data."""
-    family = spec.family.name + (
-        f", {spec.family.link} link" if spec.family.is_built_in else " (NumPyro)"
-    )
+    link = f", {spec.family.link} link" if spec.family.is_built_in else " (NumPyro)"
     success = f"; success is {spec.response} = {spec.success}" if spec.success else ""
     groups = "".join(f"; {f.n_groups:,} groups of {f.name}" for f in spec.design.factors)
-    return [f"Family: {family}{success}", f"Data: {spec.design.n_obs:,} rows{groups}"]
+    family = f"Family: {spec.family.name}{link}{success}"
+    return [family, f"Data: {spec.design.n_obs:,} rows{groups}"]
 
 
 def _overview(record: Record) -> Section:
@@ -111,11 +114,8 @@ def _overview(record: Record) -> Section:
     lines = [f"Formula: {formula}"] if (formula := selected_formula(record)) else []
     options = spec.recipe.write_errors(spec.design, record.structure) if spec.recipe else {}
     lines += [f"With {name}={text!r}" for name, text in options.items() if text]
-    lines += [
-        *data_lines(spec),
-        f"{kind}: {record.estimates.loglik:.2f}; "
-        + ("converged" if record.converged else "NOT CONVERGED"),
-    ]
+    state = "converged" if record.converged else "NOT CONVERGED"
+    lines += [*data_lines(spec), f"{kind}: {record.estimates.loglik:.2f}; {state}"]
     if tuning := [f"{k} = {v:.3g}" for k, v in diagnostics.items() if k.startswith("lambda")]:
         lines.append(f"Penalty: {', '.join(tuning)}")
     if "mc_error" in diagnostics:
@@ -131,52 +131,37 @@ def _fixed(record: Record, tests: pd.DataFrame | None, said: Sequence[str]) -> S
     headers = {"estimate": "estimate", "se": "std. error"}
     if tests is None:
         estimate, se = record.estimates.fixed[columns], record.estimates.fixed_cov.diagonal() ** 0.5
-        values = {
-            "estimate": estimate,
-            "se": se,
-            "statistic": estimate / np.where(se > 0, se, np.nan),
-        }
+        statistic = estimate / np.where(se > 0, se, np.nan)
+        values = {"estimate": estimate, "se": se, "statistic": statistic}
         tests = pd.DataFrame(values, [fixed.names[j] for j in columns])
         headers |= {"statistic": "z"}
     elif np.isfinite(tests["df"]).any():
         headers |= {"df": "df", "statistic": "t", "p_value": "p"}
     else:
         headers |= {"statistic": "z", "p_value": "p"}
-    dropped = fixed.term_names(set(range(len(fixed.terms))) - record.structure.fixed)
-    return tabulated("Fixed effects", tests, headers, [*_names("Dropped", dropped), *said])
+    lines = [*_dropped(fixed, record.structure.fixed), *said]
+    return tabulated("Fixed effects", tests, headers, lines)
 
 
 def _kept_for_tests(record: Record) -> Section:
     table, reasons = record.table("kept_for_tests"), dict[str, list[str]]()
-    for kind, group, term, reason in () if table is None else table.itertuples(index=False):
-        reasons.setdefault(reason.capitalize(), []).append(evidence_label(kind, group, term))
-    return Section(
-        "Kept for the tests", lines=[x for pair in reasons.items() for x in _names(*pair)]
-    )
+    for _, group, term, reason in () if table is None else table.itertuples(index=False):
+        reasons.setdefault(reason.capitalize(), []).append(bar_name(term, group))
+    lines = [line for reason, names in reasons.items() for line in _names(reason, names)]
+    return Section("Kept for the tests", lines=lines)
 
 
 def _random(record: Record, k: int) -> Section:
     factor, root = record.spec.design.factors[k], record.estimates.random[k].root
-    sd, pattern = (
-        np.linalg.norm(root, axis=1),
-        record.structure.covariance(record.spec.design, k).pattern,
-    )
+    sd = np.linalg.norm(root, axis=1)
+    pattern = record.structure.covariance(record.spec.design, k).pattern
     unit = root / np.where(sd > 0, sd, np.inf)[:, None]
-    n_shown = min(len(sd) - 1, _MAX_LISTED) if pattern.sum() > len(sd) else 0
-    rows = [
-        [
-            name,
-            _number(sd[i]),
-            *(
-                f"{unit[i] @ unit[j]:.2f}" if j < i and pattern[i, j] else ""
-                for j in range(n_shown)
-            ),
-        ]
-        for i, name in enumerate(record.random_names(k))
-    ]
-    header = ["", "std. dev.", *["corr.", *[""] * n_shown][:n_shown]]
-    dropped = set(range(len(factor.effects.terms))) - record.structure.random[k]
-    lines = _names("Dropped", factor.effects.term_names(dropped))
+    shown = range(min(len(sd) - 1, _MAX_LISTED) if pattern.sum() > len(sd) else 0)
+    rows = [[name, _number(x)] for name, x in zip(record.random_names(k), sd)]
+    for i, row in enumerate(rows):
+        row += [f"{unit[i] @ unit[j]:.2f}" if j < i and pattern[i, j] else "" for j in shown]
+    header = ["", "std. dev.", *("" if j else "corr." for j in shown)]
+    lines = _dropped(factor.effects, record.structure.random[k])
     return Section(f"Random effects of {factor.name}", [header, *rows] if rows else [], lines)
 
 
@@ -187,30 +172,21 @@ def _family(record: Record) -> Section:
     ]
     for name, cuts in getattr(record.spec.family, "cuts_by_stratum", {}).items():
         lines.append(f"cuts{name and f' ({name})'}: {', '.join(map(_number, cuts)) or 'none'}")
-    return Section(
-        "Residual" if record.spec.family.is_gaussian else "Family parameters", lines=lines
-    )
+    heading = "Residual" if record.spec.family.is_gaussian else "Family parameters"
+    return Section(heading, lines=lines)
 
 
 def _errors(record: Record) -> list[Section]:
     errors, parts = record.spec.design.errors, []
     for part in record.spec.design.predictors(record.structure.errors):
         if (table := error_table(record, part.argument)) is not None:
-            kept, heading = (
-                table[table["kept"]],
-                part.heading.format(*record.spec.family.parameters),
-            )
+            kept = table[table["kept"]]
+            heading = part.heading.format(*record.spec.family.parameters)
             rows = [[str(name), _number(x), _number(se)] for name, x, se, _ in kept.itertuples()]
             parts.append(Section(heading, [["", "estimate", "std. error"], *rows]))
     kept_terms = record.structure.errors
-    lines = _names("Kept", errors.term_names(kept_terms))
-    lines += _names("Dropped", errors.term_names(set(range(len(errors.terms))) - kept_terms))
+    lines = _names("Kept", errors.term_names(kept_terms)) + _dropped(errors, kept_terms)
     return [*parts, Section("Error structure", lines=lines)]
-
-
-def evidence_label(kind: str, group: str, term: str) -> str:
-    """Name a row of the evidence."""
-    return bar_name(term, group) if group else term
 
 
 def _evidence(record: Record) -> list[Section]:
@@ -220,12 +196,8 @@ def _evidence(record: Record) -> list[Section]:
     evidence = evidence[evidence["basis"] != "kept"]
     hidden = evidence[~evidence["selected"]].sort_values("change").index[2 * _MAX_LISTED :]
     rows = [
-        [
-            evidence_label(kind, group, term),
-            "if dropped" if selected else "if added",
-            f"{change:+.1f}",
-        ]
-        for kind, group, term, selected, change, _ in evidence.drop(hidden).itertuples(index=False)
+        [bar_name(term, group), "if dropped" if selected else "if added", f"{change:+.1f}"]
+        for _, group, term, selected, change, _ in evidence.drop(hidden).itertuples(index=False)
     ]
     lines = ["A change under 2 is a close call; over 10, a clear one."]
     if len(hidden):

@@ -131,11 +131,10 @@ class Design:
     @property
     def model_options(self) -> dict[str, Any]:
         """The other arguments of ``Model``, with the true error structure."""
+        spread = " + ".join(map(quote, self.dispersion or ()))
         return {
             "family": self.family,
-            "dispersion": f"~ {' + '.join(map(quote, self.dispersion))}"
-            if self.dispersion
-            else None,
+            "dispersion": f"~ {spread}" if self.dispersion else None,
             "correlation": "ar1(visit | group)" if self.rho else None,
             "zero_inflation": "~ 1" if self.zero_inflation else None,
         }

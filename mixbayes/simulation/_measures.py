@@ -38,31 +38,22 @@ def measures(result: Result, design: Design) -> dict[str, float]:
     names, (factor,) = fitted.fixed.names, fitted.factors
     beta = np.array([design.fixed[name] for name in names])
     order = [list(design.random).index(name) for name in factor.effects.names]
-    cov, estimate = (
-        true_cov(design)[np.ix_(order, order)],
-        result.random_cov[factor.name].to_numpy(),
-    )
+    cov = true_cov(design)[np.ix_(order, order)]
+    estimate = result.random_cov[factor.name].to_numpy()
     error, slopes = result.fixed.to_numpy() - beta, np.array(names) != "Intercept"
 
     scores: dict[str, float] = {}
+    kept_random = np.isin(factor.effects.names, result.selected_random[factor.name])
     for kind, true, kept in (
         ("fixed", beta[slopes] != 0, np.isin(names, result.selected_fixed)[slopes]),
-        (
-            "random",
-            cov.diagonal() > 0,
-            np.isin(factor.effects.names, result.selected_random[factor.name]),
-        ),
+        ("random", cov.diagonal() > 0, kept_random),
     ):
         scores[f"exact_{kind}"] = int((true == kept).all())
         scores[f"correct_zeros_{kind}"] = int((~true & ~kept).sum())
         scores[f"incorrect_zeros_{kind}"] = int((true & ~kept).sum())
 
-    covariates = covariate_names(design)
-    products = (
-        np.eye(len(covariates))
-        if design.covariate_corr is None
-        else np.asarray(design.covariate_corr)
-    )
+    covariates, corr = covariate_names(design), design.covariate_corr
+    products = np.eye(len(covariates)) if corr is None else np.asarray(corr)
     by_name = dict(zip(names, error))
     slope_error = np.array([by_name.get(name, 0.0) for name in covariates])
     variance = 4 / 3 if design.covariates == "uniform" else 1.0
@@ -72,10 +63,8 @@ def measures(result: Result, design: Design) -> dict[str, float]:
 
     kl = np.nan
     if result.sigma and design.family == "gaussian" and not design.error_df:
-        shift, order_of_rows = (
-            fitted.fixed.matrix @ error,
-            np.argsort(factor.group_index, kind="stable"),
-        )
+        shift = fitted.fixed.matrix @ error
+        order_of_rows = np.argsort(factor.group_index, kind="stable")
         kl = sum(
             _normal_kl(
                 factor.effects.matrix[rows], shift[rows], cov, design.sigma, estimate, result.sigma
@@ -96,19 +85,11 @@ def _normal_kl(
 ) -> float:
     """Return one group's discrepancy. Outside the span of Z and the shift, only sigma differs."""
     reduced = np.asarray(np.linalg.qr(np.column_stack([Z, shift]), mode="r"))
-    Z, shift, size, n_other = (
-        reduced[:, :-1],
-        reduced[:, -1],
-        len(reduced),
-        len(shift) - len(reduced),
-    )
+    size, n_other = len(reduced), len(shift) - len(reduced)
+    Z, shift = reduced[:, :-1], reduced[:, -1]
     true = Z @ cov @ Z.T + sigma**2 * np.eye(size)
     fitted = Z @ fitted_cov @ Z.T + fitted_sigma**2 * np.eye(size)
     ratio, scalar = np.linalg.solve(fitted, true), (sigma / fitted_sigma) ** 2
-    within = (
-        np.trace(ratio)
-        - size
-        - np.linalg.slogdet(ratio)[1]
-        + shift @ np.linalg.solve(fitted, shift)
-    )
+    distance = shift @ np.linalg.solve(fitted, shift)
+    within = np.trace(ratio) - size - np.linalg.slogdet(ratio)[1] + distance
     return (within + n_other * (scalar - 1 - np.log(scalar))) / 2

@@ -75,10 +75,8 @@ def average_models(
     )
     included = target.models(models.fixed, models.part)
     error = np.hypot(models.error, _integration_error(parts, models, included))
-    origin, matrix = (
-        problem.user_coef(np.zeros(problem.n_fixed)),
-        problem.to_user(np.arange(problem.n_fixed)),
-    )
+    origin = problem.user_coef(np.zeros(problem.n_fixed))
+    matrix = problem.to_user(np.arange(problem.n_fixed))
     unit = float(explorer.priors.unit[0] * problem.y_scale)
     draws = {
         "fixed": origin + betas @ matrix.T,
@@ -116,9 +114,8 @@ def _coefficients(
         own, columns = np.flatnonzero(which == k), np.flatnonzero(terms[target.owner])
         cell = models.part[own, None], models.particle[own, None]
         information = target.matrices[cell[0][:, None], cell[1][:, None], columns[:, None], columns]
-        information += target.slab.precisions[models.width[own, None], columns, None] * np.eye(
-            len(columns)
-        )
+        precisions = target.slab.precisions[models.width[own, None], columns, None]
+        information += precisions * np.eye(len(columns))
         root = np.linalg.inv(np.linalg.cholesky(information)).mT
         half = root.mT @ target.matrices[*cell, columns, -1][..., None]
         means[np.ix_(own, columns)] = (root @ half)[..., 0]
@@ -175,9 +172,8 @@ def _components(
 def _terms(space: Space, probability: Array, error: Array) -> dict[str, list[Any]]:
     moves = space.moves
     # Sampling noise must not make a term likelier than one that it needs.
-    probability = np.maximum(
-        probability, (space.needs * probability[:, None]).max(axis=0, initial=0)
-    )
+    needed = (space.needs * probability[:, None]).max(axis=0, initial=0)
+    probability = np.maximum(probability, needed)
     return {
         "name": space.names,
         "kind": [{FIXED: "fixed", ERRORS: "error"}.get(side, "random") for side, _ in space.keys],
@@ -192,14 +188,11 @@ def _terms(space: Space, probability: Array, error: Array) -> dict[str, list[Any
 def _likeliest(space: Space, models: Models) -> dict[str, list[Any]]:
     design, recipe = space.moves.design, space.moves.spec.recipe
     structures = [space.structure(row) for row, _ in models.likeliest]
-    table: dict[str, list[Any]] = {
-        "formula": [
-            recipe.write(design, each)
-            if recipe
-            else " + ".join(filter(None, each.describe(design)))
-            for each in structures
-        ]
-    }
+    formulas = [
+        recipe.write(design, each) if recipe else " + ".join(filter(None, each.describe(design)))
+        for each in structures
+    ]
+    table: dict[str, list[Any]] = {"formula": formulas}
     if design.errors.terms:
         table["errors"] = [" + ".join(design.errors.term_names(s.errors)) for s in structures]
     return table | {"probability": [float(share) for _, share in models.likeliest]}

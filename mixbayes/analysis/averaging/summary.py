@@ -22,11 +22,8 @@ def sections(posterior: Posterior) -> list[Section]:
     free = table[table["n_needed"] >= 0]
     shown = free[free["probability"].rank(method="first", ascending=False) <= _MAX_TERMS]
     rows = [[str(name), f"{p:.3f}"] for name, p in shown["probability"].items()]
-    said = (
-        [f"Always in: {', '.join(always)}"]
-        if len(always := table.index[table["n_needed"] < 0])
-        else []
-    )
+    always = table.index[table["n_needed"] < 0]
+    said = [f"Always in: {', '.join(always)}"] if len(always) else []
     if len(shown) < len(free):
         said.append(f"{len(free) - len(shown):,} less likely terms are not shown.")
 

@@ -79,10 +79,8 @@ def _examined(record: Record) -> Iterator[tuple[Effects, Sequence[int]]]:
     design, structure = record.spec.design, record.structure
     sides = [design.fixed, *(factor.effects for factor in design.factors)]
     for effects, kept in zip(sides, [structure.fixed, *structure.random]):
-        yield (
-            effects,
-            sorted(kept) if len(effects.terms) > _MAX_TERMS else range(len(effects.terms)),
-        )
+        n_terms = len(effects.terms)
+        yield effects, sorted(kept) if n_terms > _MAX_TERMS else range(n_terms)
 
 
 def _main_effect(spec: Specification, effects: Effects, k: int) -> Iterator[Covariate]:

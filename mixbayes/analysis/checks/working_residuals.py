@@ -155,11 +155,8 @@ class Working:
             k = max(sizes, key=sizes.__getitem__, default=None)
         if k not in self._covariances:
             if k is not None and k in self.active:
-                groups = (
-                    self.loadings[k],
-                    factors[k].group_index,
-                    partial(self._random.group_sum, k),
-                )
+                group_sum = partial(self._random.group_sum, k)
+                groups = self.loadings[k], factors[k].group_index, group_sum
             else:
                 no_effect = np.zeros((self.n_obs, 1)), np.zeros(self.n_obs, int)
                 groups = *no_effect, partial(np.sum, axis=0, keepdims=True)

@@ -19,10 +19,8 @@ _MAX_CELLS = 2e7
 def is_listable(target: Target) -> bool:
     """Tell whether the models are few enough to list."""
     n_free = min((~target.space.protected[: target.space.n_fixed]).sum(), 64)
-    return (
-        max(2.0**n_free, len(target.owner) ** 2) * target.log_weights.size * len(WIDTHS)
-        <= _MAX_CELLS
-    )
+    n_cells = max(2.0**n_free, len(target.owner) ** 2) * target.log_weights.size * len(WIDTHS)
+    return n_cells <= _MAX_CELLS
 
 
 def list_models(target: Target, random: np.random.Generator) -> Models:
@@ -38,10 +36,7 @@ def list_models(target: Target, random: np.random.Generator) -> Models:
     picks = cumulative.searchsorted(cumulative[-1] * random.random(N_CHAINS * N_DRAWS))
     sets, part, particle, width = np.unravel_index(picks, cells.shape)
     likeliest = [(rows[k], shares[k]) for k in np.argsort(-shares)[:N_LIKELIEST] if shares[k]]
-    diagnostics = {
-        "sampled": False,
-        "n_models": int((priors > -np.inf).sum()),
-    }
+    diagnostics = {"sampled": False, "n_models": int((priors > -np.inf).sum())}
     error = np.zeros(rows.shape[1])
     return Models(shares @ rows, error, likeliest, fixed[sets], part, particle, width, diagnostics)
 
@@ -60,11 +55,8 @@ def _branch(target: Target, matrices: Array) -> tuple[Array, Array]:
         own, is_slab = np.flatnonzero(target.owner == k), not space.protected[k]
         size, precision = len(own), target.slab.precisions[:, own[0]]
         able = sets[:, needs[k]].all(axis=1)
-        taken, grown, joined = (
-            rest[:, :, able],
-            volume[able] - 2 * target.slab.log_heights[:, k],
-            sets[able],
-        )
+        taken, joined = rest[:, :, able], sets[able]
+        grown = volume[able] - 2 * target.slab.log_heights[:, k]
         joined[:, k] = True
         for _ in range(size):
             pivot = np.maximum(taken[0, 0], 1e-10) + precision

@@ -64,14 +64,10 @@ class ImportanceSample:
     def _steadied(self) -> Objective:
         """Return the likelihood under a smooth prior that keeps its mode off the boundaries."""
         layout, p = self.layout, self._priors.first_sampled(self.layout)
-        plain, (mean, whitener) = (
-            self._likelihood.objective(layout),
-            self._priors.normal_part(layout),
-        )
-        centre, precision = (
-            np.zeros(layout.size),
-            np.eye(layout.size) / self._priors.unit.max() ** 2,
-        )
+        plain = self._likelihood.objective(layout)
+        mean, whitener = self._priors.normal_part(layout)
+        centre = np.zeros(layout.size)
+        precision = np.eye(layout.size) / self._priors.unit.max() ** 2
         centre[p : layout.n_coef], precision[:p] = mean, 0
         precision[p : layout.n_coef, p : layout.n_coef] = whitener.T @ whitener
         pivots = np.append(np.zeros(p, bool), self._positive)
@@ -128,10 +124,8 @@ class ImportanceSample:
         log_proposal -= size / 2 * np.log(_DF * np.pi) + np.log(lower.diagonal()).sum()
         log_proposal = log_proposal - (_DF + size) / 2 * np.log1p((noise**2).sum(axis=1) / _DF)
         matrices = self._expand(self._likelihood, self.layout, self._beta, self.draws)
-        columns, is_slab = (
-            np.arange(len(self.layout.fixed)),
-            self._priors.is_slab[self.layout.fixed],
-        )
+        columns = np.arange(len(self.layout.fixed))
+        is_slab = self._priors.is_slab[self.layout.fixed]
         self._evidence = _log_evidence(matrices, columns, is_slab, self._width)
         self.log_weights = self._evidence + self._priors.log_density(self.layout, self.draws)
         self.log_weights += log_jacobian - log_proposal - np.log(len(noise))
@@ -162,10 +156,8 @@ class ImportanceSample:
             matrices -= outer(matrices[:, j], matrices[:, j] / pivot[:, None])
             matrices[:, p, p] += np.log(pivot)
         basis = np.zeros((p + 1, len(layout.fixed) + 1))
-        basis[: len(layout.fixed), :-1], basis[p, -1] = (
-            self._priors.basis[layout.fixed][:, layout.fixed],
-            1,
-        )
+        basis[: len(layout.fixed), :-1] = self._priors.basis[layout.fixed][:, layout.fixed]
+        basis[p, -1] = 1
         return basis.T @ matrices @ basis
 
     def mean(self, likelihood: Likelihood, beta: Array) -> Params:

@@ -102,11 +102,8 @@ class Priors:
         diagonal and normal below it. With q + 1 degrees of freedom, correlations are uniform.
         """
         (rows, columns), owner = block.free, effects.owner[block.columns]
-        df = (
-            block.pattern.sum(axis=1) + 1
-            if block.rank == block.size
-            else np.full(block.size, block.rank)
-        )
+        is_full = block.rank == block.size
+        df = block.pattern.sum(axis=1) + 1 if is_full else np.full(block.size, block.rank)
         chi = np.where(rows == columns, (df - np.tril(block.pattern, -1).sum(axis=1))[rows], 1)
         shape = special.xlogy(chi - 1, np.abs(entries)) - special.gammaln(chi / 2)
         shape -= (chi / 2 - (rows == columns)) * np.log(2)
@@ -116,12 +113,8 @@ class Priors:
             unit = self.unit[effects.slots[block.columns[first]]]
             scales = centre * unit * np.exp(_STEPS) / np.sqrt(df[first])
             squares = (entries[:, own] ** 2).sum(axis=1, keepdims=True) / scales**2
-            yield (
-                centre,
-                shape[:, own].sum(axis=1, keepdims=True)
-                - chi[own].sum() * np.log(scales)
-                - squares / 2,
-            )
+            constant = shape[:, own].sum(axis=1, keepdims=True)
+            yield centre, constant - chi[own].sum() * np.log(scales) - squares / 2
 
 
 def _correlation_places(layout: Layout) -> Array:

@@ -87,11 +87,8 @@ class Explorer:
                 if other not in self.parts and (
                     other not in frontier or frontier[other][0].log_evidence < part.log_evidence
                 ):
-                    frontier[other] = (
-                        part,
-                        int(k),
-                        float(space.log_prior(space.row(keys_of(other)))),
-                    )
+                    log_prior = float(space.log_prior(space.row(keys_of(other))))
+                    frontier[other] = part, int(k), log_prior
             return part
 
         self._fixed_row = space.row({(FIXED, k) for k in self.reference.structure.fixed})
@@ -134,12 +131,8 @@ class Explorer:
             raise InputError(
                 "The model has no finite likelihood. Simplify it, or check its family."
             )
-        sample = ImportanceSample(
-            self.likelihood,
-            self.priors,
-            replace(fit, params=self.likelihood.start_from(fit)),
-            self._width,
-        )
+        started = replace(fit, params=self.likelihood.start_from(fit))
+        sample = ImportanceSample(self.likelihood, self.priors, started, self._width)
         sample.draw(_FIRST_DRAWS, self._random)
         return Part(fit, row, sample, sample.log_evidence)
 

@@ -47,10 +47,8 @@ def match_slab(space: Space, matrix: Array, reference: Array) -> Slab:
         others = np.append((reference | space.needs[k, :n_terms])[owner] & ~own, False)
         ends = np.append(own, True)
         between = matrix[others][:, ends]
-        partial = (
-            matrix[ends][:, ends]
-            - between.T @ np.linalg.lstsq(matrix[others][:, others], between)[0]
-        )
+        explained = between.T @ np.linalg.lstsq(matrix[others][:, others], between)[0]
+        partial = matrix[ends][:, ends] - explained
         values, vectors = np.linalg.eigh(partial[:-1, :-1])
         terms = _match(values.clip(0), (partial[-1, :-1] @ vectors) ** 2)
         slab.precisions[:, own], slab.log_heights[:, k] = terms[0][:, None], terms[1]

@@ -172,13 +172,8 @@ class ProfileSelection:
                 self.problem.support(params, self.task.keep), random=random.structure.random
             )
             score = self._score(n_obs / 2 * np.log(squares / full), int(np.count_nonzero(beta)))
-            yield Step(
-                support,
-                params,
-                score,
-                converged,
-                {"stage": "fixed", "lambda": level * n_obs / squares},
-            )
+            tuning = {"stage": "fixed", "lambda": level * n_obs / squares}
+            yield Step(support, params, score, converged, tuning)
 
     def _negative_profile(self, value: float) -> float:
         """Return -p from a negative log-likelihood, in units where the full fit has sigma = 1."""

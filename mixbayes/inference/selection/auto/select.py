@@ -131,6 +131,7 @@ class Selection:
         design, fit = likelihood.problem.design, likelihood.polish(best.fit)
         best = replace(best, fit=fit, score=quick.complexity(best.structure) - 2 * fit.loglik)
         evidence, count = Evidence(quick, self._final, best), len(design.factors)
+        trials = quick.tried | evidence.accurate | {best.structure: best}
         path = [
             Step(
                 first_factors(structure, count),
@@ -140,9 +141,7 @@ class Selection:
                 {"loglik": trial.fit.loglik, "basis": evidence.basis(structure)},
                 trial is best,
             )
-            for structure, trial in (
-                quick.tried | evidence.accurate | {best.structure: best}
-            ).items()
+            for structure, trial in trials.items()
             if not any(structure.random[count:])
         ]
         ranks = {f.name: rank for f, rank in zip(design.factors, fit.structure.ranks) if rank}

@@ -113,10 +113,8 @@ class MomentSelection:
                 loss / max(self.loss(self.initial), 1e-12 * self.loss.at_zero) + np.log(n) / n * df
             )
         params = Params(np.append(self.ols, 0.0), (repair(cov),))
-        structure = replace(
-            self.problem.support(params, self.task.keep),
-            fixed=frozenset(range(self.terms.first_random)),
-        )
+        every_fixed = frozenset(range(self.terms.first_random))
+        structure = replace(self.problem.support(params, self.task.keep), fixed=every_fixed)
         self.task.tick()
         return Step(structure, params, score, converged, {"stage": "random", "lambda": level})
 
@@ -153,10 +151,8 @@ class MomentSelection:
         """Yield the adaptive lasso path of feasible generalised least squares."""
         problem, owner, n_obs = self.problem, self.terms.fixed.owner, self.problem.n_obs
         layout = Layout(problem, structure)
-        sums, (root,) = (
-            self.likelihood.group_sums(layout),
-            layout.split(relative(layout, params))[1],
-        )
+        sums = self.likelihood.group_sums(layout)
+        (root,) = layout.split(relative(layout, params))[1]
         gram = sums.system([root]).gram
         gls = Params(
             np.append(np.linalg.solve(gram[:-1, :-1], gram[:-1, -1]), params.coef[-1]), params.roots

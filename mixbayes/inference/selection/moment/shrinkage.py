@@ -38,11 +38,8 @@ class Garrote:
                 d, converged = self.exact(level, d)
             else:
                 d, converged = self.approximate(level, 1 if variant == "one_step" else 200)
-            yield (
-                level * self._scale,
-                self._initial * np.outer(d[self._owner], d[self._owner]),
-                converged,
-            )
+            shrunken = self._initial * np.outer(d[self._owner], d[self._owner])
+            yield level * self._scale, shrunken, converged
             if not d[self._free].any():
                 return
 

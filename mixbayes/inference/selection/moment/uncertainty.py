@@ -115,8 +115,5 @@ def bootstrap(
     )
     fits, _ = fit_resamples(solve, resamples, n_draws)
     betas, covs, variances = (np.array(each) - mid for each, mid in zip(zip(*fits), centre))
-    return (
-        beta + betas,
-        psd_root(root @ root.T + covs),
-        np.sqrt((sigma**2 + variances).clip(1e-4 * sigma**2)),
-    )
+    sigmas = np.sqrt((sigma**2 + variances).clip(1e-4 * sigma**2))
+    return beta + betas, psd_root(root @ root.T + covs), sigmas
