@@ -104,27 +104,20 @@ def _procedure(record: Record) -> Iterator[str]:
     if record.shrunken:
         yield "Its estimates are penalised, and so shrunk towards zero."
     else:
-        estimator = record.title.rpartition("by ")[2].partition(";")[0]
         estimator = {
             "REML": "restricted maximum likelihood (REML)",
             "Laplace approximation": "maximum likelihood with the Laplace approximation",
-        }.get(estimator, estimator)
+        }.get(record.estimator, record.estimator)
         yield f"It was estimated by {estimator}."
 
 
 def _selector(record: Record) -> str:
-    title = record.diagnostics.get("selected_by", record.title)
-    # Files of earlier releases call the same criterion extended BIC.
-    is_default = "critical-value criterion" in title or "extended BIC" in title
-    for method, words in _SELECTORS.items():
-        if record.diagnostics.get("selected_method", record.method) == method:
-            return words + f", tuned for the lowest {_DEFAULT_CRITERION}" * is_default
-    if not title.startswith("Selection by "):
+    is_default = record.criterion == "ebic"
+    if words := _SELECTORS.get(record.diagnostics.get("selected_method", record.method)):
+        return words + f", tuned for the lowest {_DEFAULT_CRITERION}" * is_default
+    if not record.criterion:
         return "an earlier analysis of the same data"
-    criterion = title.removeprefix("Selection by ").partition(";")[0]
-    if not is_default and "IC" not in criterion:
-        return criterion
-    lowest = _DEFAULT_CRITERION if is_default else criterion
+    lowest = _DEFAULT_CRITERION if is_default else record.criterion.upper()
     return f"a search over unpenalised fits for the lowest {lowest}"
 
 

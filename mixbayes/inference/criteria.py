@@ -75,7 +75,7 @@ def _fixed_penalty(design: Design, k: int) -> float:
 
 def _random_penalty(design: Design, structure: Structure, side: int) -> float:
     """Penalise each random term for the (co)variances that it adds to those before it."""
-    factor, fixed_of = design.factors[side], design.fixed_twins[side]
+    factor, fixed_of = design.factors[side], design.fixed_counterparts[side]
     terms, rank = factor.effects.terms, structure.rank(design, side) or len(factor.effects.names)
 
     def is_plausible(k: int) -> bool:

@@ -23,7 +23,7 @@ def fit_warnings(
         notes.append(
             ConvergenceWarning(
                 "The random effects are so large that they separate the outcomes, so the estimates "
-                "have run off and cannot be trusted. Use fewer random effects."
+                "have diverged and cannot be trusted. Use fewer random effects."
             )
         )
     if not outcome.converged and not any(isinstance(note, ConvergenceWarning) for note in notes):

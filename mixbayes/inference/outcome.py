@@ -61,7 +61,7 @@ class Outcome:
     estimator: str = ""
     """What gave the estimates, if that is more than maximising `likelihood`."""
     criterion: str = ""
-    """What a search over unpenalised fits minimised."""
+    """The option ``criterion`` by which the terms were chosen."""
 
 
 def require_estimable(problem: Problem, structure: Structure) -> None:

@@ -63,7 +63,7 @@ class Design:
         return [*self.predictors(kept), *self.correlated(kept)] if self.errors.terms else []
 
     @cached_property
-    def fixed_twins(self) -> list[dict[int, int]]:
+    def fixed_counterparts(self) -> list[dict[int, int]]:
         """For each factor, the fixed term with each slope's name or, failing that, its values."""
         fixed = self.fixed
         by_product = {frozenset(term.product): k for k, term in enumerate(fixed.terms)}
@@ -82,9 +82,9 @@ class Design:
 
         return [
             {
-                k: twin
+                k: counterpart
                 for k, term in enumerate(f.effects.terms)
-                if term.product and (twin := find(f.effects, k)) is not None
+                if term.product and (counterpart := find(f.effects, k)) is not None
             }
             for f in self.factors
         ]

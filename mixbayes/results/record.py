@@ -44,7 +44,7 @@ class Record(Fitted):
     estimator: str = ""
     """What gave the estimates, unless they are shrunken."""
     criterion: str = ""
-    """What the search that chose the terms minimised, if there was one."""
+    """The option ``criterion`` by which the terms were chosen, if one was."""
 
     def table(self, name: str) -> pd.DataFrame | None:
         """Return a copy of a table, if this result has it."""
@@ -107,7 +107,11 @@ def make_record(outcome: Outcome, method: str, selected: bool) -> Record:
         )
         fitted = custom_mean(spec.family, estimates.family_params, eta, spec.design.rows)
     estimator = outcome.estimator or outcome.likelihood.name
-    title = [outcome.title, f"estimates by {estimator}"] if outcome.criterion else [outcome.title]
+    title = (
+        [outcome.title, f"estimates by {estimator}"]
+        if selected and method == "auto"
+        else [outcome.title]
+    )
     title += [f"rank {r} chosen for {f}" for f, r in outcome.diagnostics.get("ranks", {}).items()]
     return Record(
         spec,

@@ -8,9 +8,9 @@ import numpy as np
 
 from mixbayes._arrays import Array
 from mixbayes.analysis.dates import number_source
-from mixbayes.inference.selection.auto.strata import level_codes
 from mixbayes.models import frames
 from mixbayes.models.effects import Effects
+from mixbayes.models.formula.encoding import level_codes
 from mixbayes.models.formula.expression import Expression
 from mixbayes.models.formula.parser import as_power, label, parse, quote
 from mixbayes.models.specification import Specification

@@ -1,7 +1,5 @@
 """A saved result, in the present format. The keys are the format; classes may change."""
 
-import re
-
 from mixbayes.export.saved.labels import Plain, read_fields, write_fields
 from mixbayes.export.saved.model import read_model, read_warnings, write_model, write_warnings
 from mixbayes.inference.estimates import Estimates, RandomEstimates
@@ -33,7 +31,6 @@ def write_result(record: Record) -> Plain:
 
 def read_result(content: Plain) -> Record:
     """Undo `write_result`."""
-    content = content if "estimator" in content else content | _from_titles(content)
     return Record(
         spec=read_model(content["model"]),
         structure=read_kept(content["kept"]),
@@ -42,14 +39,6 @@ def read_result(content: Plain) -> Record:
         notes=read_warnings(content["warnings"]),
         **read_fields(content, _RECORD),
     )
-
-
-def _from_titles(content: Plain) -> Plain:
-    """Read what older files say only in their titles."""
-    selection = content["diagnostics"].get("selected_by", content["title"])
-    criterion = re.match(r"Selection by (extended BIC|BIC|AIC)\b", selection)
-    estimator = content["title"].rpartition("by ")[2].partition(";")[0]
-    return {"estimator": estimator, "criterion": criterion[1] if criterion else ""}
 
 
 def write_kept(structure: Structure) -> Plain:

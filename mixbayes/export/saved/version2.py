@@ -1,5 +1,7 @@
 """Format version 2, which is read by turning its content into that of version 3."""
 
+import re
+
 import numpy as np
 
 from mixbayes.export.saved.labels import Plain
@@ -17,4 +19,15 @@ def migrate(content: Plain) -> Plain:
         for each in content.get("components", [content]):
             nuisance = each["estimates"]["nuisance"]
             nuisance[place] = nuisance[place] - 1000 if nuisance[place] else -np.inf
-    return content
+    return content | _from_titles(content) if content["kind"] == "result" else content
+
+
+def _from_titles(content: Plain) -> Plain:
+    """Read what version 2 says only in its titles."""
+    selection = content["diagnostics"].get("selected_by", content["title"])
+    named = re.search(r"by (extended BIC|BIC|AIC)\b", selection)
+    criterion = named[1].lower().replace("extended ", "e") if named else ""
+    return {
+        "estimator": content["title"].rpartition("by ")[2].partition(";")[0],
+        "criterion": criterion,
+    }

@@ -63,7 +63,7 @@ class Explorer:
         design, structure = self._task.problem.design, fit.structure
         widths = np.bincount(design.fixed.owner, minlength=len(design.fixed.terms))
         merit = screen_fixed(self.likelihood, structure, fit.params).gain - 2 * widths
-        for fixed_of, kept in zip(design.fixed_twins, structure.random):
+        for fixed_of, kept in zip(design.fixed_counterparts, structure.random):
             merit[[fixed_of[k] for k in kept if k in fixed_of]] = np.inf
         order = np.argsort(-merit, kind="stable")
         extra = order[(merit[order] > 0) & (widths[order].cumsum() <= design.n_obs / 4)]

@@ -28,7 +28,7 @@ def slopes_without_fixed_effect(problem: Problem, layout: Layout) -> list[Array]
         term.is_intercept or (term.full == (True,) and term.whole and k in structure.fixed)
         for k, term in enumerate(design.fixed.terms)
     )
-    for factor, block, fixed_of in zip(design.factors, layout.blocks, design.fixed_twins):
+    for factor, block, fixed_of in zip(design.factors, layout.blocks, design.fixed_counterparts):
         terms = factor.effects.terms
         alone = [
             not has_constant if terms[k].is_intercept else fixed_of.get(k) not in structure.fixed

@@ -140,7 +140,7 @@ class GroupSampler(Sampler):
         return GroupSample(layout, draws, integrand, mode, Rule(nodes, log_weights))
 
     def _target(self, integrand: Integrand, mode: Mode) -> _Target:
-        (n_groups, q), padded = mode.u.shape, integrand.tiles
+        (n_groups, q), padded = mode.u.shape, integrand.padded
         shape = (*padded.rows.shape, integrand.n_loaded)
         directions, centre = np.zeros((*shape, self._width)), np.zeros((n_groups, self._width))
         loadings = mode.loadings @ padded.spread(mode.whitener.mT)

@@ -78,7 +78,7 @@ def screen_random(
     factor, kept = likelihood.problem.design.factors[k], structure.random[k]
     effects, present = factor.effects, factor.effects.columns(kept)
     root = _trimmed(params.roots[k][present])
-    fixed_of = likelihood.problem.design.fixed_twins[k]
+    fixed_of = likelihood.problem.design.fixed_counterparts[k]
     has_mean = np.isin(
         effects.owner, [j for j, fixed_term in fixed_of.items() if fixed_term in structure.fixed]
     )

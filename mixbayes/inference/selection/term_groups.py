@@ -52,7 +52,7 @@ class TermGroups:
         """The groups of the random slopes that have a fixed candidate, and of those candidates."""
         pairs = [
             (start + k, fixed_term)
-            for start, fixed_of in zip(self.starts[1:], self.problem.design.fixed_twins)
+            for start, fixed_of in zip(self.starts[1:], self.problem.design.fixed_counterparts)
             for k, fixed_term in fixed_of.items()
         ]
         slopes, fixed = np.array(pairs, int).reshape(-1, 2).T
@@ -116,7 +116,7 @@ def require_fixed_effects(design: Design) -> None:
     """Refuse `hierarchy=True` where a random slope has no fixed candidate to keep."""
     alone = [
         term.name
-        for factor, fixed_of in zip(design.factors, design.fixed_twins)
+        for factor, fixed_of in zip(design.factors, design.fixed_counterparts)
         for k, term in enumerate(factor.effects.terms)
         if not term.is_intercept and k not in fixed_of
     ]

@@ -208,3 +208,12 @@ def encode(
         parts = [variables[s].column(prepared[s], pick, full) for s, pick, full in picks]
         matrix[:, j] = reduce(np.multiply, parts) if parts else 1.0
     return Effects(matrix, tuple(terms))
+
+
+def level_codes(effects: Effects, k: int, variable: Variable) -> Array:
+    """Read each row's level of a factor back from the columns of its main effect."""
+    term, contrasts = effects.terms[k], np.asarray(variable.coding)
+    coding = np.eye(len(contrasts)) if term.full[0] else contrasts
+    coding = coding[:, [column.picks[0] for column in term.columns]]
+    closeness = effects.matrix[:, effects.columns([k])] @ coding.T - (coding**2).sum(axis=1) / 2
+    return closeness.argmax(axis=1)

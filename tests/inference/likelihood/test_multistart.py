@@ -64,7 +64,7 @@ def test_a_quadrature_fit_that_runs_off_is_not_converged():
     y = x * random.normal(size=12)[g] + 0.5 * random.normal(size=12)[g] > 0
     result, said = caught(mb.fit, mb.Model("y ~ x + (x | g)", {"y": y, "x": x, "g": g}))
     assert not result.converged
-    assert "have run off" in said
+    assert "have diverged" in said
 
 
 def test_a_covariate_far_from_zero_is_not_taken_for_a_run_off(data):

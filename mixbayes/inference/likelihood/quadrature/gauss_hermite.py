@@ -38,7 +38,7 @@ class Rule(NamedTuple):
         return points, self.log_weights[own, nodes]
 
 
-def ladder(dimension: int) -> list[int]:
+def rule_sizes(dimension: int) -> list[int]:
     """Return the sizes of ever finer rules: nodes per axis, or powers of two in many dimensions."""
     if dimension > _MAX_GRID_DIMENSION:
         return list(_SOBOL_POWERS)
@@ -46,7 +46,7 @@ def ladder(dimension: int) -> list[int]:
 
 
 def make_rule(dimension: int, size: int, rank: Array) -> Rule:
-    """Return a rung of the ladder. `rank` orders the groups in a way that ignores their labels."""
+    """Return the rule of one size. `rank` orders the groups in a way that ignores their labels."""
     if dimension <= _MAX_GRID_DIMENSION:
         return _gauss_hermite(dimension, size)
     # Each group mirrors the points its own way, so that the groups' errors do not add up.

@@ -69,13 +69,13 @@ class Moments(NamedTuple):
 
 @dataclass(eq=False)
 class Integrand:
-    """A layout's design in tiles. Each row's K predictors are K rows of `X`.
+    """A layout's design in padded blocks of rows. Each row's K predictors are K rows of `X`.
 
     Random effects load on only the first J, which are J rows of `Z`.
     """
 
     layout: Layout
-    tiles: PaddedGroups
+    padded: PaddedGroups
     density: Density
     X: Array
     Z: Array
@@ -87,12 +87,12 @@ class Integrand:
     @cached_property
     def n_predictors(self) -> int:
         """K."""
-        return self.X.shape[1] // self.tiles.rows.shape[1]
+        return self.X.shape[1] // self.padded.rows.shape[1]
 
     @cached_property
     def n_loaded(self) -> int:
         """J."""
-        return self.Z.shape[1] // self.tiles.rows.shape[1]
+        return self.Z.shape[1] // self.padded.rows.shape[1]
 
     def points(self, eta: Array, moves: Array) -> Array:
         """Add `moves`, by (tile, row of Z, node), to `eta`, by (row, K). Return (row, K, node)."""
@@ -135,7 +135,7 @@ class Integrand:
         if last:
             with contextlib.suppress(np.linalg.LinAlgError):
                 mode = self._climb(base, root, loadings, self._forecast(last[1], base, loadings))
-        origin = np.zeros((self.tiles.groups.stop, root.shape[1]))
+        origin = np.zeros((self.padded.groups.stop, root.shape[1]))
         self._last = point, mode or self._climb(base, root, loadings, origin)
         return self._last[1]
 
@@ -148,15 +148,15 @@ class Integrand:
 
     def _climb(self, base: Array, root: Array, loadings: Array, u: Array) -> Mode:
         """Find the modes by Newton's method, from `u`."""
-        tiles, J = self.tiles, self.n_loaded
+        padded, J = self.padded, self.n_loaded
         along = self.density.along(base, J)
 
         def joint(value: Array, u: Array) -> Array:
-            by_group = tiles.group_sum(np.add.reduce(value.reshape(tiles.rows.shape), 1))
+            by_group = padded.group_sum(np.add.reduce(value.reshape(padded.rows.shape), 1))
             return by_group - 0.5 * np.vecdot(u, u)
 
         def at(u: Array) -> tuple[Array, Array, Array, Array]:
-            moves = product(loadings, tiles.spread(u)[:, :, None]).reshape(-1, J)
+            moves = product(loadings, padded.spread(u)[:, :, None]).reshape(-1, J)
             value, slope, weights = along(moves)
             return moves, joint(value, u), slope, weights
 
@@ -189,7 +189,7 @@ class Integrand:
         raise np.linalg.LinAlgError("the random effects have no mode here")
 
     def _whitener(self, weights: Array, loadings: Array) -> Array:
-        curvature = self.tiles.group_sum(loadings.mT @ self._weigh(weights, loadings))
+        curvature = self.padded.group_sum(loadings.mT @ self._weigh(weights, loadings))
         return _safe_inverse_root(curvature + identity(loadings.shape[2]))
 
     def _steady(self, mode: Mode) -> Mode:
@@ -208,13 +208,13 @@ class Integrand:
     def moments(self, mode: Mode, rule: Rule) -> Moments:
         """Apply a rule to every group, a cache-sized piece at a time."""
         K, (n_groups, q) = self.n_predictors, mode.u.shape
-        directions = mode.loadings @ self.tiles.spread(mode.whitener.mT)
+        directions = mode.loadings @ self.padded.spread(mode.whitener.mT)
         slope, squares = np.zeros((*self.X.shape[:2], 1)), np.zeros(n_groups)
         scores, nodes = (
             np.zeros((n_groups, self.Z.shape[2], q + 1)),
             np.zeros((n_groups, q + 1, q + 1)),
         )
-        for part in self.tiles.parts(K * min(rule.size, 256), whole=True, numbers=2**15):
+        for part in self.padded.parts(K * min(rule.size, 256), whole=True, numbers=2**15):
             groups, span = part.groups, part.span
             for some in chunks(rule.size, K * part.rows.size, max(2**16, 12 * K * part.rows.size)):
                 v, log_weights = rule.part(groups, some)
@@ -235,7 +235,7 @@ class Integrand:
         mass = nodes[:, :1, :1].copy()
         return Moments(
             np.log(mass.ravel()),
-            (slope / self.tiles.spread(mass)).reshape(-1, K),
+            (slope / self.padded.spread(mass)).reshape(-1, K),
             scores / mass,
             nodes / mass,
             mass.ravel() ** 2 / squares / rule.size,
@@ -259,7 +259,7 @@ class Integrand:
             spread, slope, drift, by_root = W.mT @ W, mode.slope, 0 * mode.u, score.T @ mode.u
 
         # The curvature depends on the predictors, and the mode on all parameters.
-        left, shape = mode.loadings @ self.tiles.spread(spread), (len(mode.eta), J, root.shape[1])
+        left, shape = mode.loadings @ self.padded.spread(spread), (len(mode.eta), J, root.shape[1])
         leverage = np.zeros(mode.weights.shape)
         leverage[:, :J, :J] = product(left.reshape(shape), mode.loadings.reshape(shape).mT)
         if mode.observed:
@@ -268,7 +268,7 @@ class Integrand:
         else:
             weights, bend = mode.weights, 0.5 * self.density.third(mode.eta, leverage)
         shift = apply(W.mT, apply(W, drift + self._project(bend, mode.loadings)))
-        moved = (mode.loadings @ self.tiles.spread(shift)[:, :, None]).reshape(-1, J)
+        moved = (mode.loadings @ self.padded.spread(shift)[:, :, None]).reshape(-1, J)
         bend -= apply(weights[:, :, :J], moved)
 
         by_coef = self.X.reshape(bend.size, self.X.shape[2]).T @ (slope + bend).ravel()
@@ -286,8 +286,8 @@ class Integrand:
     def working_model(self, mode: Mode) -> WorkingModel:
         """Linearise the model at the mode."""
         weighted = self._weigh(mode.weights, self.X)
-        zx = self.tiles.group_sum(self.Z.mT @ self._loaded(weighted))
-        zz = self.tiles.group_sum(self.Z.mT @ self._weigh(mode.weights, self.Z))
+        zx = self.padded.group_sum(self.Z.mT @ self._loaded(weighted))
+        zz = self.padded.group_sum(self.Z.mT @ self._weigh(mode.weights, self.Z))
         sums = GroupSums(zz, zx, summed_products(self.X, weighted))
         system = GroupSystem(sums, mode.root, mode.whitener)
         ((zz, zx),) = system.projections()
@@ -298,19 +298,19 @@ class Integrand:
 
     def _project(self, by_row: Array, design: Array) -> Array:
         """Return `design`' `by_row` for each group."""
-        return self.tiles.group_sum(
+        return self.padded.group_sum(
             (by_row[:, : self.n_loaded].reshape(len(design), 1, -1) @ design)[:, 0]
         )
 
     def _loaded(self, tiled: Array) -> Array:
         """Keep the rows of `Z` from an array that has the rows of `X`."""
         by_row = tiled.reshape(
-            len(tiled), self.tiles.rows.shape[1], self.n_predictors, tiled.shape[2]
+            len(tiled), self.padded.rows.shape[1], self.n_predictors, tiled.shape[2]
         )
         return by_row[:, :, : self.n_loaded].reshape(len(tiled), self.Z.shape[1], tiled.shape[2])
 
     def _weigh(self, weights: Array, design: Array) -> Array:
-        count = design.shape[1] // self.tiles.rows.shape[1]
+        count = design.shape[1] // self.padded.rows.shape[1]
         if count == 1:
             return weights[:, 0, 0].reshape(len(design), -1, 1) * design
         by_row = design.reshape(len(weights), count, design.shape[2])

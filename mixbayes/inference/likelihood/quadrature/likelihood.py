@@ -13,7 +13,7 @@ from mixbayes.inference.likelihood.base import Conditional, Fit, WorkingModel
 from mixbayes.inference.likelihood.gaussian.starting_values import scored_root
 from mixbayes.inference.likelihood.laplace.base import IntegratedLikelihood
 from mixbayes.inference.likelihood.laplace.family_density import make_density
-from mixbayes.inference.likelihood.quadrature.gauss_hermite import Rule, ladder, make_rule
+from mixbayes.inference.likelihood.quadrature.gauss_hermite import Rule, make_rule, rule_sizes
 from mixbayes.inference.likelihood.quadrature.integrand import Integrand
 from mixbayes.inference.linalg.padded_groups import PaddedGroups
 from mixbayes.inference.newton import Objective, solve_newton
@@ -29,9 +29,9 @@ class GroupedLaplace(IntegratedLikelihood):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         (self.factor,) = problem.design.factors
-        self.tiles = PaddedGroups.of(self.factor.group_index, self.factor.sizes)
-        self.rows = {name: values[self.tiles.rows] for name, values in problem.rows.items()}
-        self.weights = problem.weights[self.tiles.rows] * self.tiles.real
+        self.padded = PaddedGroups.of(self.factor.group_index, self.factor.sizes)
+        self.rows = {name: values[self.padded.rows] for name, values in problem.rows.items()}
+        self.weights = problem.weights[self.padded.rows] * self.padded.real
         flat = {name: values.ravel() for name, values in self.rows.items()}
         self._density = cache(partial(make_density, data=flat, weights=self.weights.ravel()))
         self._latest: Integrand | None = None
@@ -44,7 +44,7 @@ class GroupedLaplace(IntegratedLikelihood):
         return self._latest
 
     def _lay_out(self, layout: Layout) -> Integrand:
-        problem, rows = self.problem, self.tiles.rows.ravel()
+        problem, rows = self.problem, self.padded.rows.ravel()
         K = self.fixed_design(layout.coef, rows[:0]).shape[1]
         (block,) = layout.blocks
         slots = self.factor.effects.slots[block.columns]
@@ -57,14 +57,14 @@ class GroupedLaplace(IntegratedLikelihood):
         Z, offset = np.zeros((len(rows), n_loaded, len(slots))), np.zeros((len(rows), K))
         Z[:, slots, np.arange(len(slots))] = problem.Z(0, columns=block.columns)[rows]
         offset[:, 0] = 0.0 if problem.offset is None else problem.offset[rows]
-        shape = (len(self.tiles.rows), K * self.tiles.rows.shape[1])
+        shape = (len(self.padded.rows), K * self.padded.rows.shape[1])
         return Integrand(
             layout,
-            self.tiles,
+            self.padded,
             self._density(layout.family),
             self.fixed_design(layout.coef, rows).reshape(*shape, layout.n_coef),
             times(Z, block.basis[block.columns]).reshape(
-                shape[0], n_loaded * self.tiles.rows.shape[1], block.size
+                shape[0], n_loaded * self.padded.rows.shape[1], block.size
             ),
             offset.reshape(shape),
         )
@@ -109,17 +109,17 @@ class GroupedQuadrature(GroupedLaplace):
         if not problem.family.is_log_concave:
             # Where a group has several modes, finer rules gain slowly and at great cost.
             self.accuracy, self._max_work = 10 * self.accuracy, _MAX_WORK / 200
-        self._rungs: dict[int, int] = {}
-        """The rung of the ladder that has sufficed so far, for each dimension."""
+        self._refinements: dict[int, int] = {}
+        """The refinement of the rule that has sufficed so far, for each dimension."""
 
     def rule(self, layout: Layout, finer: int = 0) -> Rule | None:
         """Return the present rule for a layout, or a `finer` one; None if there is none."""
         dimension = layout.blocks[0].rank
-        sizes, rung = ladder(dimension), self._rungs.get(dimension, 0) + finer
-        if rung >= len(sizes):
+        sizes, refinement = rule_sizes(dimension), self._refinements.get(dimension, 0) + finer
+        if refinement >= len(sizes):
             return None
-        rule = make_rule(dimension, sizes[rung], self.problem.group_rank)
-        return rule if rung < 2 or rule.size * self.problem.n_obs <= self._max_work else None
+        rule = make_rule(dimension, sizes[refinement], self.problem.group_rank)
+        return rule if refinement < 2 or rule.size * self.problem.n_obs <= self._max_work else None
 
     def refine(self, layout: Layout, theta: Array) -> tuple[float, bool]:
         """Climb until two rules agree at `theta`. Return their gap, and if the rule changed."""
@@ -132,7 +132,10 @@ class GroupedQuadrature(GroupedLaplace):
                 gap = abs(value - previous)
                 if gap <= self.accuracy or not self.rule(layout, 2):
                     break
-                self._rungs[dimension], changed = self._rungs.get(dimension, 0) + 1, True
+                self._refinements[dimension], changed = (
+                    self._refinements.get(dimension, 0) + 1,
+                    True,
+                )
         return gap, changed
 
     def objective(self, layout: Layout) -> Objective:
@@ -141,9 +144,9 @@ class GroupedQuadrature(GroupedLaplace):
 
     def loglik(self, layout: Layout, theta: Array) -> float:
         """Return the log-likelihood by the present rule, in the user's units."""
-        if layout.blocks[0].rank not in self._rungs:
+        if layout.blocks[0].rank not in self._refinements:
             self.refine(layout, theta)
-            self._rungs.setdefault(layout.blocks[0].rank, 0)
+            self._refinements.setdefault(layout.blocks[0].rank, 0)
         objective = self.integrand(layout).objective(self.rule(layout))
         with np.errstate(all="ignore"):
             return self.problem.log_jacobian - objective(theta)[0]

@@ -193,7 +193,7 @@ def _closure(keys: set[Key], links: dict[Key, set[Key]]) -> set[Key]:
 def _hierarchy_links(design: Design, strata: dict[int, Key]) -> Iterator[tuple[Key, Key]]:
     """Pair each random slope, and its stratum, with the fixed term that hierarchy keeps for it."""
     require_fixed_effects(design)
-    for side, fixed_of in enumerate(design.fixed_twins):
+    for side, fixed_of in enumerate(design.fixed_counterparts):
         yield from (((side, k), (FIXED, fixed_term)) for k, fixed_term in fixed_of.items())
     for stratum, (side, k) in strata.items():
-        yield (stratum, 0), (FIXED, design.fixed_twins[side][k])
+        yield (stratum, 0), (FIXED, design.fixed_counterparts[side][k])

@@ -156,7 +156,7 @@ class Selection:
             | ({"ranks": ranks} if ranks else {}),
             [*laplace_warnings(likelihood, fit), *understated_errors(quick, best)],
             tables={"evidence": evidence.by_term(), "runners_up": evidence.runners_up()},
-            criterion=_NAMES[self._criterion],
+            criterion=self._criterion,
         )
 
 

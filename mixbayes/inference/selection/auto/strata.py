@@ -9,12 +9,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mixbayes._arrays import Array
 from mixbayes.inference.problem import Params
 from mixbayes.inference.selection.auto.hierarchy import anchors
 from mixbayes.models.design import Structure
 from mixbayes.models.effects import Column, Effects, Term
-from mixbayes.models.formula.encoding import Variable
+from mixbayes.models.formula.encoding import Variable, level_codes
 from mixbayes.models.specification import Specification, make_factor
 from mixbayes.models.terms.grouped import RandomTerm
 
@@ -52,15 +51,6 @@ def _stratum(factor: RandomTerm, slope: Term, variables: dict[str, Variable]) ->
     intercept = Term("Intercept", (), (Column("Intercept"),))
     ones = Effects(np.ones((len(factor.group_index), 1)), (intercept,))
     return make_factor((*factor.product, *slope.product), list(map(pd.Series, labels)), ones, [])
-
-
-def level_codes(effects: Effects, k: int, variable: Variable) -> Array:
-    """Read each row's level of a factor back from the columns of its main effect."""
-    term, contrasts = effects.terms[k], np.asarray(variable.coding)
-    coding = np.eye(len(contrasts)) if term.full[0] else contrasts
-    coding = coding[:, [column.picks[0] for column in term.columns]]
-    closeness = effects.matrix[:, effects.columns([k])] @ coding.T - (coding**2).sum(axis=1) / 2
-    return closeness.argmax(axis=1)
 
 
 def _is_among(stratum: RandomTerm, factors: list[RandomTerm]) -> bool:

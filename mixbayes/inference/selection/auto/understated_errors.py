@@ -56,7 +56,7 @@ def _restored(search: Search, chosen: Trial) -> Iterator[tuple[Key, Trial]]:
     present = keys_of(structure)
     for key in (key for key in moves.candidates if key[0] >= 0 and key not in present):
         side, k = key
-        fixed_term = moves.design.fixed_twins[side].get(k)
+        fixed_term = moves.design.fixed_counterparts[side].get(k)
         if moves.sides[side].terms[k].is_intercept or fixed_term in structure.fixed:
             wider = [
                 search.tried[move]

@@ -190,7 +190,7 @@ def _lay_out(
     grouped = GroupedLaplace(problem)
     integrand = grouped.integrand(layout)
     coef, (root,) = layout.split(theta)
-    padded, radius = integrand.tiles, np.full(len(penalised.weights), np.inf)
+    padded, radius = integrand.padded, np.full(len(penalised.weights), np.inf)
     for prior in priors:
         radius[prior.members] = prior.radius
     joint = _Joint(

@@ -171,7 +171,7 @@ class SampledEngine(Engine):
         def q(coef: Array, root: Array) -> float:
             base = (times(integrand.X, coef) + integrand.offset).reshape(-1, K)
             loadings, total = times(integrand.Z, root), 0.0
-            for part in integrand.tiles.parts(K * n_draws, whole=False, numbers=2**16):
+            for part in integrand.padded.parts(K * n_draws, whole=False, numbers=2**16):
                 effects = part.spread(u[part.groups])
                 points = integrand.points(base[part.cells], loadings[part.span] @ effects)
                 total += integrand.density.at_nodes(points, part.cells)[0].sum()

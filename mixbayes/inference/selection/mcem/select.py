@@ -146,6 +146,7 @@ def select_mcem(
         | search.diagnostics,
         notes,
         tables=search.tables,
+        criterion=criterion,
     )
     return _with_diagnostics(outcome, engine, mc_tolerance)
 

@@ -99,7 +99,6 @@ def _select(selector: Method, tested: frozenset[int], task: Task, **options: Any
         fit = restricted.fit(outcome.structure, outcome.params)
         outcome = replace(
             outcome,
-            title=outcome.title.replace(plain.name, restricted.name),
             params=fit.params,
             likelihood=restricted,
             converged=outcome.converged and fit.converged,

@@ -36,7 +36,7 @@ def error_terms(problem: Problem, fixed: frozenset[int], targets: frozenset[int]
             if term.product
             and (
                 any(set(term.product) <= product for product in products)
-                or design.fixed_twins[side].get(k) in targets
+                or design.fixed_counterparts[side].get(k) in targets
                 or _clusters(factor, k, residual)
             )
         ]
