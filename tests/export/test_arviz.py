@@ -115,10 +115,10 @@ def test_several_factors(method, tmp_path):
         mb.Model("binary ~ x1 + (1 | subject/half) + (1 + x2 | item)", data, "bernoulli")
     )
     exported = result.to_arviz(
-        method, draws=60, warmup=100, log_likelihood=True, posterior_predictive=True
+        method, draws=300, warmup=100, log_likelihood=True, posterior_predictive=True
     )
     assert (abs(exported.posterior.fixed.mean(DRAW).values - result.fixed) < result.fixed_se).all()
-    assert exported.posterior["random_subject:half"].shape == (4, 60, 24, 1)
+    assert exported.posterior["random_subject:half"].shape == (4, 300, 24, 1)
     assert list(exported.posterior.item_pair.values) == ["Intercept, x2"]
     exercise(exported, tmp_path / "result.nc")
 
