@@ -529,6 +529,8 @@ class Result(Recorded):
         log_likelihood: bool = False,
         priors: Mapping[str, Any] | None = None,
         warmup: int = 1000,
+        chains: int | None = None,
+        target_accept_prob: float | None = None,
         seed: int = 0,
     ) -> Any:
         """Export draws, the data and the path to ArviZ.
@@ -540,13 +542,17 @@ class Result(Recorded):
             ``"nuts"`` samples the selected model's posterior. The attribute ``draws`` of the
             ``posterior`` group says what it holds.
         draws : int, optional
-            Draws in each of the four chains: by default 256, or 1000 for NUTS.
+            Draws in each chain: by default 256, or 1000 for NUTS.
         posterior_predictive, log_likelihood : bool
             Add those groups, given the random effects.
         priors : dict, optional
             For NUTS: see `numpyro_model`.
         warmup : int
             For NUTS, the warm-up iterations of each chain.
+        chains : int, optional
+            For NUTS, the number of chains: by default 4.
+        target_accept_prob : float, optional
+            For NUTS. A value nearer to 1 takes smaller steps, which can cure divergences.
         seed : int
             Fixes the draws.
 
@@ -558,7 +564,16 @@ class Result(Recorded):
         from mixbayes.export.inference_data import export
 
         data, notes = export(
-            self._record, method, draws, posterior_predictive, log_likelihood, priors, warmup, seed
+            self._record,
+            method,
+            draws,
+            posterior_predictive,
+            log_likelihood,
+            priors,
+            warmup,
+            seed,
+            chains,
+            target_accept_prob,
         )
         issue(notes)
         return data

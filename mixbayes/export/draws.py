@@ -1,6 +1,6 @@
 """Draws around a result's estimates, and of new responses given any draws."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,9 @@ from mixbayes.results.record import Record
 
 N_CHAINS = 4
 
+Variables = dict[str, tuple[tuple[str, ...], Array]]
+"""By name, the dimensions of one draw, and all the draws."""
+
 
 @dataclass(frozen=True, eq=False)
 class Draws:
@@ -33,6 +36,11 @@ class Draws:
     nuisance: Array
     """As in `Estimates`: all error columns, and then the family's unconstrained parameters."""
     statistics: dict[str, Array]
+    n_chains: int = N_CHAINS
+    sites: Variables | None = None
+    """If present, the variables to export in place of the generic ones."""
+    coords: dict[str, Any] = field(default_factory=dict)
+    """The labels along the dimensions of `sites`."""
 
 
 def approximate_draws(record: Record, n_draws: int, random: np.random.Generator) -> Draws:

@@ -8,11 +8,18 @@ import pandas as pd
 import xarray as xr
 
 from mixbayes._arrays import Array
-from mixbayes._errors import InputError, MixbayesWarning, check_choice, check_count, check_flag
+from mixbayes._errors import (
+    InputError,
+    MixbayesWarning,
+    check_choice,
+    check_count,
+    check_flag,
+    check_level,
+)
 from mixbayes._limits import check_memory
 from mixbayes._version import __version__
 from mixbayes.analysis.averaging.posterior import Posterior
-from mixbayes.export.draws import N_CHAINS, Draws, approximate_draws, by_row, chain_key
+from mixbayes.export.draws import N_CHAINS, Draws, Variables, approximate_draws, by_row, chain_key
 from mixbayes.inference.sampling.site_names import family_names, unique_name
 from mixbayes.models.design import Design
 from mixbayes.models.errors import PREDICTORS
@@ -43,23 +50,33 @@ def export(
     priors: Mapping[str, Any] | None,
     warmup: int,
     seed: int,
+    chains: int | None,
+    target_accept_prob: float | None,
 ) -> tuple[Any, list[MixbayesWarning]]:
     """Build all groups. Return them with any warning about the sampler."""
     check_choice("method", method, ("approximate", "nuts"))
     n_draws = {"approximate": 256, "nuts": 1000}[method] if n_draws is None else n_draws
+    n_chains = N_CHAINS if chains is None else chains
     for name, value, least in (("draws", n_draws, 4), ("warmup", warmup, 1), ("seed", seed, 0)):
         check_count(name, value, least)
+    check_count("chains", n_chains)
+    if target_accept_prob is not None:
+        check_level(target_accept_prob, "target_accept_prob")
+    if method != "nuts" and (chains is not None or target_accept_prob is not None):
+        raise InputError("chains and target_accept_prob apply only to method='nuts'.")
     check_flag("posterior_predictive", posterior_predictive)
     check_flag("log_likelihood", log_likelihood)
     n_effects = sum(each.mean.size for each in record.estimates.random)
     check_memory(
-        4 * N_CHAINS * n_draws * n_effects, "Drawing the random effects", "Ask for fewer draws."
+        4 * n_chains * n_draws * n_effects, "Drawing the random effects", "Ask for fewer draws."
     )
     notes: list[MixbayesWarning] = []
     if method == "nuts":
         from mixbayes.export.nuts import posterior_draws
 
-        draws, notes = posterior_draws(record, priors, n_draws, warmup, seed)
+        draws, notes = posterior_draws(
+            record, priors, n_draws, warmup, seed, n_chains, target_accept_prob
+        )
     elif priors:
         raise InputError("priors apply only to method='nuts'.")
     else:
@@ -69,13 +86,17 @@ def export(
     obs = _rows(design)
     groups = {"posterior": _posterior(record, draws)}
     if draws.statistics:
-        groups["sample_stats"] = _by_chain({k: ((), v) for k, v in draws.statistics.items()}, {})
+        groups["sample_stats"] = _by_chain(
+            {k: ((), v) for k, v in draws.statistics.items()}, {}, n_chains
+        )
     if posterior_predictive:
         groups["posterior_predictive"] = _by_chain(
-            {"y": (("obs",), by_row(record, draws, seed))}, obs
+            {"y": (("obs",), by_row(record, draws, seed))}, obs, n_chains
         )
     if log_likelihood:
-        groups["log_likelihood"] = _by_chain({"y": (("obs",), by_row(record, draws, None))}, obs)
+        groups["log_likelihood"] = _by_chain(
+            {"y": (("obs",), by_row(record, draws, None))}, obs, n_chains
+        )
     for dataset in groups.values():
         dataset.attrs = {
             "draws": draws.kind,
@@ -161,11 +182,9 @@ def _labels(index: pd.Index) -> Array:
     return values if values.dtype.kind in "iufM" else values.astype(str)
 
 
-def _by_chain(
-    variables: dict[str, tuple[tuple[str, ...], Array]], coords: dict[str, Any]
-) -> xr.Dataset:
+def _by_chain(variables: Variables, coords: dict[str, Any], n_chains: int = N_CHAINS) -> xr.Dataset:
     data = {
-        name: ((*_DRAW, *dims), values.reshape(N_CHAINS, -1, *values.shape[1:]))
+        name: ((*_DRAW, *dims), values.reshape(n_chains, -1, *values.shape[1:]))
         for name, (dims, values) in variables.items()
         if values.size
     }
@@ -174,6 +193,8 @@ def _by_chain(
 
 
 def _posterior(record: Record, draws: Draws) -> xr.Dataset:
+    if draws.sites is not None:
+        return _by_chain(draws.sites, draws.coords, draws.n_chains)
     design = record.spec.design
     variables: dict[str, Any] = {"fixed": (("fixed_term",), draws.fixed)}
     coords: dict[str, Any] = {"fixed_term": [design.fixed.names[j] for j in record.fixed_columns]}
@@ -202,7 +223,7 @@ def _posterior(record: Record, draws: Draws) -> xr.Dataset:
             f"{group}_pair": [f"{names[a]}, {names[b]}" for a, b in zip(first, second)],
             f"{group}_level": _labels(factor.labels),
         }
-    return _by_chain(variables, coords)
+    return _by_chain(variables, coords, draws.n_chains)
 
 
 def _table(record: Record, name: str, dim: str) -> xr.Dataset:

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from numpyro.diagnostics import split_gelman_rubin
 
-from mixbayes._errors import ConvergenceWarning, MixbayesWarning
-from mixbayes.export.draws import N_CHAINS, Draws
+from mixbayes._errors import ConvergenceWarning, InputError, MixbayesWarning
+from mixbayes.export.draws import Draws
 from mixbayes.inference.sampling.nuts import run_nuts
 from mixbayes.inference.sampling.posterior import BayesianModel
 from mixbayes.inference.sampling.site_names import family_names
@@ -17,13 +17,21 @@ from mixbayes.results.record import Record
 
 
 def posterior_draws(
-    record: Record, priors: Mapping[str, Any] | None, n_draws: int, warmup: int, seed: int
+    record: Record,
+    priors: Mapping[str, Any] | None,
+    n_draws: int,
+    warmup: int,
+    seed: int,
+    n_chains: int,
+    target_accept_prob: float | None,
 ) -> tuple[Draws, list[MixbayesWarning]]:
     """Sample the selected model's posterior, and check the chains."""
+    if target_accept_prob not in (None, 0.9):
+        raise InputError("The sampler's target_accept_prob is fixed at 0.9.")
     model = BayesianModel(record, priors)
     with jax.enable_x64(True):
-        values, statistics = run_nuts(model, N_CHAINS, n_draws, warmup, seed)
-    total, factors = N_CHAINS * n_draws, record.spec.design.factors
+        values, statistics = run_nuts(model, n_chains, n_draws, warmup, seed)
+    total, factors = n_chains * n_draws, record.spec.design.factors
     description = (
         "A posterior sample of the selected model, by NUTS in NumPyro. It is conditional on the "
         "selection, and its default priors are scaled to the data."
@@ -41,6 +49,7 @@ def posterior_draws(
         family,
         nuisance,
         statistics,
+        n_chains,
     )
     sds = [np.linalg.norm(root, axis=2) for root in draws.roots]
     main = np.column_stack(
@@ -51,7 +60,7 @@ def posterior_draws(
         ]
     )
     with np.errstate(all="ignore"):
-        r_hat = float(split_gelman_rubin(main.reshape(N_CHAINS, n_draws, -1)).max())
+        r_hat = float(split_gelman_rubin(main.reshape(n_chains, n_draws, -1)).max())
     n_divergent, notes = int(statistics["diverging"].sum()), list[MixbayesWarning]()
     if n_divergent or not r_hat <= 1.05:
         notes.append(
