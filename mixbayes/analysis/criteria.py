@@ -12,7 +12,7 @@ def n_parameters(record: Record) -> int:
     n_covariance = sum(
         record.structure.covariance(design, k).n_parameters for k in range(len(design.factors))
     )
-    return len(record.fixed_columns) + len(kept_nuisance(record)) + n_covariance
+    return len(record.fixed_columns) + len(kept_nuisance(record)) + n_covariance - record.n_idle
 
 
 def criteria(record: Record) -> dict[str, float]:

@@ -24,7 +24,7 @@ def residuals(record: Record, kind: str = "response", seed: int = 0) -> Array:
     check_choice("kind", kind, KINDS)
     check_count("seed", seed, 0)
     spec, family, rows = record.spec, record.spec.family, record.spec.design.rows
-    if record.fitted is not None:
+    if not family.is_built_in:
         if kind != "response":
             raise InputError(
                 f"kind={kind!r} needs a built-in family; the NumPyro function {family.name!r} has "

@@ -28,9 +28,7 @@ def generalised_cv(loss: float, df: float, n: int) -> float:
 
 def n_parameters(design: Design, structure: Structure) -> int:
     """Count a structure's coefficients and covariance parameters, but not the family's own."""
-    n_covariance = sum(
-        structure.covariance(design, k).n_parameters for k in range(len(structure.random))
-    )
+    n_covariance = sum(structure.covariance(design, k).df for k in range(len(structure.random)))
     columns = design.fixed.columns(structure.fixed), design.errors.columns(structure.errors)
     return sum(map(len, columns)) + n_covariance
 

@@ -42,6 +42,8 @@ class Layout:
         self.errors = design.errors.columns(structure.errors)
         self.parts = design.parts(structure.errors)
         self.family = problem.spec.family_of(self.parts)
+        if absent := structure.dropped_standard(design):
+            self.family = self.family.without(absent)
         self.correlation = next((p.correlation for p in design.correlated(structure.errors)), None)
         self._error_start = problem.error_start[self.errors]
         free = np.arange(problem.first_free, problem.n_coef)

@@ -138,6 +138,7 @@ def find_term(effects: Effects, name: str) -> int | None:
     """Find a term by its own name, or by that of one of its columns."""
     names = [(term.name, k) for k, term in enumerate(effects.terms)]
     names += zip(effects.names, effects.owner.tolist())
+    names += [("Intercept", k) for k, term in enumerate(effects.terms) if term.is_intercept]
     exact = (k for other, k in names if other == name.strip())
     alike = (k for other, k in names if _signature(other) == _signature(name))
     return next(exact, next(alike, None))

@@ -134,6 +134,8 @@ class Problem:
                 return self.family.constrain(points.T)
         from mixbayes.models.numpyro.row_model import row_model
 
+        if report := getattr(self.family, "report", None):
+            return report(points)
         return row_model(self.family, self.rows).constrain_each(points)
 
     @property

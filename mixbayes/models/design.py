@@ -165,6 +165,13 @@ class Structure:
         covariance = self.covariance(design, k)
         return covariance.rank if covariance.rank < covariance.size else None
 
+    def dropped_standard(self, design: Design) -> list[str]:
+        """Name the random columns that it lacks, of those whose distribution the family holds."""
+        pairs = ((f.effects, kept) for f, kept in zip(design.factors, self.random) if f.is_standard)
+        return [
+            term.name for side, kept in pairs for k, term in enumerate(side.terms) if k not in kept
+        ]
+
     def describe(self, design: Design) -> tuple[str, str]:
         """Return the fixed terms, and the random ones with the error structure, as text."""
         bars = [

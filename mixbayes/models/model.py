@@ -1,6 +1,6 @@
 """The public Model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from mixbayes._errors import InputError, check_flag, issue
@@ -122,39 +122,51 @@ class Model:
         fn: Callable[..., None],
         data: Any,
         *,
-        groups: str,
         fixed: Sequence[str] = (),
         random: Sequence[str] = (),
+        groups: str | Sequence[str] | None = None,
+        labels: Mapping[str, Sequence[Any]] | None = None,
         correlated: bool = True,
     ) -> "Model":
-        """Build a model from a NumPyro function in which the effects may enter in any way.
+        """Build a model from a NumPyro function, as it is written for NUTS.
+
+        If it is a generalised linear mixed model, the fast engines fit it. Otherwise JAX
+        differentiates it, with the distribution that it gives its effects.
 
         Parameters
         ----------
         fn : callable
-            A NumPyro model with one observed site. Its arguments are columns of `data`, by name.
-            It declares each effect as a scalar site, as in ``numpyro.param("slope", 0.5)``. Other
-            ``numpyro.param`` sites are estimated without penalty.
-        data : table
-            As for `Model`.
-        groups : str
-            The column that holds the groups.
+            A hierarchical NumPyro model. It may also be written as if for one group, with
+            ``numpyro.param`` sites and no priors on scales.
+        data : dict or table
+            The keyword arguments that ``mcmc.run`` would get, or a table with them as columns.
         fixed : sequence of str
-            The sites that are fixed effects.
+            The sites whose elements are candidates. One that acts as an intercept is always kept.
         random : sequence of str
-            The sites that vary between groups. A site in both lists is a population value, which
-            is always kept, plus a group's deviation, which is a candidate.
+            The sites that vary by group, centred or not. Each column of one is a candidate, and
+            dropping it sets its scale to 0. Any other latent site is estimated by its own name.
+        groups : str or sequence of str, optional
+            The arguments that hold group codes. By default they are found. In a table, these
+            columns may hold any labels, and the function gets codes from 0.
+        labels : dict, optional
+            Names for the elements of a site, or for the groups of a site or a plate.
         correlated : bool
-            Whether the random effects may be correlated.
+            If False, random effects are uncorrelated even where the function allows otherwise.
 
         Returns
         -------
         Model
+
+        Raises
+        ------
+        InputError
+            If the function has a discrete latent site, a scan across rows or subsampling, or if
+            its groups' effects are not independent.
         """
         from mixbayes.models.from_numpyro import from_numpyro
 
         check_flag("correlated", correlated)
-        spec = from_numpyro(fn, data, groups, fixed, random, correlated)
+        spec = from_numpyro(fn, data, groups, fixed, random, labels, correlated)
         issue(spec.notes)
         return wrap(spec)
 

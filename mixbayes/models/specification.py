@@ -42,6 +42,8 @@ class Specification:
     """With a formula, the other arguments of ``Model`` as they were given."""
     data: pd.DataFrame | None = None
     """With a formula, the rows and columns that were used. Older saved files lack them."""
+    source: Any = None
+    """The `Source` of a hierarchical NumPyro model. It is code, so no saved file has it."""
 
     def family_of(self, parts: Sequence[Part]) -> Family:
         """Return the family of a model that has only these `parts` of the error structure."""

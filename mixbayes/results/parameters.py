@@ -31,6 +31,8 @@ def _spreads(record: Record) -> dict[str, Array]:
 
 def family_params(record: Record) -> dict[str, Array]:
     """Return the family's own parameters, and the correlations of the errors."""
+    if record.parameters is not None:
+        return record.parameters
     design, nuisance = record.spec.design, record.estimates.nuisance
     parts = design.correlated(record.structure.errors) or design.correlated()[:1]
     own = record.estimates.family_params | _spreads(record)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from mixbayes._arrays import Array
 from mixbayes._errors import InputError
-from mixbayes.inference.estimates import Estimates
+from mixbayes.inference.estimates import Estimates, Fitted
 from mixbayes.models import frames
 from mixbayes.models.design import Design, Structure
 from mixbayes.models.effects import Effects, Term
@@ -21,6 +21,7 @@ from mixbayes.models.labels import locate
 from mixbayes.models.rows import make_point, predictors
 from mixbayes.models.specification import Specification
 from mixbayes.models.terms.grouped import RandomTerm
+from mixbayes.results.user_sites import predict_own
 
 
 def custom_mean(
@@ -48,6 +49,8 @@ def predict(
     times = prediction_times(spec.family, times)
     if not random_effects:
         structure = replace(structure, random=())
+    if spec.source:
+        return predict_own(Fitted(spec, structure, estimates), data)
     fixed, nuisance = estimates.fixed, estimates.nuisance
     effects = [each.mean for each in estimates.random]
     if data is not None:
@@ -114,6 +117,11 @@ def on_new_data(
 def _new_design(spec: Specification, structure: Structure, data: Any) -> Design:
     """Lay out the kept terms on new data, which need no other column."""
     design, recipe = spec.design, spec.recipe
+    if not recipe and not spec.inputs:
+        raise InputError(
+            "For a hierarchical NumPyro model only predict takes new data, and it needs the "
+            "function, which no saved file holds. Predictive on numpyro_model() gives intervals."
+        )
     if "X" in spec.inputs:
         return _new_arrays(spec, structure, data)
     sides = [(design.fixed, structure.fixed), (design.errors, structure.errors)]
@@ -148,7 +156,7 @@ def _new_design(spec: Specification, structure: Structure, data: Any) -> Design:
     # The response is not used, but a NumPyro function expects one.
     rows = {name: np.full(len(frame), values[0]) for name, values in design.rows.items()}
     if recipe is None:
-        from mixbayes.models.from_numpyro import read_arguments
+        from mixbayes.models.from_one_group import read_arguments
 
         rows |= read_arguments(arguments, frame)
     elif isinstance(spec.family, Survival) and spec.family.strata:

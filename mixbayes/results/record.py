@@ -16,6 +16,7 @@ from mixbayes.models.effects import bar_name
 from mixbayes.models.rows import predictors
 from mixbayes.models.specification import Specification
 from mixbayes.results.prediction import custom_mean
+from mixbayes.results.user_sites import in_own_terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,10 @@ class Record(Fitted):
     """Whether a penalty has pulled the estimates towards zero."""
     tested: tuple[str, ...] = ()
     """The fixed terms whose tests the selection has kept valid."""
+    parameters: dict[str, Array] | None = None
+    """For a hierarchical NumPyro model, its latent sites that are not candidates."""
+    n_idle: int = 0
+    """How many of the family's parameters play no part."""
     estimator: str = ""
     """What gave the estimates, unless they are shrunken."""
     criterion: str = ""
@@ -100,8 +105,13 @@ def make_record(outcome: Outcome, method: str, selected: bool) -> Record:
         "converged": [step.converged for step in steps],
         "chosen": [step.chosen for step in steps],
     }
-    fitted = None
-    if not spec.family.is_built_in:
+    fitted, parameters = None, None
+    if spec.source:
+        estimates, parameters, fitted, more = in_own_terms(
+            Fitted(spec, outcome.structure, estimates)
+        )
+        notes += more
+    elif not spec.family.is_built_in:
         eta = predictors(
             spec, outcome.structure, estimates.fixed, [each.mean for each in estimates.random]
         )
@@ -132,6 +142,8 @@ def make_record(outcome: Outcome, method: str, selected: bool) -> Record:
         reml=outcome.likelihood.reml,
         shrunken=selected and method != "auto",
         tested=outcome.tested,
+        parameters=parameters,
+        n_idle=len(outcome.likelihood.layout(outcome.structure).family.idle),
         estimator=estimator,
         criterion=outcome.criterion,
     )

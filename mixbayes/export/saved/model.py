@@ -64,6 +64,7 @@ def write_model(spec: Specification) -> Plain:
                 "labels": write_index(factor.labels),
                 "codes": factor.group_index,
                 "rank": factor.rank,
+                "standard": factor.is_standard,
                 "effects": _write_effects(factor.effects),
             }
             for factor in design.factors
@@ -91,6 +92,7 @@ def read_model(model: Plain) -> Specification:
             group_index=factor["codes"],
             effects=_read_effects(factor["effects"]),
             rank=factor["rank"],
+            is_standard=factor["standard"],
         )
         for factor in model["factors"]
     )

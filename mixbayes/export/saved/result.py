@@ -8,7 +8,7 @@ from mixbayes.results.record import Record
 
 _RECORD = (
     "method", "title", "estimator", "criterion", "selected", "reml", "shrunken", "converged",
-    "diagnostics", "tables", "path_fixed", "path_sd", "chains", "fitted",
+    "diagnostics", "tables", "path_fixed", "path_sd", "chains", "fitted", "parameters", "n_idle",
 )  # fmt: skip
 _ESTIMATES = (
     "fixed", "fixed_cov", "family_params", "family_draws", "nuisance", "nuisance_cov", "loglik",

@@ -19,7 +19,11 @@ def migrate(content: Plain) -> Plain:
         for each in content.get("components", [content]):
             nuisance = each["estimates"]["nuisance"]
             nuisance[place] = nuisance[place] - 1000 if nuisance[place] else -np.inf
-    return content | _from_titles(content) if content["kind"] == "result" else content
+    for factor in model["factors"]:
+        factor["standard"] = False
+    if content["kind"] == "result":
+        content |= _from_titles(content) | {"parameters": None, "n_idle": 0}
+    return content
 
 
 def _from_titles(content: Plain) -> Plain:

@@ -26,6 +26,11 @@ class Unstructured(Covariance):
     def n_parameters(self) -> int:
         return len(self.free[0])
 
+    @property
+    def df(self) -> int:
+        """How many parameters a criterion counts for it."""
+        return self.n_parameters
+
     @cached_property
     def same_column(self) -> Array:
         """Which pairs of free entries share a column of L."""

@@ -58,6 +58,9 @@ class Family:
     starts: ClassVar[tuple[float, ...]] = (0.0,)
     """A starting value for each predictor that the terms add to."""
 
+    idle: ClassVar[tuple[int, ...]] = ()
+    """Its parameters that play no part, because the effects that they describe are dropped."""
+
     @property
     def n_free(self) -> int:
         """The number of its unconstrained parameters."""
@@ -71,6 +74,10 @@ class Family:
     @property
     def plain(self) -> "Family":
         """The family as it was named, before a part of the error structure extended it."""
+        return self
+
+    def without(self, columns: Sequence[str]) -> "Family":
+        """Return the family of a model that lacks some random columns whose density it holds."""
         return self
 
     def point(self, eta: Any, free: Any, xp: Any = np) -> list[Any]:

@@ -25,6 +25,8 @@ class Custom(Family):
     is_discrete: bool = field(default=False, compare=False)  # type: ignore[misc]
     define: Callable[..., None] | None = field(default=None, compare=False)
     """``define(predictors, row)``. None after loading from a file."""
+    report: Callable[[Array], dict[str, Array]] | None = field(default=None, compare=False)
+    """Names the parameters that each row of unconstrained ones stands for, if its sites do not."""
 
     @classmethod
     def of(cls, function: Any, define: Callable[..., None], **fields: Any) -> "Custom":

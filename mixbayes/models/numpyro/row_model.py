@@ -71,7 +71,8 @@ class RowModel:
         params: dict[str, Any] = {}
 
         def collect(row: Row) -> None:
-            with jax.ensure_compile_time_eval():
+            # Under a mask, a function may skip its density, which is slow to run eagerly.
+            with jax.ensure_compile_time_eval(), handlers.mask(mask=False):
                 sites = trace(lambda: self._run(jnp.array(start), row))
             params.update((name, site) for name, site in sites.items() if site["type"] == "param")
 

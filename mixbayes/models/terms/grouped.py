@@ -8,6 +8,7 @@ import pandas as pd
 
 from mixbayes._arrays import Array, chunks, submatrix
 from mixbayes.models.covariances.diagonal import Diagonal
+from mixbayes.models.covariances.known import Known
 from mixbayes.models.covariances.reduced_rank import ReducedRank
 from mixbayes.models.covariances.unstructured import Unstructured
 from mixbayes.models.effects import Effects, Product
@@ -24,6 +25,8 @@ class RandomTerm:
     effects: Effects
     rank: int | None = None
     """The rank of its covariance, if the formula limits that."""
+    is_standard: bool = False
+    """Whether its effects have variance 1, and the family holds their true distribution."""
 
     @cached_property
     def n_groups(self) -> int:
@@ -65,6 +68,8 @@ class RandomTerm:
     def covariance(self, kept: frozenset[int], correlated: bool, rank: int | None) -> Unstructured:
         """Return the covariance of the `kept` terms, within the limits that the formula sets."""
         columns = self.effects.columns(kept)
+        if self.is_standard:
+            return Known(len(columns))
         pattern = submatrix(self.may_correlate, columns)
         if not correlated or np.count_nonzero(pattern) == len(columns) > 1:
             return Diagonal(len(columns))

@@ -165,7 +165,8 @@ class IntegratedLikelihood(Likelihood):
             [np.zeros(problem.n_fixed), problem.error_start, problem.family_start]
         )
         if family.is_written_in_full:
-            coef[: problem.n_fixed] = np.array(family.starts)[fixed.slots]
+            is_anchor = (fixed.matrix == 1).all(axis=0)
+            coef[: problem.n_fixed] = np.array(family.starts)[fixed.slots] * is_anchor
         elif fixed.intercept is not None:
             coef[fixed.intercept] = (family.starts if not family.is_built_in else problem.origin)[0]
         return coef

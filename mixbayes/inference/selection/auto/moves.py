@@ -7,7 +7,7 @@ from dataclasses import replace
 from mixbayes.inference.selection.auto.hierarchy import anchors, baselines, centred, margins
 from mixbayes.inference.selection.term_groups import require_fixed_effects
 from mixbayes.models.design import Design, Structure
-from mixbayes.models.effects import Effects
+from mixbayes.models.effects import Effects, bar_name
 from mixbayes.models.specification import Specification
 
 Key = tuple[int, int]
@@ -36,7 +36,7 @@ def name_of(design: Design, key: Key) -> str:
     term = sides_of(design)[side].terms[k]
     if side in (FIXED, ERRORS):
         return term.name
-    return f"{'1' if term.is_intercept else term.name}|{design.factors[side].name}"
+    return bar_name(term.name, design.factors[side].name)
 
 
 class Moves:

@@ -1,0 +1,117 @@
+"""A user's model with its dropped candidates fixed at 0."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro.primitives import Messenger
+
+from mixbayes._arrays import Array
+from mixbayes.models.design import Design, Structure
+from mixbayes.models.numpyro.decentring import decentred
+from mixbayes.models.numpyro.program import support_of
+from mixbayes.models.numpyro.source import Source
+
+
+class ReducedModel:
+    """Call it with no arguments for the fitted data, or with some that replace theirs.
+
+    Under ``Predictive`` it draws new responses.
+    """
+
+    def __init__(self, source: Source, design: Design, structure: Structure) -> None:
+        self.source, function = source, source.reading.function
+        is_dropped, self.pinned = np.zeros(function.size, bool), np.full(function.size, np.nan)
+        is_dropped[source.reading.fixed] = True
+        is_dropped[
+            [source.places[design.fixed.names[j]] for j in design.fixed.columns(structure.fixed)]
+        ] = False
+        self.decentred = set[str]()
+        """The random sites that are drawn as standard normals, and then scaled."""
+        for k, factor in enumerate(source.reading.factors):
+            pattern, scales = source.reading.patterns[k], source.scales[k]
+            for j in set(range(len(factor.places))) - structure.random[k]:
+                if j in scales:
+                    self.pinned[scales[j][0]] = scales[j][1]
+                # Where effects correlate, each is a mixture of the standard ones, which must stay.
+                is_dropped[factor.places[j]] = (
+                    j not in scales or pattern is None or pattern[j].sum() == 1
+                )
+                self.decentred |= {
+                    name for name in factor.sites if factor.places[j] in function.places[name]
+                }
+        self.dropped = is_dropped
+
+    def __call__(self, **arguments: Any) -> Any:
+        """Run the model."""
+        program = self.source.program
+        handler = _Reduce(self, not arguments and numpyro.get_mask() is False)
+        with handler:
+            value = program.function(**{**program.arguments, **arguments})
+        # Out here, no plate or scope of the user's applies to them a second time.
+        for name, site in handler.values.items():
+            numpyro.deterministic(name, site)
+        for name, ratio in handler.ratios.items():
+            numpyro.factor(f"{name}_density", ratio)
+        return value
+
+
+@dataclass(eq=False)
+class _Reduce(Messenger):
+    """Draws a site that must change under another name, and gives the function its new value."""
+
+    model: ReducedModel
+    is_predicting: bool
+    values: dict[str, Any] = field(default_factory=dict)
+    ratios: dict[str, Any] = field(default_factory=dict)
+
+    def _own(self, marks: Array, name: str) -> Array:
+        """Return a site's part of something that is given for a whole point."""
+        function = self.model.source.reading.function
+        own, layout = marks[function.places[name]], function.groups.get(name)
+        return layout.site(own[None]) if layout else own.reshape(function.shapes[name])
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        name, model = msg.get("name", ""), self.model
+        if self.is_predicting and name in model.source.program.observed:
+            msg["value"], msg["is_observed"] = None, False
+        if name not in model.source.reading.function.places or msg["type"] not in (
+            "sample",
+            "param",
+            "deterministic",
+        ):
+            return
+        dropped, pinned = self._own(model.dropped, name), self._own(model.pinned, name)
+        if msg["type"] == "deterministic":
+            msg["value"] = jnp.where(dropped, 0.0, msg["value"])
+        elif name in model.decentred:
+            shape = msg["fn"].shape(msg["kwargs"]["sample_shape"])
+            msg["original"] = name, msg["fn"]
+            msg["name"], msg["kwargs"]["sample_shape"] = f"{name}_standard", ()
+            msg["fn"] = dist.Normal().expand(shape).to_event(msg["fn"].event_dim)
+        elif dropped.any() or not np.isnan(pinned).all():
+            msg["original"], msg["name"] = (name, support_of(msg)), f"{name}_free"
+            if dropped.all() or not np.isnan(pinned).any():
+                # Nothing is left to draw, so no outer handler hears of it.
+                msg["value"], msg["stop"] = jnp.ones(dropped.shape), True
+
+    def postprocess_message(self, msg: dict[str, Any]) -> None:
+        if "original" not in msg:
+            return
+        (name, about), model = msg["original"], self.model
+        dropped, pinned = self._own(model.dropped, name), self._own(model.pinned, name)
+        if name in model.decentred:
+            value, _, ratio = decentred(name, about, z := msg["value"])
+            value = jnp.where(dropped, decentred(name, about, 0 * z)[0], value)
+            if ratio is not None:
+                self.ratios[name] = jnp.where(dropped, 0, ratio).sum()
+        elif dropped.any():
+            value = jnp.where(dropped, 0.0, msg["value"])
+        else:
+            value = jnp.where(
+                np.isnan(pinned), msg["value"], dist.biject_to(about)(np.nan_to_num(pinned))
+            )
+        msg["value"] = self.values[name] = value
