@@ -526,7 +526,8 @@ class Result(Recorded):
         *,
         draws: int | None = None,
         posterior_predictive: bool = False,
-        log_likelihood: bool = False,
+        log_likelihood: bool | str = False,
+        prior: bool = False,
         priors: Mapping[str, Any] | None = None,
         warmup: int = 1000,
         chains: int | None = None,
@@ -543,10 +544,15 @@ class Result(Recorded):
             ``posterior`` group says what it holds.
         draws : int, optional
             Draws in each chain: by default 256, or 1000 for NUTS.
-        posterior_predictive, log_likelihood : bool
-            Add those groups, given the random effects.
+        posterior_predictive : bool
+            Add new responses, given the random effects.
+        log_likelihood : bool or "group"
+            Add the log-likelihood of each row, given the random effects; or of each group of the
+            outermost factor with the effects integrated out, so that ``loo`` leaves out a group.
+        prior : bool
+            Add the groups ``prior`` and ``prior_predictive``.
         priors : dict, optional
-            For NUTS: see `numpyro_model`.
+            For NUTS and for `prior`: see `numpyro_model`.
         warmup : int
             For NUTS, the warm-up iterations of each chain.
         chains : int, optional
@@ -569,6 +575,7 @@ class Result(Recorded):
             draws,
             posterior_predictive,
             log_likelihood,
+            prior,
             priors,
             warmup,
             seed,

@@ -11,12 +11,15 @@ from mixbayes.inference.layout import Layout
 from mixbayes.inference.likelihood.gaussian.likelihood import GaussianLikelihood
 from mixbayes.inference.newton import solve_newton
 from mixbayes.inference.problem import Problem
+from mixbayes.inference.sampling.site_names import family_names
 from mixbayes.inference.selection.moment.uncertainty import GroupEquations, bootstrap
 from mixbayes.models.rows import custom_rows, draw_rows, log_densities, predictors
 from mixbayes.results.parameters import kept_nuisance
 from mixbayes.results.record import Record
 
 N_CHAINS = 4
+# A wide prior can give counts a mean so large that they cannot be drawn as integers.
+_MAX_LOG_COUNT = 25.0
 
 Variables = dict[str, tuple[tuple[str, ...], Array]]
 """By name, the dimensions of one draw, and all the draws."""
@@ -94,6 +97,32 @@ def approximate_draws(record: Record, n_draws: int, random: np.random.Generator)
     return Draws(kind, description, fixed, roots, effects, family, nuisance, statistics)
 
 
+def from_sites(
+    record: Record,
+    kind: str,
+    description: str,
+    values: dict[str, Array],
+    statistics: dict[str, Array],
+    n_chains: int,
+) -> Draws:
+    """Collect the draws of the sites of the selected model in NumPyro."""
+    total, factors = len(values["fixed"]), record.spec.design.factors
+    nuisance = np.tile(record.estimates.nuisance, (total, 1))
+    if record.spec.family.is_built_in:
+        nuisance[:, kept_nuisance(record)] = values["scaled nuisance"][:, kept_nuisance(record)]
+    return Draws(
+        kind,
+        description,
+        values["fixed"],
+        [values.get(f"cholesky_{f.name}", np.zeros((total, 0, 0))) for f in factors],
+        [values.get(f"random_{f.name}", np.zeros((total, f.n_groups, 0))) for f in factors],
+        {name: values[site] for name, site in family_names(record).items()},
+        nuisance,
+        statistics,
+        n_chains,
+    )
+
+
 def chain_key(k: int) -> str:
     """Name factor `k`'s effects among the chains of the last E-step."""
     return f"effects_{k}" if k else "effects"
@@ -156,7 +185,8 @@ def by_row(record: Record, draws: Draws, seed: int | None) -> Array:
         elif seed is None:
             results.append(log_densities(spec, eta[:, 0], draws.nuisance[k]))
         else:
-            results.append(draw_rows(spec, eta[:, 0], draws.nuisance[k], random)["y"])
+            capped = eta[:, 0].clip(max=_MAX_LOG_COUNT if spec.family.is_count else np.inf)
+            results.append(draw_rows(spec, capped, draws.nuisance[k], random)["y"])
     weighted = seed is None and design.weights is not None
     values = np.array(results, int if seed is not None and spec.family.is_discrete else float)
     return values * design.weights if weighted else values

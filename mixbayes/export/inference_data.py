@@ -19,7 +19,9 @@ from mixbayes._errors import (
 from mixbayes._limits import check_memory
 from mixbayes._version import __version__
 from mixbayes.analysis.averaging.posterior import Posterior
+from mixbayes.export.covariates import covariates
 from mixbayes.export.draws import N_CHAINS, Draws, Variables, approximate_draws, by_row, chain_key
+from mixbayes.export.group_likelihood import GroupLikelihood
 from mixbayes.inference.sampling.site_names import family_names, unique_name
 from mixbayes.models.design import Design
 from mixbayes.models.errors import PREDICTORS
@@ -46,14 +48,15 @@ def export(
     method: str,
     n_draws: int | None,
     posterior_predictive: bool,
-    log_likelihood: bool,
+    log_likelihood: bool | str,
+    prior: bool,
     priors: Mapping[str, Any] | None,
     warmup: int,
     seed: int,
     chains: int | None,
     target_accept_prob: float | None,
 ) -> tuple[Any, list[MixbayesWarning]]:
-    """Build all groups. Return them with any warning about the sampler."""
+    """Build all groups. Return them with any warnings about their accuracy."""
     check_choice("method", method, ("approximate", "nuts"))
     n_draws = {"approximate": 256, "nuts": 1000}[method] if n_draws is None else n_draws
     n_chains = N_CHAINS if chains is None else chains
@@ -65,11 +68,36 @@ def export(
     if method != "nuts" and (chains is not None or target_accept_prob is not None):
         raise InputError("chains and target_accept_prob apply only to method='nuts'.")
     check_flag("posterior_predictive", posterior_predictive)
-    check_flag("log_likelihood", log_likelihood)
+    check_flag("prior", prior)
+    if log_likelihood not in (True, False, "group"):
+        raise InputError(
+            f"log_likelihood must be True or False, or 'group'; got {log_likelihood!r}."
+        )
+    if priors and method != "nuts" and not prior:
+        raise InputError("priors apply only to method='nuts', or with prior=True.")
     n_effects = sum(each.mean.size for each in record.estimates.random)
     check_memory(
         4 * n_chains * n_draws * n_effects, "Drawing the random effects", "Ask for fewer draws."
     )
+    by_group = GroupLikelihood(record) if log_likelihood == "group" else None
+    design, obs = record.spec.design, _rows(record.spec.design)
+    groups: dict[str, xr.Dataset] = {}
+
+    def add(name: str, draws: Draws, dataset: xr.Dataset) -> None:
+        groups[name] = dataset.assign_attrs(
+            draws=draws.kind, description=draws.description, method=record.title
+        )
+
+    def rows(draws: Draws, seed: int | None) -> xr.Dataset:
+        return _by_chain({"y": (("obs",), by_row(record, draws, seed))}, obs, n_chains)
+
+    # The prior comes first, so that one which cannot be drawn from is refused before NUTS runs.
+    if prior:
+        from mixbayes.export.prior import prior_draws
+
+        draws = prior_draws(record, priors, n_draws, seed, n_chains)
+        add("prior", draws, _parameters(record, draws))
+        add("prior_predictive", draws, rows(draws, seed + 1))
     notes: list[MixbayesWarning] = []
     if method == "nuts":
         from mixbayes.export.nuts import posterior_draws
@@ -77,32 +105,24 @@ def export(
         draws, notes = posterior_draws(
             record, priors, n_draws, warmup, seed, n_chains, target_accept_prob
         )
-    elif priors:
-        raise InputError("priors apply only to method='nuts'.")
     else:
         draws = approximate_draws(record, n_draws, np.random.default_rng(seed))
-
-    design = record.spec.design
-    obs = _rows(design)
-    groups = {"posterior": _posterior(record, draws)}
+    add("posterior", draws, _parameters(record, draws))
     if draws.statistics:
-        groups["sample_stats"] = _by_chain(
-            {k: ((), v) for k, v in draws.statistics.items()}, {}, n_chains
-        )
+        statistics: Variables = {name: ((), x) for name, x in draws.statistics.items()}
+        add("sample_stats", draws, _by_chain(statistics, {}, n_chains))
     if posterior_predictive:
-        groups["posterior_predictive"] = _by_chain(
-            {"y": (("obs",), by_row(record, draws, seed))}, obs, n_chains
-        )
-    if log_likelihood:
-        groups["log_likelihood"] = _by_chain(
-            {"y": (("obs",), by_row(record, draws, None))}, obs, n_chains
-        )
-    for dataset in groups.values():
-        dataset.attrs = {
-            "draws": draws.kind,
-            "description": draws.description,
-            "method": record.title,
-        }
+        add("posterior_predictive", draws, rows(draws, seed))
+    if by_group:
+        (values, doubts), factor = by_group(draws), by_group.factor
+        names = dict(zip(design.factors, _group_names(record)))
+        dim = f"{names.get(factor) or unique_name(factor.name, set())}_level"
+        dataset = _by_chain({"y": ((dim,), values)}, {dim: _labels(factor.labels)}, n_chains)
+        add("log_likelihood", draws, dataset)
+        notes += doubts
+    elif log_likelihood:
+        add("log_likelihood", draws, rows(draws, None))
+    groups["constant_data"] = _constant(record.spec)
     groups["observed_data"] = _observed(record.spec)
     groups["path"] = (
         _table(record, "path", "model")
@@ -168,6 +188,15 @@ def _observed(spec: Specification) -> xr.Dataset:
     return xr.Dataset(data, _rows(spec.design), {"response": spec.response})
 
 
+def _constant(spec: Specification) -> xr.Dataset:
+    taken = {"obs", *_DRAW}
+    data = {
+        unique_name(name, taken): ("obs", np.array(x, int) if x.dtype == bool else _labels(x))
+        for name, x in covariates(spec).items()
+    }
+    return xr.Dataset(data, _rows(spec.design))
+
+
 def _group_names(record: Record) -> list[str]:
     """Name the grouping factors so that their dimensions are their own."""
     taken = {"fixed", *PREDICTORS}
@@ -192,7 +221,7 @@ def _by_chain(variables: Variables, coords: dict[str, Any], n_chains: int = N_CH
     return dataset.assign_coords({dim: np.arange(dataset.sizes.get(dim, 0)) for dim in _DRAW})
 
 
-def _posterior(record: Record, draws: Draws) -> xr.Dataset:
+def _parameters(record: Record, draws: Draws) -> xr.Dataset:
     if draws.sites is not None:
         return _by_chain(draws.sites, draws.coords, draws.n_chains)
     design = record.spec.design

@@ -6,7 +6,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from helpers import METHODS, crossed, matrix
+from helpers import METHODS, crossed, grouped, matrix
 from matplotlib import pyplot
 from scipy import stats
 
@@ -14,7 +14,18 @@ import mixbayes as mb
 
 pytestmark = pytest.mark.arviz
 DRAW = ("chain", "draw")
-plot_ppc = az.plot_ppc if az.__version__.startswith("0.") else az.plot_ppc_dist
+IS_OLD = az.__version__.startswith("0.")
+
+
+def plot_ppc(exported, group="posterior"):
+    if IS_OLD:
+        return az.plot_ppc(exported, group=group, num_pp_samples=5)
+    return az.plot_ppc_dist(exported, group=f"{group}_predictive", num_samples=5)
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return mb.fit(mb.Model("y ~ x1 + x2 + (1 + x1 | g)", grouped()))
 
 
 @pytest.fixture(autouse=True)
@@ -31,7 +42,7 @@ def exercise(exported, path):
     assert pyplot.get_fignums()
     exported.to_netcdf(path)
     back = az.from_netcdf(path)
-    for group in ("posterior", "path", "observed_data", "log_likelihood"):
+    for group in ("posterior", "path", "observed_data", "constant_data", "log_likelihood"):
         for name, values in exported[group].data_vars.items():
             np.testing.assert_array_equal(back[group][name], values)
     assert back.posterior.attrs == exported.posterior.attrs
@@ -68,7 +79,8 @@ def test_monte_carlo_em_exports_its_chains(epilepsy_mcem, tmp_path):
     )
     assert chains.acceptance_rate.dims == (*DRAW, "subject_level")
     assert exported.sample_stats.acceptance_rate.mean() > 0.8
-    assert len(az.summary(exported)) > 118
+    assert len(az.summary(exported, kind="stats")) > 118
+    assert (az.rhat(exported, var_names=["random_subject"]).random_subject > 0).all()
     az.plot_trace(exported, var_names=["sd_subject"])
     exercise(exported, tmp_path / "result.nc")
 
@@ -155,3 +167,86 @@ def test_observed_and_predicted_values_share_a_scale_and_a_type(data):
     counts = mb.fit(mb.Model("count ~ x1 + (1 | g)", data, "poisson"))
     exported = counts.to_arviz(draws=10, posterior_predictive=True)
     assert exported.observed_data.y.dtype.kind == exported.posterior_predictive.y.dtype.kind == "i"
+
+
+def test_the_prior_has_the_posteriors_names_and_the_given_priors(fitted, data, tmp_path):
+    priors = {"Intercept": dist.Normal(3, 1), "x1": dist.Normal(1, 0.5), "sd": dist.Exponential(2)}
+    exported = fitted.to_arviz(prior=True, priors=priors, posterior_predictive=True)
+    prior = exported.prior
+    assert prior.attrs["draws"] == "prior"
+    assert prior.coords.equals(exported.posterior.coords)
+    assert list(prior.data_vars) == list(exported.posterior.data_vars)
+    mean = prior.fixed.values @ matrix(data, "x1", "x2").T
+    mean += (prior.random_g.values[:, :, data.g] * matrix(data, "x1")).sum(axis=3)
+    for values, expected in [
+        (prior.fixed[..., 0], stats.norm(3, 1)),
+        (prior.fixed[..., 1], stats.norm(1, 0.5)),
+        (prior.fixed[..., 2], stats.norm(0, 2.5 * data.y.std() / data.x2.std())),
+        (prior.sd_g, stats.expon(0, 0.5)),
+        (prior.corr_g, stats.beta(2, 2, -1, 2)),
+        (prior.sigma, stats.halfnorm(0, 2.5 * data.y.std())),
+        ((prior.random_g / prior.sd_g)[..., 1], stats.norm()),
+        (((exported.prior_predictive.y - mean) / prior.sigma)[..., :20], stats.norm()),
+    ]:
+        assert stats.kstest(values.values.ravel(), expected.cdf).pvalue > 0.001
+    exported.to_netcdf(tmp_path / "result.nc")
+    few = exported.isel(draw=slice(25), missing_dims="ignore")
+    plot_ppc(few, "prior")
+    if IS_OLD:
+        az.plot_dist_comparison(few, var_names=["sigma"])
+        az.plot_lm("y", few, x="x1", num_samples=5)
+    else:
+        az.plot_prior_posterior(few, var_names=["sigma"])
+        az.plot_lm(few, x="x1", y="y")
+    assert len(pyplot.get_fignums()) == 3
+
+
+@pytest.mark.parametrize(("response", "family"), [("count", "poisson"), ("share", "beta")])
+def test_a_vague_prior_gives_possible_responses(data, response, family):
+    data["share"] = data.positive / (1 + data.positive)
+    result = mb.fit(mb.Model(f"{response} ~ x1 + (1 | g)", data, family))
+    y = result.to_arviz(
+        draws=10, prior=True, priors={"x1": dist.Normal(0, 1000)}
+    ).prior_predictive.y
+    assert 0 <= y.min() < y.max() < (1e11 if family == "poisson" else 1)
+
+
+def test_loo_leaves_out_groups(fitted, data):
+    results = {"slope": fitted, "intercept": mb.fit(mb.Model("y ~ x1 + x2 + (1 | g)", data))}
+    exports = {k: each.to_arviz(draws=50, log_likelihood="group") for k, each in results.items()}
+    assert az.loo(exports["slope"]).n_data_points == 40
+    assert az.compare(exports).index[0] == "slope"
+
+
+def test_constant_data_holds_the_covariates_of_the_rows_used(data, tmp_path):
+    data = data.assign(
+        obs=data.x2 > 0, f=data.f.astype("category"), x1=data.x1.mask(data.index < 3)
+    )
+    model = mb.Model("log(positive) ~ I(x1^2) + obs + f + (1 | g)", data)
+    exported = mb.fit(model).to_arviz(draws=4)
+    constant = exported.constant_data
+    assert set(constant.data_vars) == {"x1", "obs_", "f", "g"}
+    for name, values in constant.data_vars.items():
+        assert list(values.values) == list(data[name.rstrip("_")][3:])
+    exported.to_netcdf(tmp_path / "result.nc")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"chains": 2}, "only to method='nuts'"),
+        ({"target_accept_prob": 0.95}, "only to method='nuts'"),
+        ({"priors": {"x1": dist.Normal()}}, "or with prior=True"),
+        ({"method": "nuts", "chains": 0}, "chains must be"),
+        ({"method": "nuts", "target_accept_prob": 1}, "between 0 and 1"),
+        ({"log_likelihood": "g"}, "or 'group'"),
+        ({"prior": "yes"}, "True or False"),
+        (
+            {"prior": True, "priors": {"x1": dist.ImproperUniform(dist.constraints.real, (), ())}},
+            "improper",
+        ),
+    ],
+)
+def test_options_that_cannot_be_honoured_are_refused(fitted, options, message):
+    with pytest.raises(mb.InputError, match=message):
+        fitted.to_arviz(**options)
