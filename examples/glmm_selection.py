@@ -1,9 +1,14 @@
 """Select the terms of a mixed model of counts by Monte Carlo EM, and save an ArviZ plot."""
 
-import arviz as az
+import warnings
+
 from matplotlib import pyplot
 
 import mixbayes as mb
+
+# On import, ArviZ 0.23 announces its next version.
+with warnings.catch_warnings(action="ignore", category=FutureWarning):
+    import arviz as az
 
 data = mb.datasets.load("epilepsy")
 formula = "y ~ log(base) * trt + log(age) + period + (1 + period | subject)"

@@ -22,10 +22,12 @@ def prior_draws(
         sites = handlers.trace(handlers.seed(model, key)).get_trace()
         return {name: s["value"] for name, s in sites.items() if s["type"] == "deterministic"}
 
+    # The draws take far less time than optimising their code would.
+    compiled = jax.jit(jax.vmap(draw), compiler_options={"xla_backend_optimization_level": 0})
     with jax.enable_x64(True):
         keys = jax.random.split(jax.random.key(seed % 2**63), n_chains * n_draws)
         try:
-            values = jax.device_get(jax.jit(jax.vmap(draw))(keys))
+            values = jax.device_get(compiled(keys))
         except NotImplementedError as error:
             raise InputError(
                 "prior=True needs priors that can be drawn from, and an improper one cannot."

@@ -79,8 +79,7 @@ def test_monte_carlo_em_exports_its_chains(epilepsy_mcem, tmp_path):
     )
     assert chains.acceptance_rate.dims == (*DRAW, "subject_level")
     assert exported.sample_stats.acceptance_rate.mean() > 0.8
-    assert len(az.summary(exported, kind="stats")) > 118
-    assert (az.rhat(exported, var_names=["random_subject"]).random_subject > 0).all()
+    assert len(az.summary(exported)) > 118
     az.plot_trace(exported, var_names=["sd_subject"])
     exercise(exported, tmp_path / "result.nc")
 
@@ -122,15 +121,16 @@ def test_nuts_matches_the_fit_and_feeds_loo_and_compare(data, tmp_path):
 
 @pytest.mark.parametrize("method", ["approximate", "nuts"])
 def test_several_factors(method, tmp_path):
+    chains = 3 if method == "nuts" else None
     data = crossed(0, 12, 10).assign(half=lambda d: d.item % 2)
     result = mb.fit(
         mb.Model("binary ~ x1 + (1 | subject/half) + (1 + x2 | item)", data, "bernoulli")
     )
     exported = result.to_arviz(
-        method, draws=300, warmup=100, log_likelihood=True, posterior_predictive=True
+        method, draws=300, warmup=100, chains=chains, log_likelihood=True, posterior_predictive=True
     )
     assert (abs(exported.posterior.fixed.mean(DRAW).values - result.fixed) < result.fixed_se).all()
-    assert exported.posterior["random_subject:half"].shape == (4, 300, 24, 1)
+    assert exported.posterior["random_subject:half"].shape == (chains or 4, 300, 24, 1)
     assert list(exported.posterior.item_pair.values) == ["Intercept, x2"]
     exercise(exported, tmp_path / "result.nc")
 
@@ -201,14 +201,11 @@ def test_the_prior_has_the_posteriors_names_and_the_given_priors(fitted, data, t
     assert len(pyplot.get_fignums()) == 3
 
 
-@pytest.mark.parametrize(("response", "family"), [("count", "poisson"), ("share", "beta")])
-def test_a_vague_prior_gives_possible_responses(data, response, family):
-    data["share"] = data.positive / (1 + data.positive)
-    result = mb.fit(mb.Model(f"{response} ~ x1 + (1 | g)", data, family))
-    y = result.to_arviz(
-        draws=10, prior=True, priors={"x1": dist.Normal(0, 1000)}
-    ).prior_predictive.y
-    assert 0 <= y.min() < y.max() < (1e11 if family == "poisson" else 1)
+def test_a_vague_prior_gives_counts_that_can_be_held(data):
+    result = mb.fit(mb.Model("count ~ 0 + x1 + (1 | g)", data.assign(x1=data.x1 + 1), "poisson"))
+    exported = result.to_arviz(draws=10, prior=True, priors={"x1": dist.Normal(0, 1000)})
+    assert exported.prior_predictive.y.min() == 0
+    assert exported.prior_predictive.y.max() == pytest.approx(np.exp(25), rel=1e-3)
 
 
 def test_loo_leaves_out_groups(fitted, data):

@@ -1,5 +1,7 @@
 """The log-likelihood by group, against dense algebra and integration on a grid."""
 
+from dataclasses import replace
+
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -9,6 +11,7 @@ from scipy import special, stats
 
 import mixbayes as mb
 from mixbayes.export import group_likelihood
+from mixbayes.export.draws import approximate_draws
 
 GRID = np.linspace(-7, 7, 281)
 LOG_WEIGHTS = special.log_softmax(-(GRID**2) / 2)
@@ -103,6 +106,31 @@ def test_nested_effects_match_a_grid(data):
             values = special.log_expit((2 * rows.high.values - 1) * eta).sum(axis=2)
             total += special.logsumexp(values + LOG_WEIGHTS, axis=1)
         assert found.y[level] == pytest.approx(special.logsumexp(total), abs=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("response", "options"),
+    [
+        ("cbind(successes, trials - successes)", {"family": "binomial", "link": "probit"}),
+        ("count", {"family": "negative_binomial", "zero_inflation": "~ 1"}),
+        ("positive", {"family": "gamma", "dispersion": "~ x2"}),
+        ("I(positive / (1 + positive))", {"family": "beta"}),
+        ("I(high + binary)", {"family": "ordinal"}),
+        ("Surv(positive, binary)", {"family": "survival"}),
+    ],
+)
+def test_the_groups_add_up_to_the_likelihood_of_a_fit(data, response, options):
+    result = mb.fit(mb.Model(f"{response} ~ x1 + (1 | g)", data, **options))
+    record, estimates = result._record, result._record.estimates
+    draws = replace(
+        approximate_draws(record, 1, np.random.default_rng(0)),
+        fixed=estimates.fixed[None],
+        roots=[estimates.random[0].root[None]],
+        nuisance=estimates.nuisance[None],
+    )
+    values, notes = group_likelihood.GroupLikelihood(record)(draws)
+    assert values.sum() == pytest.approx(result.loglik, abs=0.01)
+    assert not notes
 
 
 def test_a_dropped_factor_still_gives_the_groups(data):
