@@ -189,11 +189,14 @@ def _observed(spec: Specification) -> xr.Dataset:
 
 
 def _constant(spec: Specification) -> xr.Dataset:
+    def stored(column: Any) -> Array:
+        values = np.array(column)
+        # netCDF has neither booleans nor half precision.
+        kind = {"b": int, "f": float}.get(values.dtype.kind)
+        return values.astype(kind) if kind else _labels(column)
+
     taken = {"obs", *_DRAW}
-    data = {
-        unique_name(name, taken): ("obs", np.array(x, int) if x.dtype == bool else _labels(x))
-        for name, x in covariates(spec).items()
-    }
+    data = {unique_name(name, taken): ("obs", stored(x)) for name, x in covariates(spec).items()}
     return xr.Dataset(data, _rows(spec.design))
 
 

@@ -219,10 +219,11 @@ def test_constant_data_holds_the_covariates_of_the_rows_used(data, tmp_path):
     data = data.assign(
         obs=data.x2 > 0, f=data.f.astype("category"), x1=data.x1.mask(data.index < 3)
     )
-    model = mb.Model("log(positive) ~ I(x1^2) + obs + f + (1 | g)", data)
+    data = data.astype({"x3": "float16", "obs": "boolean"})
+    model = mb.Model("log(positive) ~ I(x1^2) + x3 + obs + f + (1 | g)", data)
     exported = mb.fit(model).to_arviz(draws=4)
     constant = exported.constant_data
-    assert set(constant.data_vars) == {"x1", "obs_", "f", "g"}
+    assert set(constant.data_vars) == {"x1", "x3", "obs_", "f", "g"}
     for name, values in constant.data_vars.items():
         assert list(values.values) == list(data[name.rstrip("_")][3:])
     exported.to_netcdf(tmp_path / "result.nc")
