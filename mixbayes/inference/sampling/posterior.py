@@ -1,26 +1,40 @@
 """The selected model as a Bayesian NumPyro model."""
 
 from collections.abc import Mapping
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from jax.flatten_util import ravel_pytree
 from numpyro import handlers
 
 from mixbayes._arrays import Array
+from mixbayes._errors import InputError
 from mixbayes.inference.estimates import Fitted
+from mixbayes.inference.sampling.predictive import draw_responses
 from mixbayes.inference.sampling.site_names import family_names
 from mixbayes.models.effects import bar_name
 from mixbayes.models.numpyro.row_model import row_model
 from mixbayes.models.priors import WIDTH, Priors
 from mixbayes.models.rows import predictors
+from mixbayes.models.terms.grouped import RandomTerm
+
+
+class FamilyValues(NamedTuple):
+    """One draw of the parameters of the family and the error structure."""
+
+    params: dict[str, Any]
+    """As a result reports them."""
+    nuisance: Any
+    """As in `Estimates`."""
 
 
 class BayesianModel:
-    """A NumPyro model of no arguments, with the sites ``fixed``, ``sd_<g>`` and ``random_<g>``."""
+    """A NumPyro model that holds its data. Sites: ``fixed``, ``sd_<g>`` and ``random_<g>``."""
 
     def __init__(self, fit: Fitted, priors: Mapping[str, Any] | None) -> None:
         self._fit, self._priors = fit, Priors(priors)
@@ -37,7 +51,7 @@ class BayesianModel:
         with jax.enable_x64(True):
             self._fixed = _Fixed(fit, self._priors, spread)
             self._random = [
-                _Random(fit, k, self._priors, spread)
+                RandomEffects(fit, k, self._priors, spread)
                 for k, kept in enumerate(fit.structure.random)
                 if kept
             ]
@@ -45,12 +59,21 @@ class BayesianModel:
         self._priors.check_keys()
         self.priors, self.start = self._priors.priors, self._priors.start
 
-    def __call__(self) -> None:
-        """Run the model."""
-        design = self._fit.spec.design
+    def __call__(self, y: Any = ...) -> None:
+        """Run the model. With ``y=None``, or under ``Predictive``, it draws new responses."""
+        if y is not None and y is not ...:
+            raise InputError("The model holds its data. Give y=None to draw responses, or no y.")
+        offset = self._fit.spec.design.offset
         fixed, eta = self._fixed()
-        eta += sum(factor() for factor in self._random)
-        self._rows(eta if design.offset is None else eta + design.offset[:, None], fixed)
+        family = self._rows.sample(fixed)
+        eta = self._add_effects(eta if offset is None else eta + offset[:, None], fixed, family)
+        if y is None or numpyro.get_mask() is False:
+            self._rows.draw(eta, family)
+        else:
+            self._rows.observe(eta, family)
+
+    def _add_effects(self, eta: Any, fixed: Any, family: FamilyValues) -> Any:
+        return eta + sum(term.predictor(term.effects(*term.sample())) for term in self._random)
 
 
 class _Fixed:
@@ -90,7 +113,7 @@ class _Fixed:
         return fixed, self._X @ (numpyro.deterministic("fixed", fixed)[:, None] * self._slots)
 
 
-class _Random:
+class RandomEffects:
     """One grouping factor's covariance and effects."""
 
     def __init__(self, fit: Fitted, k: int, priors: Priors, spread: Array) -> None:
@@ -100,9 +123,13 @@ class _Random:
             fit.random_names(k),
         )
         self._priors, self._factor = priors, (factor := design.factors[k])
-        self._Z, root = factor.effects.matrix[:, columns], fit.estimates.random[k].root
+        self.k, self.site = k, f"scaled random_{factor.name}"
+        self.group_index, self.n_groups = factor.group_index, factor.n_groups
+        self.size = factor.n_groups * len(columns)
+        self.has_independent_groups = type(factor) is RandomTerm
+        self.Z, root = factor.effects.matrix[:, columns], fit.estimates.random[k].root
         self._slots = np.eye(len(spread))[factor.effects.slots[columns]]
-        sizes = np.where(np.ptp(self._Z, axis=0) > 0, self._Z.std(axis=0), np.abs(self._Z[0]))
+        sizes = np.where(np.ptp(self.Z, axis=0) > 0, self.Z.std(axis=0), np.abs(self.Z[0]))
         self._widths = WIDTH * (self._slots @ spread) / sizes
         self._sds = [f"sd({bar_name(name, factor.name)})" for name in names]
         sds = np.maximum(np.linalg.norm(root, axis=1), self._widths / 100)
@@ -113,15 +140,22 @@ class _Random:
         self._names = [bar_name(name, factor.name) for name in names]
         self._covariance.declare(priors, factor.name, self._names, root / sds[:, None])
 
-    def __call__(self) -> Any:
+    def sample(self) -> tuple[Any, Any]:
+        """Draw a root of the covariance, and standard normal noise for each group."""
         name, sd = self._factor.name, jnp.array([self._priors.sample(key) for key in self._sds])
         root = self._covariance.sample(self._priors, name, self._names, jnp)
         root = numpyro.deterministic(f"sd_{name}", sd)[:, None] * root
         numpyro.deterministic(f"cholesky_{name}", root)
         standard = dist.Normal().expand([self._factor.n_groups, root.shape[1]]).to_event(2)
-        effects = numpyro.sample(f"scaled random_{name}", standard) @ root.T
-        numpyro.deterministic(f"random_{name}", effects)
-        return (self._Z * effects[self._factor.group_index]) @ self._slots
+        return root, numpyro.sample(self.site, standard)
+
+    def effects(self, root: Any, standard: Any) -> Any:
+        """Return the effects that standard normal values stand for."""
+        return numpyro.deterministic(f"random_{self._factor.name}", standard @ root.T)
+
+    def predictor(self, effects: Any) -> Any:
+        """Return what the effects add to each row's predictors."""
+        return (self.Z * effects[self.group_index]) @ self._slots
 
 
 class _Rows:
@@ -130,9 +164,9 @@ class _Rows:
     def __init__(self, fit: Fitted, priors: Priors, spread: float, means: Array) -> None:
         self._fit, self._priors, self._x_means = fit, priors, means
         family, design, estimates = fit.spec.family, fit.spec.design, fit.estimates
-        self._parts = design.parts(fit.structure.errors)
-        self._family = fit.spec.family_of(self._parts)
-        for part in self._parts:
+        self.parts = design.parts(fit.structure.errors)
+        self._family = fit.spec.family_of(self.parts)
+        for part in self.parts:
             part.declare(priors, estimates.nuisance)
         if not family.is_built_in:
             values, supports = estimates.family_params, row_model(family, design.rows).constraints
@@ -140,6 +174,7 @@ class _Rows:
             shift = self._shift(estimates.fixed[fit.fixed_columns], estimates.nuisance)
             at_means = estimates.nuisance[len(design.errors.names) :] + shift
             values, supports = family.constrain(at_means), family.supports()
+        self._supports = supports
         for name, value in values.items():
             if family.link == "identity" and name == family.parameters[0]:
                 priors.declare(
@@ -158,34 +193,45 @@ class _Rows:
         family = self._family
         if not family.parameters or family.parameters[0] in self._priors.given:
             return np.zeros(family.n_free)
-        by_parts = sum(part.at_means(nuisance) for part in self._parts)
+        by_parts = sum(part.at_means(nuisance) for part in self.parts)
         return family.shift() * (self._x_means @ fixed) + np.eye(family.n_free)[0] * by_parts
 
-    def __call__(self, eta: Any, fixed: Any) -> None:
-        design, sites = self._fit.spec.design, family_names(self._fit)
+    def sample(self, fixed: Any) -> FamilyValues:
+        """Draw the parameters."""
+        family, design, sites = self._family, self._fit.spec.design, family_names(self._fit)
         params = {name: self._priors.sample(name) for name in self._fit.estimates.family_params}
-        point = eta.T + 1e-30
-        if self._family.is_built_in:
-            point, params = self._point(point[0], fixed, params)
+        if family.is_built_in:
+            slopes = jnp.zeros(len(design.errors.names))
+            for part in self.parts:
+                slopes = slopes.at[part.columns].set(part.sample(self._priors, jnp))
+            free = jnp.array(family.unconstrain(params, jnp)) - self._shift(fixed, slopes)
+            nuisance = numpyro.deterministic("scaled nuisance", jnp.append(slopes, free))
+            params = family.constrain(free, jnp)
+            params |= {part.name: part.values(nuisance, jnp) for part in self.parts}
+        else:
+            free = {k: dist.biject_to(self._supports[k]).inv(x) for k, x in params.items()}
+            nuisance = ravel_pytree(free)[0]
         for name, value in params.items():
             numpyro.deterministic(sites[name], value)
+        return FamilyValues(params, nuisance)
+
+    def observe(self, eta: Any, values: FamilyValues, y: Any = None) -> None:
+        """Observe the rows, with their own responses or else with `y`."""
+        design, point = self._fit.spec.design, eta.T + 1e-30
+        rows = design.rows if y is None else design.rows | {"y": y}
+        if self._family.is_built_in:
+            point = self._family.point(point[0], values.nuisance[len(design.errors.names) :], jnp)
+            for part in self.parts:
+                point = part.apply(point, values.nuisance, rows, jnp)
         with (
             handlers.scale(scale=1.0 if design.weights is None else design.weights),
             handlers.block(hide_fn=lambda site: site["type"] in ("param", "deterministic")),
-            handlers.substitute(data=params),
+            handlers.substitute(data=values.params),
         ):
-            self._family.observe(point, jax.tree.map(jnp.asarray, design.rows))
+            self._family.observe(point, jax.tree.map(jnp.asarray, rows))
 
-    def _point(self, eta: Any, fixed: Any, params: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-        """Return a built-in family's predictors, and its parameters as a result reports them."""
-        family, design = self._family, self._fit.spec.design
-        slopes = jnp.zeros(len(design.errors.names))
-        for part in self._parts:
-            slopes = slopes.at[part.columns].set(part.sample(self._priors, jnp))
-        free = jnp.array(family.unconstrain(params, jnp)) - self._shift(fixed, slopes)
-        nuisance = numpyro.deterministic("scaled nuisance", jnp.append(slopes, free))
-        point, params = family.point(eta, free, jnp), family.constrain(free, jnp)
-        for part in self._parts:
-            point = part.apply(point, nuisance, design.rows, jnp)
-            params[part.name] = part.values(nuisance, jnp)
-        return point, params
+    def draw(self, eta: Any, values: FamilyValues) -> None:
+        """Draw new responses."""
+        spec = self._fit.spec
+        in_series = not all(part.is_within(np.arange(spec.design.n_obs)) for part in self.parts)
+        draw_responses(spec, partial(self.observe, eta, values), eta, values.nuisance, in_series)

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import solve_banded
 
 from mixbayes._arrays import Array
@@ -111,6 +112,13 @@ class Correlation(Covariance):
         slopes, log_sd = self.autoregression(theta)
         expected = (values.T[..., self.earlier] * slopes).sum(axis=-2)
         return ((values.T - expected) * np.exp(-log_sd)).T
+
+    def whitener(self, theta: Array) -> sparse.sparray:
+        """Return `innovations` as a matrix."""
+        (slopes, log_sd), has = self.autoregression(theta), self.earlier >= 0
+        n, cells = len(log_sd), (has.nonzero()[1], self.earlier[has])
+        lags = sparse.csr_array((slopes[has], cells), (n, n))
+        return sparse.diags_array(np.exp(-log_sd)) @ (sparse.eye_array(n) - lags)
 
     def correlate(self, theta: Array, noise: Array) -> Array:
         """Undo `innovations`, for a vector."""

@@ -81,6 +81,10 @@ class Part(ABC):
     def sample(self, priors: Priors, xp: Any) -> Any:
         """Draw the values of its columns."""
 
+    def is_within(self, codes: Array) -> bool:
+        """Tell whether it leaves independent the groups of rows that `codes` form."""
+        return True
+
     def at_means(self, nuisance: Any) -> Any:
         """Return what it adds to the family's first parameter, at the covariates' means."""
         return 0.0

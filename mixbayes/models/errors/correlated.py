@@ -42,6 +42,9 @@ class CorrelatedErrors(Part):
         earlier = ((rows["y"] - point[0]) / sd)[self.correlation.earlier]
         return [point[0] + sd * (slopes * earlier).sum(axis=0), point[1] + log_sd]
 
+    def is_within(self, codes: Array) -> bool:
+        return self.correlation.times.is_within(codes)
+
     def contains(self, other: Part) -> bool:
         assert isinstance(other, CorrelatedErrors)
         ours, theirs = self.correlation, other.correlation
