@@ -601,8 +601,11 @@ class Result(Recorded):
         callable
             A function of no arguments, for ``numpyro.infer.MCMC`` or ``SVI``.
         """
+        from mixbayes.export.user_model import reduced_model
         from mixbayes.inference.sampling.posterior import BayesianModel
 
+        if self._record.parameters is not None:
+            return reduced_model(self._record, priors)
         return BayesianModel(self._record, priors)
 
     def report(self, path: PathLike) -> None:

@@ -3,11 +3,12 @@
 import numpy as np
 
 from mixbayes._arrays import Array
-from mixbayes.inference.estimates import Estimates
+from mixbayes.inference.estimates import Estimates, Fitted
 from mixbayes.models.design import Structure
 from mixbayes.models.families.base import Rows
 from mixbayes.models.rows import custom_rows, draw_rows, make_point, predictors
 from mixbayes.models.specification import Specification
+from mixbayes.results.user_sites import redraw_own
 
 
 def fitted_point(
@@ -26,6 +27,10 @@ def redraw(
     effects = [
         random.standard_normal((len(e.mean), e.root.shape[1])) @ e.root.T for e in estimates.random
     ]
+    if spec.source and not spec.family.is_built_in:
+        return spec.design.rows | {
+            "y": redraw_own(Fitted(spec, structure, estimates), effects, random)
+        }
     eta = predictors(spec, structure, estimates.fixed, effects)
     if not spec.family.is_built_in:
         return spec.design.rows | {"y": custom_rows(spec, eta, estimates.family_params, random)}

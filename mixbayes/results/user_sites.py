@@ -109,3 +109,16 @@ def predict_own(fit: Fitted, data: Any) -> pd.Series:
         program.function, program.arguments, n_rows, source.coded, data
     )
     return pd.Series(source.predict(inputs, arguments), index, name=fit.spec.response)
+
+
+def redraw_own(fit: Fitted, effects: list[Array], random: np.random.Generator) -> Array:
+    """Draw the responses by the function itself, given new normal `effects`."""
+    source, design = fit.spec.source, fit.spec.design
+    if source.reading.function.is_not_normal.any() or len(source.reading.function.terms) > 1:
+        raise InputError(
+            "This NumPyro function has effects that are not normal, or several observed sites or "
+            "factors. Simulate from it with Predictive on result.numpyro_model()."
+        )
+    values = values_of(fit.estimates)._replace(effects=[each[None] for each in effects])
+    inputs = source.inputs(design, fit.structure, values, source.points(design, values))
+    return source.evaluate(("y",), inputs, int(random.integers(2**31)))[0][0].astype(float)

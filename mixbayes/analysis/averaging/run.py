@@ -36,6 +36,11 @@ def average_models(
     """Return the posterior over the task's terms."""
     problem, random = task.problem, np.random.default_rng(task.seed)
     design = problem.design
+    if any(factor.is_standard for factor in design.factors):
+        raise InputError(
+            "average has priors only for normal random effects with scales of their own, and this "
+            "NumPyro function has others. Use select."
+        )
     sizes = problem.n_fixed, sum(len(factor.effects.names) for factor in design.factors)
     if any(size > limit for size, limit in zip(sizes, MAX_AVERAGED)):
         raise InputError(

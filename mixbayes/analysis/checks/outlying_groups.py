@@ -18,7 +18,7 @@ def outlying_groups(record: Record) -> Finding | None:
         effects = standard_effects(record, k)
         (n_groups, size), n_level = effects.shape, _group_level(record, k)
         df = n_groups - 1 - n_level - size
-        if not size or n_groups < _LEAST_GROUPS or df < 3:
+        if not size or factor.is_standard or n_groups < _LEAST_GROUPS or df < 3:
             continue
         scatter = effects.T @ effects
         if not record.spec.family.is_gaussian:

@@ -39,6 +39,11 @@ def bootstrap(
 
 def _repeat(record: Record, seed: np.random.SeedSequence) -> Array:
     spec, random = record.spec, np.random.default_rng(seed)
+    if spec.source and not spec.family.is_built_in:
+        raise InputError(
+            "The bootstrap cannot give new responses to this NumPyro function, which holds its "
+            "own data. Use method='profile', or mixbayes.stability."
+        )
     rows = redraw(spec, record.structure, record.estimates, random)
     try:
         design = replace(spec.design, rows=rows)

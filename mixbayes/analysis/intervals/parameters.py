@@ -90,7 +90,7 @@ def parameters(record: Record, restored: Restored) -> list[Parameter]:
     for k, block in enumerate(layout.blocks):
         places = start + np.arange(block.size * block.rank).reshape(block.size, block.rank)
         sd = problem.user_root(k, noise[k][:, None])[block.columns, 0]
-        found += _random(record, k, places, sd)
+        found += _random(record, k, places, sd) if block.covariance.n_parameters else []
         start += places.size
     return [*found, *_family(record, problem, layout), *_errors(record, layout)]
 

@@ -45,11 +45,6 @@ class Node:
         return results[self.position] if primitive.multiple_results else results
 
 
-def compiled_quickly(function: Callable[..., Any], **options: Any) -> Any:
-    """Compile a function that will run only a few times, so that optimising it would not pay."""
-    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0}, **options)
-
-
 def trace(function: Callable[[dict[str, Any]], Any], shapes: Mapping[str, tuple[int, ...]]) -> Any:
     """Return what `function` returns for inputs of these `shapes`, with nodes for its arrays."""
     inputs = {name: jax.ShapeDtypeStruct(shape, float) for name, shape in shapes.items()}

@@ -33,16 +33,19 @@ class ReducedModel:
         """The random sites that are drawn as standard normals, and then scaled."""
         for k, factor in enumerate(source.reading.factors):
             pattern, scales = source.reading.patterns[k], source.scales[k]
-            for j in set(range(len(factor.places))) - structure.random[k]:
-                if j in scales:
-                    self.pinned[scales[j][0]] = scales[j][1]
-                # Where effects correlate, each is a mixture of the standard ones, which must stay.
-                is_dropped[factor.places[j]] = (
-                    j not in scales or pattern is None or pattern[j].sum() == 1
-                )
-                self.decentred |= {
-                    name for name in factor.sites if factor.places[j] in function.places[name]
-                }
+            dropped = [j for j in range(len(factor.places)) if j not in structure.random[k]]
+            # Where effects correlate, each is a mixture of the standard ones, which must stay.
+            is_dropped[factor.places[dropped]] = [
+                j not in scales or pattern is None or pattern[j].sum() == 1 for j in dropped
+            ]
+            for name in factor.sites:
+                own = [j for j in dropped if factor.places[j] in function.places[name]]
+                is_normal = not function.is_not_normal[function.places[name]].any()
+                if own and is_normal and not is_dropped[function.places[name]].all():
+                    self.decentred.add(name)
+                if is_normal or len(own) == len(function.places[name]):
+                    for place, far in (scales[j] for j in own if j in scales):
+                        self.pinned[place] = far
         self.dropped = is_dropped
 
     def __call__(self, **arguments: Any) -> Any:
@@ -89,29 +92,35 @@ class _Reduce(Messenger):
             msg["value"] = jnp.where(dropped, 0.0, msg["value"])
         elif name in model.decentred:
             shape = msg["fn"].shape(msg["kwargs"]["sample_shape"])
-            msg["original"] = name, msg["fn"]
-            msg["name"], msg["kwargs"]["sample_shape"] = f"{name}_standard", ()
+            msg["original"], msg["name"] = (name, dict(msg)), standard_name(name)
             msg["fn"] = dist.Normal().expand(shape).to_event(msg["fn"].event_dim)
+            msg["kwargs"] = msg["kwargs"] | {"sample_shape": ()}
         elif dropped.any() or not np.isnan(pinned).all():
-            msg["original"], msg["name"] = (name, support_of(msg)), f"{name}_free"
+            msg["original"], msg["name"] = (name, dict(msg)), f"{name}_free"
             if dropped.all() or not np.isnan(pinned).any():
                 # Nothing is left to draw, so no outer handler hears of it.
-                msg["value"], msg["stop"] = jnp.ones(dropped.shape), True
+                shape = model.source.program.sites[name].shape
+                msg["value"], msg["stop"] = jnp.zeros(shape), True
 
     def postprocess_message(self, msg: dict[str, Any]) -> None:
         if "original" not in msg:
             return
-        (name, about), model = msg["original"], self.model
+        (name, original), model, value = msg["original"], self.model, msg["value"]
         dropped, pinned = self._own(model.dropped, name), self._own(model.pinned, name)
-        if name in model.decentred:
-            value, _, ratio = decentred(name, about, z := msg["value"])
-            value = jnp.where(dropped, decentred(name, about, 0 * z)[0], value)
-            if ratio is not None:
-                self.ratios[name] = jnp.where(dropped, 0, ratio).sum()
+        if name in model.source.program.effects:
+            centre = decentred(name, original["fn"], jnp.zeros(value.shape))[0]
+            if name in model.decentred:
+                value, _, ratio = decentred(name, original["fn"], value)
+                self.ratios |= {} if ratio is None else {name: jnp.where(dropped, 0, ratio).sum()}
+            value = jnp.where(dropped, centre, value)
         elif dropped.any():
-            value = jnp.where(dropped, 0.0, msg["value"])
+            value = jnp.where(dropped, 0.0, value)
         else:
-            value = jnp.where(
-                np.isnan(pinned), msg["value"], dist.biject_to(about)(np.nan_to_num(pinned))
-            )
+            far = dist.biject_to(support_of(original))(np.nan_to_num(pinned))
+            value = jnp.where(np.isnan(pinned), value, far)
         msg["value"] = self.values[name] = value
+
+
+def standard_name(name: str) -> str:
+    """Name the standard normal site behind a decentred one."""
+    return f"{name}_standard"

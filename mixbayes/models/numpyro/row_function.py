@@ -12,9 +12,10 @@ import numpy as np
 import numpyro.distributions as dist
 
 from mixbayes._arrays import Array, chunks
+from mixbayes._compile import jit
 from mixbayes._errors import DataWarning, InputError, MixbayesWarning, listing
 from mixbayes.models.numpyro.built_in import family_arguments
-from mixbayes.models.numpyro.graph import Node, compiled_quickly, trace
+from mixbayes.models.numpyro.graph import Node, trace
 from mixbayes.models.numpyro.program import (
     Program,
     elementwise,
@@ -225,7 +226,7 @@ class RowFunction:
             mean_slopes, values = jax.grad(about, has_aux=True)(point)
             return values | {"log_density": value, "slopes": slopes, "mean_slopes": mean_slopes}
 
-        return compiled_quickly(jax.vmap(one, (0, 0, None)))
+        return jit(jax.vmap(one, (0, 0, None)), 0)
 
     def at(self, points: Array, numbers: Array, present: Array | None = None) -> dict[str, Array]:
         """Evaluate some rows, at one point or at a point for each.
@@ -269,7 +270,7 @@ class RowFunction:
             ]
 
         points = np.zeros((3, self.size))
-        for point, values in zip(points, compiled_quickly(find)()):
+        for point, values in zip(points, jit(find, 0)()):
             for name, value in values.items():
                 if np.size(value) == len(self.places[name]):
                     point[self.places[name]] = np.ravel(value)

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from mixbayes._arrays import Array
-from mixbayes.models.numpyro.graph import Node, ancestors, compiled_quickly, evaluate
+from mixbayes._compile import jit
+from mixbayes.models.numpyro.graph import Node, ancestors, evaluate
 
 Slice = Callable[["Row"], Any]
 
@@ -66,9 +67,7 @@ class RowSlicer:
         constants += [node for node in outputs if not node.sources]
         moves = [node for node in nodes if _moved(node) and not self._is_small(node)]
         # One compiled call is far quicker than an eager one for each operation.
-        values, maps = compiled_quickly(
-            lambda: (evaluate(constants, {}), [*map(_origins, moves)])
-        )()
+        values, maps = jit(lambda: (evaluate(constants, {}), [*map(_origins, moves)]), 0)()
         for node, value in zip(constants, values):
             node.value = np.asarray(value)
         self._origins = {node: np.asarray(each).ravel() for node, each in zip(moves, maps)}

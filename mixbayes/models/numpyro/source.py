@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from mixbayes._arrays import Array, chunks
+from mixbayes._compile import jit
 from mixbayes.models.design import Design, Structure
-from mixbayes.models.numpyro.graph import compiled_quickly
 from mixbayes.models.numpyro.program import (
     Program,
     elementwise,
@@ -192,7 +192,7 @@ class Source:
             found = jax.vmap(self._run)(inputs, keys if "y" in what else None)
             return [found[key] for key in what]
 
-        return compiled_quickly(run, static_argnums=0)
+        return jit(run, 0, static_argnums=0)
 
     def evaluate(self, what: tuple[str, ...], inputs: dict[str, Array], seed: int = 0) -> list[Any]:
         """Run the whole function at each draw of `inputs`.
@@ -236,6 +236,10 @@ class Source:
         """Return the expected response for new `arguments`. A new group has no effects."""
         program, function = replace(self.program, arguments=arguments), self.reading.function
         inputs = {name: values[0] for name, values in inputs.items()}
+
+        def mean(inputs: dict[str, Any]) -> Any:
+            return mean_of(program.run(inputs).messages[program.observed[0]]["fn"])
+
         with jax.enable_x64(True):
             sites = program.survey()
             for name, layout in function.groups.items():
@@ -245,8 +249,7 @@ class Source:
                 )
                 size = max(len(known), sites[name].shape[layout.axis], int(np.max(codes)) + 1)
                 inputs[name] = layout.site(np.pad(known, [(0, size - len(known)), (0, 0)]))
-            messages = lambda inputs: program.run(inputs).messages[program.observed[0]]  # noqa: E731
-            return np.ravel(compiled_quickly(lambda x: mean_of(messages(x)["fn"]))(inputs))
+            return np.ravel(jit(mean, 0)(inputs))
 
 
 def _only(factor: RandomFactor, points: Array, places: Array) -> Array:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mixbayes._arrays import Array, chunks
+from mixbayes._compile import jit
 from mixbayes.inference.likelihood.laplace.density import Density
 from mixbayes.models.families.base import Family
 from mixbayes.models.numpyro.row_model import Row, RowModel, row_model
@@ -17,13 +18,13 @@ from mixbayes.models.numpyro.row_model import Row, RowModel, row_model
 _ROWS, _NODES = 1024, 8
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jit, static_argnums=0)
 def _at_nodes(model: RowModel, rows: Row, points: jax.Array) -> tuple[jax.Array, jax.Array]:
     one_row = jax.vmap(jax.value_and_grad(model.log_density), (1, None), (0, 1))
     return jax.vmap(one_row)(points, rows)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jit, static_argnums=0)
 def _curvature(model: RowModel, rows: Row, points: jax.Array) -> tuple[jax.Array, ...]:
     def one_row(point: jax.Array, row: Row) -> tuple[jax.Array, ...]:
         both = partial(jax.value_and_grad(model.log_density), row=row)
