@@ -1,11 +1,14 @@
 """A user's NumPyro model with its arguments, run at given values of its latent sites."""
 
+import inspect
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
+from types import CellType, FunctionType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from numpyro import handlers
 from numpyro.primitives import Messenger
@@ -154,23 +157,50 @@ def _refuse_unreadable(msg: Mapping[str, Any]) -> None:
         )
 
 
+def _fresh(value: Any) -> Any:
+    """Return an array as a new object. JAX remembers the precision in which it first met one."""
+    return value.view() if type(value) is np.ndarray else value
+
+
+def _with_fresh_arrays(function: Any) -> Any:
+    """Return a function with fresh views of the arrays that it reads from around itself."""
+    if not isinstance(function, FunctionType):
+        return function
+    around = inspect.getclosurevars(function)
+    if np.ndarray not in map(type, (*around.globals.values(), *around.nonlocals.values())):
+        return function
+    copy = FunctionType(
+        function.__code__,
+        {name: _fresh(value) for name, value in function.__globals__.items()},
+        argdefs=function.__defaults__,
+        closure=tuple(CellType(_fresh(value)) for value in around.nonlocals.values()),
+    )
+    copy.__kwdefaults__ = function.__kwdefaults__
+    return copy
+
+
 @dataclass(frozen=True, eq=False)
 class Program:
     """A function, and the keyword arguments that ``mcmc.run`` would pass to it."""
 
     function: Callable[..., Any]
-    arguments: Mapping[str, Any]
+    arguments: dict[str, Any]
     fixed: tuple[str, ...] = ()
     effects: tuple[str, ...] = ()
     observed: tuple[str, ...] = ()
     sites: dict[str, Site] = field(default_factory=dict)
+
+    def call(self, **arguments: Any) -> Any:
+        """Call the function, with some of its `arguments` replaced."""
+        given = {name: _fresh(value) for name, value in (self.arguments | arguments).items()}
+        return _with_fresh_arrays(self.function)(**given)
 
     def run(self, inputs: Mapping[str, Any]) -> Binder:
         """Run it at some `inputs`, as a `Binder` takes them."""
         binder = Binder(inputs, self.fixed, self.effects, self.observed)
         try:
             with handlers.block(), handlers.seed(rng_seed=0), binder:
-                self.function(**self.arguments)
+                self.call()
         except InputError:
             raise
         except Exception as error:

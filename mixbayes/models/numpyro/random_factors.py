@@ -2,14 +2,16 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
+import jax
 import numpy as np
 from scipy import linalg
 from scipy.sparse import csgraph
 
 from mixbayes._arrays import Array
 from mixbayes._errors import InputError, listing
-from mixbayes.models.numpyro.row_function import RowFunction
+from mixbayes.models.numpyro.row_function import NUDGE, RowFunction
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,14 @@ class RandomFactor:
         (rows, inverse), size = self._pivots, len(self.places)
         loadings = self.loadings(np.repeat(points, size, axis=0), np.tile(rows, len(points)))
         return self.scales[:, None] * (inverse @ loadings.reshape(-1, size, size))
+
+    def root(self, point: Any) -> Any:
+        """Return F at one point, in JAX."""
+        (rows, inverse), absent = self._pivots, np.zeros(len(self.base), bool)
+        slopes = jax.vmap(jax.grad(self.function.log_density), (None, 0, None))
+        return self.scales[:, None] * (
+            inverse @ slopes(point + NUDGE, rows, absent)[:, self.places]
+        )
 
     def pattern(self, point: Array, parameters: Array) -> Array | None:
         """Mark the free entries of the covariance, or return None if it has another form.

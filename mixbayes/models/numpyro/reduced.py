@@ -50,16 +50,21 @@ class ReducedModel:
 
     def __call__(self, **arguments: Any) -> Any:
         """Run the model."""
-        program = self.source.program
-        handler = _Reduce(self, not arguments and numpyro.get_mask() is False)
-        with handler:
-            value = program.function(**{**program.arguments, **arguments})
+        return self.run(not arguments and numpyro.get_mask() is False, arguments)[0]
+
+    def run(self, is_predicting: bool, arguments: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        """Return the function's own value, and the inputs that its sites have in a `Source`.
+
+        Of the random sites, only the decentred ones have an input.
+        """
+        with (handler := _Reduce(self, is_predicting)):
+            value = self.source.program.call(**arguments)
         # Out here, no plate or scope of the user's applies to them a second time.
         for name, site in handler.values.items():
             numpyro.deterministic(name, site)
         for name, ratio in handler.ratios.items():
             numpyro.factor(f"{name}_density", ratio)
-        return value
+        return value, handler.inputs
 
 
 @dataclass(eq=False)
@@ -70,6 +75,7 @@ class _Reduce(Messenger):
     is_predicting: bool
     values: dict[str, Any] = field(default_factory=dict)
     ratios: dict[str, Any] = field(default_factory=dict)
+    inputs: dict[str, Any] = field(default_factory=dict)
 
     def _own(self, marks: Array, name: str) -> Array:
         """Return a site's part of something that is given for a whole point."""
@@ -103,9 +109,21 @@ class _Reduce(Messenger):
                 msg["value"], msg["stop"] = jnp.zeros(shape), True
 
     def postprocess_message(self, msg: dict[str, Any]) -> None:
-        if "original" not in msg:
+        name, original = msg.get("original", (msg.get("name"), msg))
+        program, drawn = self.model.source.program, msg.get("value")
+        if "original" in msg:
+            msg["value"] = self.values[name] = self._changed(name, original, drawn)
+        if msg["type"] == "plate" or name not in self.model.source.reading.function.places:
             return
-        (name, original), model, value = msg["original"], self.model, msg["value"]
+        if name in self.model.decentred:
+            self.inputs[name] = jnp.where(self._own(self.model.dropped, name), 0, drawn)
+        elif name in program.fixed:
+            self.inputs[name] = msg["value"]
+        elif name not in program.effects:
+            self.inputs[name] = dist.biject_to(support_of(original)).inv(msg["value"])
+
+    def _changed(self, name: str, original: dict[str, Any], value: Any) -> Any:
+        model = self.model
         dropped, pinned = self._own(model.dropped, name), self._own(model.pinned, name)
         if name in model.source.program.effects:
             centre = decentred(name, original["fn"], jnp.zeros(value.shape))[0]
@@ -118,7 +136,7 @@ class _Reduce(Messenger):
         else:
             far = dist.biject_to(support_of(original))(np.nan_to_num(pinned))
             value = jnp.where(np.isnan(pinned), value, far)
-        msg["value"] = self.values[name] = value
+        return value
 
 
 def standard_name(name: str) -> str:

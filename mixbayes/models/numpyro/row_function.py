@@ -26,6 +26,8 @@ from mixbayes.models.numpyro.program import (
 from mixbayes.models.numpyro.row_slices import MixedRowsError, Row, RowSlicer
 
 _BATCH = 1024
+NUDGE = 1e-100
+"""It steps around NumPyro's wrong Bernoulli gradient at exactly 0."""
 # The operations by which a factor becomes the total of its rows.
 _TOTALS = ("reduce_sum", "convert_element_type", "broadcast_in_dim")
 
@@ -234,8 +236,7 @@ class RowFunction:
         Beside ``log_density`` and its ``slopes`` come the ``mean`` and its ``mean_slopes``, ``y``,
         and the distribution's other arguments.
         """
-        # The nudge steps around NumPyro's wrong Bernoulli gradient at exactly 0.
-        points, results = np.broadcast_to(points + 1e-100, (len(numbers), self.size)), []
+        points, results = np.broadcast_to(points + NUDGE, (len(numbers), self.size)), []
         present = np.zeros(self.size, bool) if present is None else present
         with jax.enable_x64(True):
             for part in chunks(len(numbers), 1, _BATCH):

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mixbayes._arrays import Array, chunks
+from mixbayes._arrays import Array, chunks, psd_root
 from mixbayes._compile import jit
 from mixbayes.models.design import Design, Structure
 from mixbayes.models.numpyro.program import (
@@ -129,6 +129,38 @@ class Source:
         unit, scaled = (factor.loadings(x, factor.rows) for x in (base, point))
         return factor.scales[:, None] * np.linalg.lstsq(unit, scaled)[0]
 
+    def standardiser(
+        self, design: Design, structure: Structure, k: int, values: Values, points: Array
+    ) -> Array:
+        """Return for each draw the matrix that takes factor `k`'s kept effects to standard ones."""
+        factor, kept = (
+            self.reading.factors[k],
+            design.factors[k].effects.columns(structure.random[k]),
+        )
+        if design.factors[k].is_standard:
+            return np.eye(len(factor.places))[:, kept] @ np.linalg.pinv(values.roots[k])
+        return np.linalg.pinv(self._roots(k, points)[:, kept], 1e-12)
+
+    def _roots(self, k: int, points: Array) -> Array:
+        factor = self.reading.factors[k]
+        return factor.roots(only(factor, points, self.reading.owned[k]))
+
+    def values(self, design: Design, structure: Structure, points: Array) -> Values:
+        """Undo `solve`. There are no effects among the values."""
+        reading, roots = self.reading, []
+        for k, factor in enumerate(design.factors):
+            kept = factor.effects.columns(structure.random[k])
+            if factor.is_standard:
+                roots.append(np.tile(np.eye(len(kept)), (len(points), 1, 1)))
+            else:
+                roots.append(psd_root((root := self._roots(k, points)[:, kept]) @ root.mT))
+        free = points[:, self.free]
+        if self.glmm and len(self.free):
+            free = reading.free_parameters(self.glmm, points)
+        return Values(
+            points[:, [self.places[name] for name in design.fixed.names]], roots, [], free
+        )
+
     def inputs(
         self, design: Design, structure: Structure, values: Values, points: Array
     ) -> dict[str, Array]:
@@ -138,15 +170,9 @@ class Source:
             if name not in function.groups:
                 inputs[name] = points[:, places].reshape(len(points), *function.shapes[name])
         for k, factor in enumerate(self.reading.factors):
-            kept = design.factors[k].effects.columns(
-                structure.random[k] if structure.random else ()
-            )
             z = np.zeros((len(points), len(np.unique(factor.codes)), len(factor.places)))
-            if len(kept) and design.factors[k].is_standard:
-                z[:, :, kept] = values.effects[k] @ np.linalg.pinv(values.roots[k]).mT
-            elif len(kept):
-                roots = factor.roots(_only(factor, points, self.reading.owned[k]))[:, kept]
-                z = values.effects[k] @ np.linalg.pinv(roots, 1e-12).mT
+            if structure.random and structure.random[k]:
+                z = values.effects[k] @ self.standardiser(design, structure, k, values, points).mT
             for name in factor.sites:
                 layout, own = function.groups[name], np.isin(factor.places, function.places[name])
                 every = np.zeros((len(points), layout.shape[layout.axis], own.sum()))
@@ -234,7 +260,7 @@ class Source:
 
     def predict(self, inputs: dict[str, Array], arguments: Mapping[str, Any]) -> Array:
         """Return the expected response for new `arguments`. A new group has no effects."""
-        program, function = replace(self.program, arguments=arguments), self.reading.function
+        program, function = replace(self.program, arguments=dict(arguments)), self.reading.function
         inputs = {name: values[0] for name, values in inputs.items()}
 
         def mean(inputs: dict[str, Any]) -> Any:
@@ -252,9 +278,9 @@ class Source:
             return np.ravel(jit(mean, 0)(inputs))
 
 
-def _only(factor: RandomFactor, points: Array, places: Array) -> Array:
+def only(factor: RandomFactor, points: Any, places: Array, xp: Any = np) -> Any:
     """Return the base point, with only some `places` from `points`."""
-    return np.where(np.isin(np.arange(points.shape[1]), places), points, factor.base)
+    return xp.where(np.isin(np.arange(len(factor.base)), places), points, factor.base)
 
 
 def _summary_at(factor: RandomFactor, points: Array) -> Array:

@@ -20,6 +20,7 @@ from mixbayes.inference.newton import Objective, solve_newton
 from mixbayes.inference.problem import Problem
 
 # No rule beyond the second may ask for more row evaluations than this.
+_CHEAP_WORK = 5e4
 _MAX_WORK = 2e8
 
 
@@ -105,10 +106,10 @@ class GroupedQuadrature(GroupedLaplace):
         super().__init__(problem)
         # Errors of the same sign add up over groups, but move no estimate.
         self.accuracy = accuracy * max(1.0, self.factor.n_groups / 1000)
-        self._max_work = _MAX_WORK
+        self._max_work, self._slack = _MAX_WORK, 1
         if not problem.family.is_log_concave:
             # Where a group has several modes, finer rules gain slowly and at great cost.
-            self.accuracy, self._max_work = 10 * self.accuracy, _MAX_WORK / 200
+            self._max_work, self._slack = _MAX_WORK / 200, 10
         self._refinements: dict[int, int] = {}
         """The refinement of the rule that has sufficed so far, for each dimension."""
 
@@ -130,7 +131,8 @@ class GroupedQuadrature(GroupedLaplace):
             while finer := self.rule(layout, 1):
                 previous, value = value, integrand.objective(finer)(theta)[0]
                 gap = abs(value - previous)
-                if gap <= self.accuracy or not self.rule(layout, 2):
+                slack = self._slack if finer.size * self.problem.n_obs > _CHEAP_WORK else 1
+                if gap <= slack * self.accuracy or not self.rule(layout, 2):
                     break
                 self._refinements[dimension], changed = (
                     self._refinements.get(dimension, 0) + 1,
