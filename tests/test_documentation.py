@@ -73,6 +73,15 @@ def test_arviz_diagnostics():
     assert Path("posterior.nc").exists()
 
 
+@pytest.mark.arviz
+def test_numpyro_model():
+    scope = example("numpyro_model")
+    assert scope["result"].selected_fixed == ["beta[base]", "alpha"]
+    assert scope["result"].selected_random == {"patient": ["level"]}
+    ours, theirs = scope["idata"].posterior["beta"], scope["mcmc"].get_samples()["beta"]
+    assert float(ours[..., 0].mean()) == pytest.approx(float(theirs[:, 0].mean()), abs=0.05)
+
+
 def test_zero_inflated():
     scope = example("zero_inflated")
     data, result = scope["data"], scope["result"]

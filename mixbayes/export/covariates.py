@@ -9,12 +9,16 @@ from mixbayes.models.specification import Specification
 
 
 def covariates(spec: Specification) -> dict[str, Any]:
-    """Return the columns that a formula reads or, without them, those of the design."""
+    """Return the columns that a formula or a function reads, or else those of the design."""
+    columns: dict[str, Any]
     design, data = spec.design, spec.data
-    if spec.recipe is not None and data is not None:
+    if spec.source is not None:
+        given, extra = spec.source.columns(), dict[str, Any]()
+        columns = {name: x for name, x in given.items() if not np.array_equal(x, design.y)}
+    elif spec.recipe is not None and data is not None:
         response = set(wanted_columns([spec.recipe.left], data))
         response -= set(wanted_columns(list(spec.recipe.variables), data))
-        columns: dict[str, Any] = {str(name): data[name] for name in data if name not in response}
+        columns = {str(name): data[name] for name in data if name not in response}
         extra = {"trials": design.rows.get("trials")}
     else:
         columns = {

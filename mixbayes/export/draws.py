@@ -1,5 +1,6 @@
 """Draws around a result's estimates, and of new responses given any draws."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -44,6 +45,8 @@ class Draws:
     """If present, the variables to export in place of the generic ones."""
     coords: dict[str, Any] = field(default_factory=dict)
     """The labels along the dimensions of `sites`."""
+    rows: Callable[[int | None], Array] | None = None
+    """If present, it does the work of `by_row`."""
 
 
 def approximate_draws(record: Record, n_draws: int, random: np.random.Generator) -> Draws:
@@ -175,6 +178,8 @@ def by_row(record: Record, draws: Draws, seed: int | None) -> Array:
         "A value for every draw and row",
         "Ask for fewer draws.",
     )
+    if draws.rows:
+        return draws.rows(seed)
     fixed, random, results = record.estimates.fixed.copy(), np.random.default_rng(seed), []
     for k, beta in enumerate(draws.fixed):
         fixed[record.fixed_columns] = beta

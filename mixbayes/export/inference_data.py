@@ -9,6 +9,7 @@ import xarray as xr
 
 from mixbayes._arrays import Array
 from mixbayes._errors import (
+    DataWarning,
     InputError,
     MixbayesWarning,
     check_choice,
@@ -73,6 +74,7 @@ def export(
         raise InputError(
             f"log_likelihood must be True or False, or 'group'; got {log_likelihood!r}."
         )
+    is_own = record.parameters is not None
     if priors and method != "nuts" and not prior:
         raise InputError("priors apply only to method='nuts', or with prior=True.")
     n_effects = sum(each.mean.size for each in record.estimates.random)
@@ -80,7 +82,11 @@ def export(
         4 * n_chains * n_draws * n_effects, "Drawing the random effects", "Ask for fewer draws."
     )
     by_group = GroupLikelihood(record) if log_likelihood == "group" else None
-    design, obs = record.spec.design, _rows(record.spec.design)
+    y, notes = _response_name(record.spec), list[MixbayesWarning]()
+    can_draw = record.spec.source is None or bool(record.spec.source.program.observed)
+    if not can_draw and (prior or posterior_predictive):
+        notes.append(DataWarning("The NumPyro function has only factors, so no response is drawn."))
+    design, obs = record.spec.design, _rows(record.spec)
     groups: dict[str, xr.Dataset] = {}
 
     def add(name: str, draws: Draws, dataset: xr.Dataset) -> None:
@@ -89,35 +95,41 @@ def export(
         )
 
     def rows(draws: Draws, seed: int | None) -> xr.Dataset:
-        return _by_chain({"y": (("obs",), by_row(record, draws, seed))}, obs, n_chains)
+        return _by_chain({y: (tuple(obs), by_row(record, draws, seed))}, obs, n_chains)
 
     # The prior comes first, so that one which cannot be drawn from is refused before NUTS runs.
     if prior:
         from mixbayes.export.prior import prior_draws
+        from mixbayes.export.user_model import own_prior
 
-        draws = prior_draws(record, priors, n_draws, seed, n_chains)
+        draws = (own_prior if is_own else prior_draws)(record, priors, n_draws, seed, n_chains)
         add("prior", draws, _parameters(record, draws))
-        add("prior_predictive", draws, rows(draws, seed + 1))
-    notes: list[MixbayesWarning] = []
+        if can_draw:
+            add("prior_predictive", draws, rows(draws, seed + 1))
     if method == "nuts":
         from mixbayes.export.nuts import posterior_draws
 
-        draws, notes = posterior_draws(
+        draws, doubts = posterior_draws(
             record, priors, n_draws, warmup, seed, n_chains, target_accept_prob
         )
+        notes += doubts
     else:
         draws = approximate_draws(record, n_draws, np.random.default_rng(seed))
+        if record.spec.source is not None:
+            from mixbayes.export.user_model import with_own_sites
+
+            draws = with_own_sites(record, draws)
     add("posterior", draws, _parameters(record, draws))
     if draws.statistics:
         statistics: Variables = {name: ((), x) for name, x in draws.statistics.items()}
         add("sample_stats", draws, _by_chain(statistics, {}, n_chains))
-    if posterior_predictive:
+    if posterior_predictive and can_draw:
         add("posterior_predictive", draws, rows(draws, seed))
     if by_group:
         (values, doubts), factor = by_group(draws), by_group.factor
         names = dict(zip(design.factors, _group_names(record)))
         dim = f"{names.get(factor) or unique_name(factor.name, set())}_level"
-        dataset = _by_chain({"y": ((dim,), values)}, {dim: _labels(factor.labels)}, n_chains)
+        dataset = _by_chain({y: ((dim,), values)}, {dim: _labels(factor.labels)}, n_chains)
         add("log_likelihood", draws, dataset)
         notes += doubts
     elif log_likelihood:
@@ -171,21 +183,24 @@ def export_average(posterior: Posterior) -> Any:
     return wrap({"posterior": dataset, "observed_data": _observed(spec)})
 
 
-def _rows(design: Design) -> dict[str, Array]:
-    return {"obs": _labels(design.index) if design.index.is_unique else np.arange(design.n_obs)}
+def _rows(spec: Specification) -> dict[str, Array]:
+    """Return the rows' dimension with its labels. It cannot have the response's name."""
+    index, dim = spec.design.index, "obs_dim_0" if _response_name(spec) == "obs" else "obs"
+    return {dim: _labels(index) if index.is_unique else np.arange(len(index))}
+
+
+def _response_name(spec: Specification) -> str:
+    """Name the response's variable: ``y``, unless it is a site in the user's own model."""
+    return "y" if spec.source is None else spec.response.replace("/", ".")
 
 
 def _observed(spec: Specification) -> xr.Dataset:
-    rows = spec.design.rows
-    data = {
-        "y": (
-            "obs",
-            rows.get("observed", rows["y"]).astype(int if spec.family.is_discrete else float),
-        )
-    }
+    rows, obs = spec.design.rows, _rows(spec)
+    y = rows.get("observed", rows["y"]).astype(int if spec.family.is_discrete else float)
+    data = {_response_name(spec): (tuple(obs), y)}
     if "event" in rows:
-        data["event"] = ("obs", rows["event"].astype(int))
-    return xr.Dataset(data, _rows(spec.design), {"response": spec.response})
+        data["event"] = (tuple(obs), rows["event"].astype(int))
+    return xr.Dataset(data, obs, {"response": spec.response})
 
 
 def _constant(spec: Specification) -> xr.Dataset:
@@ -195,9 +210,9 @@ def _constant(spec: Specification) -> xr.Dataset:
         kind = {"b": int, "f": float}.get(values.dtype.kind)
         return values.astype(kind) if kind else _labels(column)
 
-    taken = {"obs", *_DRAW}
-    data = {unique_name(name, taken): ("obs", stored(x)) for name, x in covariates(spec).items()}
-    return xr.Dataset(data, _rows(spec.design))
+    taken = {*(obs := _rows(spec)), *_DRAW}
+    data = {unique_name(k, taken): (tuple(obs), stored(x)) for k, x in covariates(spec).items()}
+    return xr.Dataset(data, obs)
 
 
 def _group_names(record: Record) -> list[str]:

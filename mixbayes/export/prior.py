@@ -1,5 +1,8 @@
 """Draws from the prior of the selected model."""
 
+from collections.abc import Callable
+from mixbayes._arrays import Array
+from mixbayes._compile import jit
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,21 +19,24 @@ def prior_draws(
     record: Record, priors: Mapping[str, Any] | None, n_draws: int, seed: int, n_chains: int
 ) -> Draws:
     """Draw the parameters and the random effects from the priors that NUTS would use."""
-    model = BayesianModel(record, priors)
+    values = forward_samples(BayesianModel(record, priors), n_chains * n_draws, seed)
+    description = "Independent draws from the priors. The default ones are scaled to the data."
+    return from_sites(record, "prior", description, values, {}, n_chains)
+
+
+def forward_samples(model: Callable[[], Any], count: int, seed: int) -> dict[str, Array]:
+    """Run a model `count` times, and return what it draws and records."""
 
     def draw(key: jax.Array) -> dict[str, Any]:
         sites = handlers.trace(handlers.seed(model, key)).get_trace()
-        return {name: s["value"] for name, s in sites.items() if s["type"] == "deterministic"}
+        drawn = (s for s in sites.values() if s["type"] != "plate" and not s.get("is_observed"))
+        return {site["name"]: site["value"] for site in drawn}
 
-    # The draws take far less time than optimising their code would.
-    compiled = jax.jit(jax.vmap(draw), compiler_options={"xla_backend_optimization_level": 0})
     with jax.enable_x64(True):
-        keys = jax.random.split(jax.random.key(seed % 2**63), n_chains * n_draws)
         try:
-            values = jax.device_get(compiled(keys))
+            keys = jax.random.split(jax.random.key(seed % 2**63), count)
+            return jax.device_get(jit(jax.vmap(draw))(keys))
         except NotImplementedError as error:
             raise InputError(
                 "prior=True needs priors that can be drawn from, and an improper one cannot."
             ) from error
-    description = "Independent draws from the priors. The default ones are scaled to the data."
-    return from_sites(record, "prior", description, values, {}, n_chains)

@@ -27,6 +27,7 @@ class Site(NamedTuple):
     """Of a latent site's unconstrained value."""
     plates: tuple[str | None, ...]
     """The plate along each axis, if there is one."""
+    has_prior: bool
 
 
 class Binder(Messenger):
@@ -88,7 +89,7 @@ class Binder(Messenger):
         )
         self.messages[msg["name"]], self.sites[msg["name"]] = (
             msg,
-            Site(kind, shape, free_shape, plates),
+            Site(kind, shape, free_shape, plates, msg["type"] != "param"),
         )
 
 
@@ -208,6 +209,10 @@ class Program:
                 f"The NumPyro function failed with {type(error).__name__}: {str(error)[:300]}"
             ) from error
         return binder
+
+    def without_priors(self) -> list[str]:
+        """Name the sites that are declared by ``numpyro.param``."""
+        return [name for name, site in self.sites.items() if not site.has_prior]
 
     def survey(self) -> dict[str, Site]:
         """Return its sites, without computing anything."""

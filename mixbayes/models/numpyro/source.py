@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 from mixbayes._arrays import Array, chunks, psd_root
 from mixbayes._compile import jit
@@ -61,6 +62,20 @@ class Source:
     def program(self) -> Program:
         """The function with its data."""
         return self.reading.function.program
+
+    def columns(self) -> dict[str, pd.Index]:
+        """Return the arguments that are by row, with a matrix split into its columns."""
+        function, found = self.reading.function, dict[str, pd.Index]()
+        for name, value in self.program.arguments.items():
+            if np.shape(value)[: len(function.shape)] != function.shape:
+                continue
+            names = element_names(name, np.shape(value)[len(function.shape) :])
+            table = np.reshape(value, (function.n_rows, -1))[self.reading.rows]
+            if name in self.coded:
+                found[name] = self.coded[name][table[:, 0]]
+            else:
+                found |= zip(names, map(pd.Index, table.T))
+        return found
 
     def points(self, design: Design, values: Values) -> Array:
         """Return points with the coefficients, and with any parameters that need no solving."""
@@ -139,11 +154,22 @@ class Source:
         )
         if design.factors[k].is_standard:
             return np.eye(len(factor.places))[:, kept] @ np.linalg.pinv(values.roots[k])
-        return np.linalg.pinv(self._roots(k, points)[:, kept], 1e-12)
+        return np.linalg.pinv(self.roots(k, points)[:, kept], 1e-12)
 
-    def _roots(self, k: int, points: Array) -> Array:
+    def roots(self, k: int, points: Array) -> Array:
+        """Return factor `k`'s root at each point."""
         factor = self.reading.factors[k]
         return factor.roots(only(factor, points, self.reading.owned[k]))
+
+    def point(self, inputs: Mapping[str, Any], xp: Any = np) -> Any:
+        """Return the point that one draw's `inputs` lie at, with no effects."""
+        function = self.reading.function
+        return xp.concatenate(
+            [
+                xp.zeros(len(places)) if name in function.groups else xp.ravel(inputs[name])
+                for name, places in function.places.items()
+            ]
+        )
 
     def values(self, design: Design, structure: Structure, points: Array) -> Values:
         """Undo `solve`. There are no effects among the values."""
@@ -153,7 +179,7 @@ class Source:
             if factor.is_standard:
                 roots.append(np.tile(np.eye(len(kept)), (len(points), 1, 1)))
             else:
-                roots.append(psd_root((root := self._roots(k, points)[:, kept]) @ root.mT))
+                roots.append(psd_root((root := self.roots(k, points)[:, kept]) @ root.mT))
         free = points[:, self.free]
         if self.glmm and len(self.free):
             free = reading.free_parameters(self.glmm, points)

@@ -12,7 +12,7 @@ import pytest
 from helpers import caught, gradient, grouped
 from numpyro import handlers, sample
 from numpyro.contrib.control_flow import scan
-from numpyro.infer import Predictive
+from numpyro.infer import MCMC, NUTS, Predictive
 from numpyro.infer.reparam import LocScaleReparam
 from scipy import special, stats
 
@@ -362,3 +362,82 @@ def test_codes_that_overrun_their_plate_are_refused():
 def test_an_estimate_outside_its_priors_support_is_named():
     model = build(variant("sign"), columns("g", "x1", "y"), ["a", "b"], ["u"])
     assert "'b' lie outside" in caught(mb.fit, model)[1]
+
+
+def by_hand(fn, data):
+    with jax.enable_x64(True):
+        mcmc = MCMC(NUTS(fn), num_warmup=400, num_samples=2500, progress_bar=False)
+        mcmc.run(jax.random.key(0), **{name: value.copy() for name, value in data.items()})
+    return jax.device_get(mcmc.get_samples())
+
+
+@pytest.mark.arviz
+@pytest.mark.parametrize("name", ["centred", "frailty"])
+def test_nuts_has_the_posterior_of_plain_nuts(name):
+    result = fitted(name) if name in OTHERS else mb.fit(model_of(name))
+    theirs = by_hand(*(OTHERS[name] if name in OTHERS else GLMMS[name][0])[:2])
+    idata = result.to_arviz("nuts", draws=400, warmup=200, log_likelihood=True)
+    assert set(idata.posterior.data_vars) == set(theirs)
+    assert not idata.sample_stats["diverging"].any() and idata.sample_stats["n_steps"].mean() < 16
+    for site, draws in theirs.items():
+        ours, sd = idata.posterior[site].values, draws.std(axis=0)
+        assert np.abs((ours.mean(axis=(0, 1)) - draws.mean(axis=0)) / sd).max() < 0.2, site
+        np.testing.assert_allclose(ours.std(axis=(0, 1)), sd, rtol=0.2)
+    if name == "centred":
+        draw = {site: x.values[1, 2] for site, x in idata.posterior.data_vars.items()}
+        mean = draw["a"][G] + draw["b"][G] * X1 + draw["c"] * np.tanh(X3)
+        expected = stats.norm(mean, draw["sigma"]).logpdf(Y)
+        np.testing.assert_allclose(idata.log_likelihood["obs"][1, 2], expected)
+
+
+@pytest.mark.arviz
+def test_nuts_holds_the_dropped_terms_at_zero():
+    result = selected("cholesky")
+    idata = result.to_arviz("nuts", draws=100, warmup=100, chains=2, log_likelihood="group")
+    beta, u = (idata.posterior[name].values for name in ("beta", "u"))
+    assert list(beta.any(axis=(0, 1))) == list(result.fixed != 0)
+    assert list(u.any(axis=(0, 1, 2))) == [True, False, True]
+    assert beta.mean(axis=(0, 1)) == pytest.approx(result.fixed.values, abs=0.06)
+    assert 0 < result.loglik - idata.log_likelihood["count"].sum("g_level").mean() < 8
+
+
+@pytest.mark.arviz
+def test_every_group_has_the_functions_own_names(tmp_path):
+    result = selected("centred")
+    idata = result.to_arviz(prior=True, posterior_predictive=True)
+    assert idata.posterior["a"].dims == ("chain", "draw", "groups")
+    assert float(idata.posterior["sd_a"].median()) == pytest.approx(
+        result.family_params["sd_a"], rel=0.05
+    )
+    assert float(idata.prior["sd_a"].mean()) == pytest.approx(50, rel=0.07)
+    assert not idata.prior["c"].any() and idata.prior_predictive["obs"].std() > 20
+    new = idata.posterior_predictive["obs"].mean(["chain", "draw"])
+    np.testing.assert_allclose(new, result.predict(), atol=0.2)
+    np.testing.assert_array_equal(idata.observed_data["obs"], Y)
+    assert set(idata.constant_data.data_vars) == {"g", "x1", "x3"}
+    idata.to_netcdf(tmp_path / "draws.nc")
+
+
+@pytest.mark.arviz
+def test_a_likelihood_by_group_has_the_functions_own_effects():
+    result = fitted("frailty")
+    idata = result.to_arviz(draws=10, log_likelihood="group")
+    draw = [float(idata.posterior[site][0, 3]) for site in "abk"]
+    total = float(idata.log_likelihood["y"][0, 3].sum())
+    assert total == pytest.approx(frailty_loglik(*draw), abs=0.02)
+
+
+def test_arrays_around_the_function_stay_usable_in_single_precision():
+    codes = G.copy()
+
+    def model(y):
+        u = sample("u", dist.Normal(sample("a", NORMAL), sample("tau", SCALE)).expand([30]))
+        sample("y", dist.Normal(u[codes], sample("sigma", SCALE)), obs=y)
+
+    def use():
+        return jax.jit(lambda key: Predictive(model, num_samples=1)(key, None))(jax.random.key(0))
+
+    before = use()
+    result = mb.fit(build(model, {"y": Y}, ["a"], ["u"]))
+    assert result.loglik == pytest.approx(mb.fit(mb.Model("y ~ (1 | g)", DATA)).loglik)
+    np.testing.assert_array_equal(use()["y"], before["y"])
