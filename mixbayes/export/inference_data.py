@@ -24,7 +24,6 @@ from mixbayes.export.covariates import covariates
 from mixbayes.export.draws import N_CHAINS, Draws, Variables, approximate_draws, by_row, chain_key
 from mixbayes.export.group_likelihood import GroupLikelihood
 from mixbayes.inference.sampling.site_names import family_names, unique_name
-from mixbayes.models.design import Design
 from mixbayes.models.errors import PREDICTORS
 from mixbayes.models.specification import Specification
 from mixbayes.results.record import Record, sd_names

@@ -1,14 +1,13 @@
 """Draws from the prior of the selected model."""
 
-from collections.abc import Callable
-from mixbayes._arrays import Array
-from mixbayes._compile import jit
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 from numpyro import handlers
 
+from mixbayes._arrays import Array
+from mixbayes._compile import jit
 from mixbayes._errors import InputError
 from mixbayes.export.draws import Draws, from_sites
 from mixbayes.inference.sampling.posterior import BayesianModel

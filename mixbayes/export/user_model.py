@@ -1,24 +1,23 @@
 """A hierarchical NumPyro model's selected form, and draws under its own site names."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
+from typing import Any
+
 import jax
 import numpy as np
+
 from mixbayes._arrays import Array
-from mixbayes._errors import listing
+from mixbayes._errors import InputError, listing
 from mixbayes.export.draws import Draws
 from mixbayes.export.prior import forward_samples
 from mixbayes.inference.sampling.potential import Potential
 from mixbayes.inference.sampling.user_posterior import UserPosterior
-from mixbayes.models.numpyro.source import Source, Values
-from mixbayes.results.user_sites import values_of
-from collections.abc import Mapping
-from typing import Any
-
-from mixbayes._errors import InputError
 from mixbayes.models.numpyro.reduced import ReducedModel
+from mixbayes.models.numpyro.source import Source, Values
 from mixbayes.results.record import Record
+from mixbayes.results.user_sites import values_of
 
 
 def reduced_model(record: Record, priors: Mapping[str, Any] | None) -> ReducedModel:
@@ -39,7 +38,10 @@ def with_own_sites(record: Record, draws: Draws) -> Draws:
     fixed = np.zeros((len(draws.fixed), len(design.fixed.names)))
     fixed[:, record.fixed_columns] = draws.fixed
     values = Values(fixed, roots := list(draws.roots), draws.effects, draws.nuisance)
-    points, fitted = source.solve(design, structure, values)[0], source.points(design, values_of(record.estimates))
+    points, fitted = (
+        source.solve(design, structure, values)[0],
+        source.points(design, values_of(record.estimates)),
+    )
     for k in (k for k, factor in enumerate(design.factors) if factor.is_standard):
         # Their root follows the function's own parameters, and the effects must stay as drawn.
         kept = record.random_columns(k)
@@ -51,7 +53,9 @@ def with_own_sites(record: Record, draws: Draws) -> Draws:
     return replace(draws, rows=partial(_rows, record, inputs), **_labelled(source, sites))
 
 
-def own_prior(record: Record, priors: Mapping[str, Any] | None, n_draws: int, seed: int, n_chains: int) -> Draws:
+def own_prior(
+    record: Record, priors: Mapping[str, Any] | None, n_draws: int, seed: int, n_chains: int
+) -> Draws:
     """Draw the sites, and the responses with them, from the function's priors."""
     model, source = _bayesian(record, priors), record.spec.source
     sites = forward_samples(partial(model.run, True, {}), n_chains * n_draws, seed)
@@ -59,10 +63,27 @@ def own_prior(record: Record, priors: Mapping[str, Any] | None, n_draws: int, se
     y = [sites[name].reshape(n_chains * n_draws, -1)[:, rows] for name in source.program.observed]
     none = np.zeros((n_chains * n_draws, 0))
     description = "Independent draws from the function's own priors."
-    return Draws("prior", description, none, [], [], {}, none, {}, n_chains, rows=lambda _: y[0], **_labelled(source, sites))
+    return Draws(
+        "prior",
+        description,
+        none,
+        [],
+        [],
+        {},
+        none,
+        {},
+        n_chains,
+        rows=lambda _: y[0],
+        **_labelled(source, sites),
+    )
 
 
-def own_posterior(record: Record, priors: Mapping[str, Any] | None, sample: Callable[[Potential], Any], n_chains: int) -> Draws:
+def own_posterior(
+    record: Record,
+    priors: Mapping[str, Any] | None,
+    sample: Callable[[Potential], Any],
+    n_chains: int,
+) -> Draws:
     """Draw from the posterior under the function's priors, by a sampler of potentials."""
     source = _bayesian(record, priors).source
     with jax.enable_x64(True):
@@ -76,7 +97,16 @@ def own_posterior(record: Record, priors: Mapping[str, Any] | None, sample: Call
         "A posterior sample of the selected model under the function's own priors, by NUTS in "
         "NumPyro. It is conditional on the selection."
     )
-    return Draws("posterior", description, effects=[], statistics=statistics, n_chains=n_chains, **_parameters(record, points), rows=partial(_rows, record, inputs), **_labelled(source, sites))
+    return Draws(
+        "posterior",
+        description,
+        effects=[],
+        statistics=statistics,
+        n_chains=n_chains,
+        **_parameters(record, points),
+        rows=partial(_rows, record, inputs),
+        **_labelled(source, sites),
+    )
 
 
 def _bayesian(record: Record, priors: Mapping[str, Any] | None) -> ReducedModel:
@@ -94,7 +124,12 @@ def _parameters(record: Record, points: Array) -> dict[str, Any]:
     source = record.spec.source
     fixed, roots, _, nuisance = source.values(record.spec.design, record.structure, points)
     family = {"free": nuisance} if nuisance.size and not source.glmm else {}
-    return {"fixed": fixed[:, record.fixed_columns], "roots": roots, "family": family, "nuisance": nuisance}
+    return {
+        "fixed": fixed[:, record.fixed_columns],
+        "roots": roots,
+        "family": family,
+        "nuisance": nuisance,
+    }
 
 
 def _rows(record: Record, inputs: dict[str, Array], seed: int | None) -> Array:

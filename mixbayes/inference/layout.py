@@ -49,7 +49,12 @@ class Layout:
         free = np.arange(problem.first_free, problem.n_coef)
         self.coef = np.concatenate([self.fixed, problem.n_fixed + self.errors, free])
         self.blocks = [
-            Block(factor.effects.columns(kept), structure.covariance(design, k), gram, whiten)
+            Block(
+                factor.effects.columns(kept),
+                structure.covariance(design, k),
+                gram,
+                whiten and not factor.is_standard,
+            )
             for k, (factor, kept, gram) in enumerate(
                 zip(design.factors, structure.random, problem.z_grams)
             )

@@ -42,7 +42,13 @@ class Problem:
         self.x_scale = _root_mean_square(design.fixed.matrix, self.x_center)
         if intercept is not None:
             self.x_scale[intercept] = design.fixed.matrix[0, intercept]
-        self.z_scales = [_root_mean_square(f.effects.matrix, 0.0) for f in design.factors]
+        # Standard effects have no parameter that could undo a change of scale.
+        self.z_scales = [
+            np.ones(len(f.effects.names))
+            if f.is_standard
+            else _root_mean_square(f.effects.matrix, 0.0)
+            for f in design.factors
+        ]
         self.n_errors = len(design.errors.names)
         self.first_free = self.n_fixed + self.n_errors
         """Where the family's own parameters begin among the coefficients."""

@@ -31,7 +31,9 @@ class UserPosterior:
         points = source.solve(design, fit.structure, values)[0]
         self._places = [source.places[name] for name in design.fixed.names]
         self._stand_ins = {
-            k: self._stand_in(k, source.standardiser(design, fit.structure, k, values, points)[0], points)
+            k: self._stand_in(
+                k, source.standardiser(design, fit.structure, k, values, points)[0], points
+            )
             for k, kept in enumerate(fit.structure.random)
             if kept
         }
@@ -41,7 +43,9 @@ class UserPosterior:
         start = {key: x[0] for name, x in sites.items() for key in (name, f"{name}_free")}
         self._start = unconstrain(self._model, start)
 
-    def _stand_in(self, k: int, to_standard: Array, points: Array) -> tuple[Array, PseudoLikelihood]:
+    def _stand_in(
+        self, k: int, to_standard: Array, points: Array
+    ) -> tuple[Array, PseudoLikelihood]:
         """Return the inverse of the fitted root, and what the rows say of the standard effects.
 
         That is their precision given the data, less the prior's.
@@ -64,7 +68,9 @@ class UserPosterior:
     def __call__(self) -> None:
         """Draw every site unconstrained, and then weigh the draw by the function's density."""
         free = {
-            name: numpyro.sample(f"free {name}", dist.ImproperUniform(dist.constraints.real, (), x.shape))
+            name: numpyro.sample(
+                f"free {name}", dist.ImproperUniform(dist.constraints.real, (), x.shape)
+            )
             for name, x in self._start.items()
         }
         inputs: dict[str, Any] = {}

@@ -252,8 +252,8 @@ def one_scale(g, x1, y):
 
 
 def one_scale_loglik(a, b, tau, sigma):
-    cov = (G[:, None] == G) * tau**2 * (1 + np.outer(X1, X1)) + sigma**2 * np.eye(len(G))
-    return stats.multivariate_normal(a + b * X1, cov).logpdf(Y)
+    cov = (G[:, None] == G) * tau**2 * (1 + 9 * np.outer(X1, X1)) + sigma**2 * np.eye(len(G))
+    return stats.multivariate_normal(a + b * 3 * X1, cov).logpdf(Y)
 
 
 def censored(g, x1, y):
@@ -278,7 +278,7 @@ def censored_loglik(a, b, tau, sigma):
 
 OTHERS = {
     "frailty": (frailty, columns("g", "x1", "count"), frailty_loglik),
-    "one_scale": (one_scale, columns("g", "x1", "y"), one_scale_loglik),
+    "one_scale": (one_scale, columns("g", "y", x1=3 * X1), one_scale_loglik),
     "censored": (censored, columns("g", "x1", "y"), censored_loglik),
 }
 
