@@ -92,7 +92,12 @@ def _main_effect(spec: Specification, effects: Effects, k: int) -> Iterator[Cova
         if len(variable.levels) <= _MAX_LEVELS:
             yield Covariate(source, level_codes(effects, k, variable), variable.levels)
     elif len(term.columns) == 1:
-        yield Covariate(source, effects.matrix[:, effects.columns([k])[0]])
+        values = effects.matrix[:, effects.columns([k])[0]]
+        # A NumPyro site is a coefficient, so name the argument that it multiplies, if one is that.
+        given = spec.source.columns() if spec.source else {}
+        numeric = {quote(name): x for name, x in given.items() if x.dtype.kind in "biuf"}
+        same = (name for name, x in numeric.items() if np.allclose(x, values, 1e-9, 1e-12))
+        yield Covariate(next(same, source), values)
     else:
         yield from (replace(each, is_inside=True) for each in _numeric(spec, _read(spec, [source])))
 

@@ -441,3 +441,9 @@ def test_arrays_around_the_function_stay_usable_in_single_precision():
     result = mb.fit(build(model, {"y": Y}, ["a"], ["u"]))
     assert result.loglik == pytest.approx(mb.fit(mb.Model("y ~ (1 | g)", DATA)).loglik)
     np.testing.assert_array_equal(use()["y"], before["y"])
+
+
+def test_checks_name_arguments_and_not_coefficients():
+    data = columns("g", "x1", "x3", y=Y + 2 * X1**2)
+    result = caught(mb.fit, build(centred, data, *GLMMS["centred"][0][2:]))[0]
+    assert result.check().loc["curvature", "term"] == "x1"
