@@ -12,8 +12,9 @@ _PLAIN: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
 
 @functools.cache
-def _options(level: int) -> dict[str, Any]:
-    options = _PLAIN | {"xla_backend_optimization_level": level}
+def compiler_options(level: int) -> dict[str, Any]:
+    """Return the options for a `level` of optimisation, if this version of XLA has them."""
+    options: dict[str, Any] = _PLAIN | {"xla_backend_optimization_level": level}
     try:
         jax.jit(abs).lower(np.float32(0)).compile(options)
     except jax.errors.JaxRuntimeError:
@@ -27,6 +28,6 @@ def jit(function: Callable[..., Any], level: int = 1, **arguments: Any) -> Calla
     A `level` of optimisation of 0 suits a function that runs only a few times.
     """
     compiled = functools.cache(
-        lambda: jax.jit(function, compiler_options=_options(level), **arguments)
+        lambda: jax.jit(function, compiler_options=compiler_options(level), **arguments)
     )
     return lambda *values: compiled()(*values)

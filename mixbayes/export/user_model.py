@@ -147,9 +147,11 @@ def _labelled(source: Source, draws: Mapping[str, Array]) -> dict[str, Any]:
         for axis, (plate, size) in enumerate(zip(site.plates, site.shape)):
             # A netCDF file takes a slash for a path, and one name for one thing.
             is_usable = plate and plate not in (*source.program.sites, "chain", "draw", "obs")
-            dims.append(dim := (plate if is_usable else f"{name}_dim_{axis}").replace("/", "."))
+            dims.append(
+                dim := (str(plate) if is_usable else f"{name}_dim_{axis}").replace("/", ".")
+            )
             holder = source.arguments[name] if layout and axis == layout.axis else None
-            given = (source.labels.get(key, ()) for key in (plate, holder, name))
+            given = (source.labels.get(key or "", ()) for key in (plate, holder, name))
             if labels := next((each for each in given if len(each) == size), None):
                 coords[dim] = np.array(labels) if np.ndim(labels) == 1 else list(map(str, labels))
             coords.setdefault(dim, np.arange(size))

@@ -9,9 +9,10 @@ import numpy as np
 from numpyro.infer import hmc_util
 
 from mixbayes._arrays import Array
+from mixbayes._compile import compiler_options
 from mixbayes._errors import InputError
 from mixbayes.inference.sampling.potential import BLOCK, Potential
-from mixbayes.inference.sampling.program import Program, compiler_options
+from mixbayes.inference.sampling.program import Program
 
 TARGET_ACCEPT_PROB = 0.9
 _MAX_DEPTH = 10

@@ -11,7 +11,8 @@ from numpyro.distributions import biject_to
 from numpyro.infer.util import potential_energy
 
 from mixbayes._arrays import Array
-from mixbayes.inference.sampling.program import compiler_options, separate
+from mixbayes._compile import compiler_options
+from mixbayes.inference.sampling.program import separate
 
 BLOCK = 25
 """A call of compiled code can cost more than its work, so each does this many steps."""

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property, lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import jax
@@ -11,21 +11,9 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
 
 from mixbayes._arrays import Array
+from mixbayes._compile import compiler_options
 
 _SMALL = 16
-
-
-@cache
-def compiler_options(level: int) -> dict[str, Any]:
-    """Return XLA's options for a `level` of optimisation, from 0 for code that seldom runs."""
-    options: dict[str, Any] = {"xla_backend_optimization_level": level}
-    # The older emitters compile twice as fast. Later versions of XLA lack them.
-    quicker = options | {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: 0, compiler_options=quicker)()
-    except jax.errors.JaxRuntimeError:
-        return options
-    return quicker
 
 
 class Program:

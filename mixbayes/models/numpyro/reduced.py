@@ -110,7 +110,7 @@ class _Reduce(Messenger):
 
     def postprocess_message(self, msg: dict[str, Any]) -> None:
         name, original = msg.get("original", (msg.get("name"), msg))
-        program, drawn = self.model.source.program, msg.get("value")
+        program, drawn = self.model.source.program, msg["value"]
         if "original" in msg:
             msg["value"] = self.values[name] = self._changed(name, original, drawn)
         if msg["type"] == "plate" or name not in self.model.source.reading.function.places:

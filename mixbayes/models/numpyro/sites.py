@@ -18,7 +18,7 @@ def make_program(
     random: Sequence[str],
 ) -> Program:
     """Check the sites that were named. The program's `effects` are in the order of `random`."""
-    program = Program(function, arguments)
+    program = Program(function, dict(arguments))
     sites = program.survey()
     known = [name for name, site in sites.items() if site.kind in ("latent", "deterministic")]
     for name in (*fixed, *random):
