@@ -118,6 +118,10 @@ class Precision:
         """Return square matrices whose product C has CC' = H^-1, and is smooth in U and W."""
         return self._solver.root()
 
+    def inverse(self) -> dict[tuple[int, int], Array]:
+        """Return the blocks of H^-1 on the edges of each pair of factors."""
+        return dict(zip(self._graph.pairs, self._solver.inverse()))
+
     @cached_property
     def _reach(self) -> dict[int, list[Array]]:
         """For each factor and kind of link (i, j): the part of H^-1 U_j' in row i's group."""
@@ -125,7 +129,7 @@ class Precision:
         reach = {
             k: [np.zeros(loadings[k].shape) for _ in grouping.links] for k in self._graph.factors
         }
-        for (k, j), inverse in zip(self._graph.pairs, self._solver.inverse()):
+        for (k, j), inverse in self.inverse().items():
             bins = grouping.edges(k, j).bins
             for kind, (_, rows) in enumerate(grouping.links):
                 _add_applied(reach[k][kind], inverse, bins[kind].index, loadings[j][rows])

@@ -15,6 +15,7 @@ from mixbayes.inference.outcome import Outcome, require_estimable
 from mixbayes.inference.selection.auto.hierarchy import margins
 from mixbayes.inference.selection.auto.moves import FIXED, Key, keys_of, name_of, sides_of
 from mixbayes.inference.selection.score_tests import screen_fixed, screen_random
+from mixbayes.inference.selection.term_groups import takes_penalty
 from mixbayes.models.design import Structure
 
 # Evidence is overwhelming under this p-value, and under the second divided by the terms dropped.
@@ -78,8 +79,12 @@ def _tests(likelihood: Likelihood, refit: Fit) -> Iterator[tuple[float, float, i
     """Yield the p-value, likelihood ratio, degrees of freedom and name of each suspect term."""
     design, structure = likelihood.problem.design, refit.structure
     forecasts = {FIXED: screen_fixed(likelihood, structure, refit.params).gain}
-    for side in range(len(design.factors)):
-        forecasts[side] = screen_random(likelihood, structure, refit.params, side).gain
+    for side, factor in enumerate(design.factors):
+        forecasts[side] = (
+            screen_random(likelihood, structure, refit.params, side).gain
+            if takes_penalty(factor)
+            else np.zeros(len(factor.effects.terms))
+        )
     kept = keys_of(structure)
     for side, gains in forecasts.items():
         suspects = (k for k in range(len(gains)) if (side, k) not in kept)

@@ -14,8 +14,17 @@ from mixbayes.inference.likelihood.base import Likelihood
 from mixbayes.inference.outcome import Task
 from mixbayes.inference.penalties import Penalty, adaptive_weights, ridge_estimate
 from mixbayes.inference.problem import Params
+from mixbayes.inference.selection.auto.hierarchy import baselines, categorical, margins
 from mixbayes.inference.selection.score_tests import linearise
 from mixbayes.models.design import Design, Structure
+from mixbayes.models.terms.grouped import RandomTerm
+
+
+def takes_penalty(factor: RandomTerm) -> bool:
+    """Tell whether a factor's terms have Cholesky entries of their own, for a penalty to act on."""
+    return (
+        factor.covariance(frozenset(range(len(factor.effects.terms))), False, None).n_parameters > 0
+    )
 
 
 class TermGroups:
@@ -30,7 +39,11 @@ class TermGroups:
         index = np.arange(self.rest + 1)
         self.is_fixed = index < self.first_random
         self.is_random = ~self.is_fixed & (index < self.rest)
-        self.penalised = ~self.marks(task.keep) & (index < self.rest)
+        shrinkable = np.repeat([True, *map(takes_penalty, design.factors)], np.diff(self.starts))
+        optional = ~self.marks(task.keep) & (index < self.rest)
+        self.penalised = optional & np.append(shrinkable, False)
+        self.by_elimination = optional & ~self.penalised
+        """The random terms that may leave, though no penalty can remove them."""
         self.widths = np.array([*(len(t.columns) for side in self.sides for t in side.terms), 0])
         self.n_groups = max(factor.n_groups for factor in design.factors)
 
@@ -58,10 +71,29 @@ class TermGroups:
         slopes, fixed = np.array(pairs, int).reshape(-1, 2).T
         return slopes, fixed
 
-    def means_of(self, marks: Array) -> Array:
-        """Mark the fixed terms of the random slopes in `marks`."""
-        slopes, fixed = self.slope_pairs
-        return np.isin(np.arange(len(marks)), fixed[marks[slopes]])
+    @cached_property
+    def margin_pairs(self) -> tuple[Array, Array]:
+        """The groups of the interactions and powers, and of the terms that each needs."""
+        factors = categorical(self.problem.spec)
+        pairs = [
+            (start + k, start + margin)
+            for start, side in zip(self.starts, self.sides)
+            for k, margin in (*margins(side), *baselines(side, factors))
+        ]
+        terms, needed = np.array(pairs, int).reshape(-1, 2).T
+        return terms, needed
+
+    def needed_by(self, marks: Array, hierarchy: bool = False) -> Array:
+        """Mark the margins of the terms in `marks`; with `hierarchy`, slopes' fixed terms too."""
+        terms, needs = np.hstack([self.margin_pairs, self.slope_pairs][: 1 + hierarchy])
+        needed = np.zeros(len(marks), bool)
+        while not needed[found := needs[(marks | needed)[terms]]].all():
+            needed[found] = True
+        return needed
+
+    def completed(self, marks: Array, like: Structure, hierarchy: bool) -> Structure:
+        """Return `like`, with the terms in `marks` and all that they need in place of its own."""
+        return self.marked(marks | self.needed_by(marks, hierarchy), like)
 
     def owner(self, layout: Layout) -> Array:
         """Return the group of each parameter: a Cholesky entry belongs to its row's term."""

@@ -10,12 +10,19 @@ import numpy as np
 from mixbayes.models.effects import Effects, Term
 from mixbayes.models.errors import CorrelatedErrors
 from mixbayes.models.formula.parser import as_power
+from mixbayes.models.specification import Specification
 
 # A column whose mean is within this many standard deviations of zero counts as centred.
 _CENTRED = 0.5
 
 Monomial = frozenset[tuple[str, int]]
 """A term's variables, each with its power."""
+
+
+def categorical(spec: Specification) -> set[str]:
+    """Name the variables that the formula codes as factors."""
+    variables = spec.recipe.variables if spec.recipe else {}
+    return {source for source, variable in variables.items() if variable.levels}
 
 
 def margins(effects: Effects) -> Iterator[tuple[int, int]]:

@@ -4,7 +4,13 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 
-from mixbayes.inference.selection.auto.hierarchy import anchors, baselines, centred, margins
+from mixbayes.inference.selection.auto.hierarchy import (
+    anchors,
+    baselines,
+    categorical,
+    centred,
+    margins,
+)
 from mixbayes.inference.selection.term_groups import require_fixed_effects
 from mixbayes.models.design import Design, Structure
 from mixbayes.models.effects import Effects, bar_name
@@ -58,8 +64,7 @@ class Moves:
     ) -> None:
         self.spec, self.design, self.strata = spec, spec.design, dict(strata or {})
         self.sides = sides_of(self.design)
-        variables = spec.recipe.variables if spec.recipe else {}
-        factors = {source for source, variable in variables.items() if variable.levels}
+        factors = categorical(spec)
         links = list(_hierarchy_links(self.design, self.strata) if hierarchy else ())
         self.anchored: set[Key] = set()
         """The terms that need the constant of their block."""

@@ -16,12 +16,12 @@ from mixbayes.inference.likelihood.choose import best_likelihood
 from mixbayes.inference.likelihood.gaussian.likelihood import GaussianLikelihood
 from mixbayes.inference.newton import Solution, minimize
 from mixbayes.inference.penalties import Penalty
-from mixbayes.inference.selection.exact_e_step import expected_products
+from mixbayes.inference.selection.exact_e_step import ExpectedLoglik, expected_products
 from mixbayes.inference.selection.term_groups import residual_squares
 
 Interrupt = Callable[[Array], bool]
-QFunction = Callable[[Array, Array], float]
-"""Q(coefficients, covariance root), on the standard scale."""
+QFunction = Callable[[Array, list[Array]], float]
+"""Q(coefficients, each factor's covariance root), on the standard scale."""
 
 
 class Engine:
@@ -66,6 +66,16 @@ class Engine:
         raise NotImplementedError
 
 
+def converge(
+    engine: Engine, layout: Layout, theta: Array, penalty: Penalty | None, final: bool
+) -> Solution:
+    """Run EM on all of a layout's terms: roughly, and then to full precision if `final`."""
+    solution = engine.solve(layout, theta, penalty, lambda _: False, False)
+    return (
+        engine.solve(layout, solution.theta, penalty, lambda _: False, True) if final else solution
+    )
+
+
 class ExactEngine(Engine):
     """The closed-form E-step of a Gaussian model."""
 
@@ -77,15 +87,17 @@ class ExactEngine(Engine):
         return self.likelihood
 
     def q_function(self, layout: Layout, theta: Array) -> QFunction:
-        """Return Q in closed form."""
+        """Return Q in closed form: if the model allows, from sums that spare it the rows."""
         problem = self.likelihood.problem
+        if len(layout.blocks) > 1 or layout.parts:
+            return ExpectedLoglik(self.likelihood, layout, theta)
         products, second = expected_products(self.likelihood, layout, theta)
         n_normals = problem.n_obs + len(second) * problem.design.factors[0].n_groups
         constant = np.log(problem.rows.get("precision", 1.0)).sum() - np.trace(second)
         constant -= n_normals * np.log(2 * np.pi)
 
-        def q(coef: Array, root: Array) -> float:
-            squares = residual_squares(products, np.append(coef[:-1], root))
+        def q(coef: Array, roots: list[Array]) -> float:
+            squares = residual_squares(products, np.append(coef[:-1], roots[0]))
             return 0.5 * (constant - squares * np.exp(-2 * coef[-1])) - problem.n_obs * coef[-1]
 
         return q

@@ -7,7 +7,6 @@ import numpy as np
 from scipy import special
 
 from mixbayes._arrays import Array
-from mixbayes.inference.newton import solve_newton
 from mixbayes.inference.selection.mcem.em import Engine
 from mixbayes.inference.selection.mcem.penalised import PenalisedProblem, Point
 
@@ -21,11 +20,10 @@ class Grid:
 
     def __init__(self, penalised: PenalisedProblem) -> None:
         self._penalised, terms, full = penalised, penalised.terms, penalised.full
-        theta, owner = full.pack(penalised.mle), terms.owner(full)
-        hessian = penalised.quick.objective(full)(theta)[1]()[1]
-        cov, self._norms = solve_newton(hessian, np.eye(len(theta))), terms.norms(penalised.mle)
-        direction = theta / np.maximum(self._norms, 1e-100)[owner]
-        within = direction * ((cov * (owner[:, None] == owner)) @ direction)
+        estimate, cov = penalised.marginal(penalised.mle)
+        owner, self._norms = terms.owner(full), terms.norms(estimate)
+        direction = full.pack(estimate) / np.maximum(self._norms, 1e-100)[owner]
+        within = direction * (cov @ direction)
         self._se = np.sqrt(np.bincount(owner, within, len(self._norms)))
         self._sides = [side & terms.penalised for side in (terms.is_fixed, terms.is_random)]
 

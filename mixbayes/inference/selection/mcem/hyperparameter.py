@@ -17,10 +17,11 @@ from numpyro.infer.hmc import hmc
 from scipy import optimize, special
 
 from mixbayes._arrays import Array
-from mixbayes.inference.likelihood.quadrature.likelihood import GroupedLaplace
+from mixbayes.inference.likelihood.laplace.sparse import SparseLaplace
 from mixbayes.inference.newton import solve_newton
 from mixbayes.inference.penalties import Shape
 from mixbayes.inference.sampling.hmc import add_leading
+from mixbayes.inference.selection.mcem.monte_carlo import random_designs
 from mixbayes.inference.selection.mcem.penalised import PenalisedProblem
 from mixbayes.models.numpyro.row_model import RowModel, row_model
 
@@ -29,16 +30,24 @@ _MAX_ROUNDS = 30
 _NEGLIGIBLE = 1e-3
 
 
+class _Factor(NamedTuple):
+    """A factor's columns and groups. Parameters at `places` are the `free` entries of `root`."""
+
+    Z: Array
+    group_index: Array
+    root: Array
+    free: tuple[Array, ...]
+    places: Array
+
+
 class _Joint(NamedTuple):
     """The data and the prior. The sampler's coordinates are scaled to about unit spread."""
 
     X: Array
-    Z: Array
+    factors: list[_Factor]
     offset: Array
     rows: dict[str, Array]
     weights: Array
-    owner: Array
-    entries: tuple[Array, ...]
     theta: Array
     """The values of the parameters that are not sampled; zero for the others."""
     scale: Array
@@ -50,21 +59,25 @@ class _Joint(NamedTuple):
     """What multiplies each term's penalty."""
 
 
-def _loglik(model: RowModel, joint: _Joint, theta: jax.Array, u: jax.Array) -> jax.Array:
-    split, shape = joint.X.shape[-1], (joint.Z.shape[-1], u.shape[1])
-    root = jnp.zeros(shape).at[joint.entries].set(theta[split:])
-    base = joint.X @ theta[:split] + joint.offset
-    moves = (joint.Z * (u @ root.T)[joint.owner, None, :]).sum(axis=2)
-    points = add_leading(*(each.reshape(*joint.weights.shape, -1) for each in (base, moves)))
-    return (jax.vmap(jax.vmap(model.log_density))(points, joint.rows) * joint.weights).sum()
+def _loglik(
+    model: RowModel, joint: _Joint, theta: jax.Array, effects: list[jax.Array]
+) -> jax.Array:
+    points = joint.X @ theta[: joint.X.shape[-1]] + joint.offset
+    for factor, u in zip(joint.factors, effects):
+        root = jnp.asarray(factor.root).at[factor.free].set(theta[factor.places])
+        moves = (factor.Z * (u @ root.T)[factor.group_index, None, :]).sum(axis=2)
+        points = add_leading(points, moves)
+    return jax.vmap(model.log_density)(points, joint.rows) @ joint.weights
 
 
 def _potential(model: RowModel, shape: Shape, joint: _Joint) -> Callable[[Any], jax.Array]:
-    def potential(state: dict[str, jax.Array]) -> jax.Array:
+    def potential(state: dict[str, Any]) -> jax.Array:
         theta = joint.theta + joint.scale * state["theta"]
         norms = jnp.sqrt(theta**2 @ joint.members + 1e-30)
         energy = jnp.dot(joint.strength, shape.value(norms, joint.levels))  # type: ignore[arg-type]
-        energy += 0.5 * ((state["u"] ** 2).sum() + (state["theta"] ** 2 * (joint.scale == 0)).sum())
+        energy += 0.5 * sum(
+            (u**2).sum() for u in [*state["u"], state["theta"] * (joint.scale == 0)]
+        )
         energy -= _loglik(model, joint, theta, state["u"])
         return jnp.where((norms <= joint.radius).all(), energy, jnp.inf)
 
@@ -135,6 +148,7 @@ class _Prior:
         return estimate, float(special.logsumexp(ratios) - np.log(len(ratios)))
 
 
+@np.errstate(divide="ignore")  # A side with no term to penalise has a parameter of zero.
 def estimate_lambdas(
     penalised: PenalisedProblem, grids: list[Array], max_iter: int
 ) -> tuple[tuple[float, float], pd.DataFrame, bool]:
@@ -144,20 +158,24 @@ def estimate_lambdas(
     # An infinite adaptive weight pins its term at zero.
     pinned = (penalised.kind == "alasso") & terms.penalised & (terms.norms(penalised.mle) < 1e-6)
     pinned |= terms.penalised & ~penalised.inside
+    # Margins are free beside the terms that need them.
+    spared = terms.needed_by(penalised.inside & ~pinned)
+    pinned &= ~spared
+    has_prior = terms.penalised & ~pinned & ~spared
     priors = [
-        _Prior(penalised, members & terms.penalised & ~pinned, grid)
+        _Prior(penalised, members & has_prior, grid)
         for members, grid in zip((terms.is_fixed, terms.is_random), grids)
     ]
     family, sampled = owner == terms.rest, (owner != terms.rest) & ~pinned[owner]
-    hessian = penalised.quick.objective(layout)(theta)[1]()[1]
+    hessian = penalised.hessian
     family_cov = solve_newton(hessian, np.eye(len(theta)))[family][:, family]
     joint, u = _lay_out(penalised, theta, priors)
     spread = np.minimum(np.abs(hessian.diagonal()) ** -0.5, 0.5)
-    model, family_values = row_model(problem.family, problem.rows), theta[family]
+    model, family_values = row_model(layout.family, problem.rows), theta[family]
 
     log_lambdas, rows, calm = np.log([grid[0] for grid in grids]), [], 0
     for iteration in range(min(max_iter, _MAX_ROUNDS)):
-        levels = penalised.levels(tuple(np.exp(log_lambdas))) * ~pinned
+        levels = penalised.levels(tuple(np.exp(log_lambdas))) * has_prior
         slope = (penalised.scale * levels)[owner] * (not penalised.shape.concave)
         scale, fixed = sampled / (1 / spread + slope), np.zeros(len(theta))
         fixed[family] = family_values
@@ -184,23 +202,27 @@ def estimate_lambdas(
 
 def _lay_out(
     penalised: PenalisedProblem, theta: Array, priors: list[_Prior]
-) -> tuple[_Joint, Array]:
+) -> tuple[_Joint, list[Array]]:
     """Return the arrays of the joint density, and the random effects to start from."""
     problem, layout = penalised.task.problem, penalised.full
-    grouped = GroupedLaplace(problem)
-    integrand = grouped.integrand(layout)
-    coef, (root,) = layout.split(theta)
-    padded, radius = integrand.padded, np.full(len(penalised.weights), np.inf)
+    likelihood, (coef, roots) = SparseLaplace(problem), layout.split(theta)
+    X = likelihood.fixed_design(layout.coef, np.arange(problem.n_obs))
+    places = np.arange(layout.n_coef, layout.size)
+    factors = [
+        _Factor(Z, factor.group_index, root, block.free, places[span])
+        for factor, Z, root, (block, span) in zip(
+            problem.design.factors, random_designs(problem, layout), roots, layout.spans()
+        )
+    ]
+    radius = np.full(len(penalised.weights), np.inf)
     for prior in priors:
         radius[prior.members] = prior.radius
     joint = _Joint(
-        integrand.X,
-        integrand.Z,
-        integrand.offset,
-        grouped.rows,
-        grouped.weights,
-        padded.owner,
-        layout.blocks[0].free,
+        X,
+        factors,
+        likelihood.predictors(X, 0 * coef),
+        problem.rows,
+        np.array(problem.weights),
         theta,
         theta,
         (penalised.terms.owner(layout)[:, None] == np.arange(len(radius))).astype(float),
@@ -208,4 +230,5 @@ def _lay_out(
         radius,
         penalised.scale,
     )
-    return joint, integrand.mode(coef, root).u
+    projections = penalised.quick.working_model(layout, coef, roots).projections
+    return joint, [projection.residual @ root for projection, root in zip(projections, roots)]

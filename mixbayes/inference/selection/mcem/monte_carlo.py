@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
-from mixbayes._arrays import Array, chunks, times
+from mixbayes._arrays import Array, chunks
 from mixbayes.inference.layout import Layout
 from mixbayes.inference.likelihood.base import Likelihood
 from mixbayes.inference.likelihood.laplace.sparse import SparseLaplace
@@ -26,6 +26,7 @@ class SampledEngine(Engine):
     """The Monte Carlo E-step. A sample serves until the estimate has moved too far from it."""
 
     name = "Monte Carlo EM"
+    likelihood: GroupedLaplace | SparseLaplace
 
     def __init__(
         self, problem: Problem, seed: int, tolerance: float, max_draws: int, max_iter: int
@@ -39,7 +40,7 @@ class SampledEngine(Engine):
             likelihood = SparseLaplace(problem)
             self._sampler = JointSampler(likelihood, seed)
         super().__init__(likelihood, max_iter)
-        self._regularise, self._tolerance = likelihood.regularise, tolerance
+        self._tolerance = tolerance
         self._max_draws, self._n_draws = max_draws, _FIRST_DRAWS
         self._sample: Sample | None = None
 
@@ -62,7 +63,7 @@ class SampledEngine(Engine):
         A `final` estimate must also stay put under a fresh sample from chains that have mixed.
         """
         self.chains, self.diagnostics = {}, {}
-        if not layout.n_covariance:
+        if not _has_effects(layout):
             return super().solve(layout, theta, penalty, interrupt, final)
         tolerance, allowed = self._tolerance * (1 if final else 2), self._allowed(layout)
         n_draws, error = min(max(self._n_draws, _FINAL_DRAWS * final), allowed), 0.0
@@ -109,7 +110,7 @@ class SampledEngine(Engine):
         self, sample: Sample, theta: Array, penalty: Penalty | None, stop: Interrupt, final: bool
     ) -> Solution:
         solution = minimize(
-            self._regularise(sample.layout, sample.objective()),
+            self.likelihood.regularise(sample.layout, sample.objective()),
             theta,
             penalty,
             exact=False,
@@ -151,7 +152,7 @@ class SampledEngine(Engine):
     def reporter(self, layout: Layout, theta: Array) -> Likelihood:
         """Return a likelihood for the final estimate: by sampling, if no other is accurate."""
         self._sample = None
-        exact = self.likelihood.problem.family.is_gaussian or not layout.n_covariance
+        exact = self.likelihood.problem.family.is_gaussian or not _has_effects(layout)
         if exact or not isinstance(self._sampler, JointSampler):
             return super().reporter(layout, theta)
         n_draws = min(2 * _FINAL_DRAWS, self._allowed(layout))
@@ -161,23 +162,44 @@ class SampledEngine(Engine):
 
     def q_function(self, layout: Layout, theta: Array) -> QFunction:
         """Return Q as the average over one set of draws."""
-        assert isinstance(self._sampler, GroupSampler)
-        sample = self._sampler.draw(layout, theta, min(_Q_DRAWS, self._allowed(layout)))
-        integrand, (u,) = sample.integrand, sample.effects()
-        (n_groups, width, n_draws), K = u.shape, integrand.n_predictors
-        constant = -0.5 * ((u**2).sum() / n_draws + n_groups * width * np.log(2 * np.pi))
-        constant += integrand.density.constant
+        likelihood, problem = self.likelihood, self.likelihood.problem
+        draws = [np.zeros((factor.n_groups, 0, 1)) for factor in problem.design.factors]
+        if _has_effects(layout):
+            draws = self._sampler.draw(
+                layout, theta, min(_Q_DRAWS, self._allowed(layout))
+            ).effects()
+        X = likelihood.fixed_design(layout.coef, np.arange(problem.n_obs))
+        Z, density = random_designs(problem, layout), likelihood.density(layout.family)
+        n_draws = draws[0].shape[2]
+        log_prior = -0.5 * sum((u**2).sum() + u.size * np.log(2 * np.pi) for u in draws)
+        per_row = n_draws * max(X.shape[1], *(u.shape[1] for u in draws))
 
-        def q(coef: Array, root: Array) -> float:
-            base = (times(integrand.X, coef) + integrand.offset).reshape(-1, K)
-            loadings, total = times(integrand.Z, root), 0.0
-            for part in integrand.padded.parts(K * n_draws, whole=False, numbers=2**16):
-                effects = part.spread(u[part.groups])
-                points = integrand.points(base[part.cells], loadings[part.span] @ effects)
-                total += integrand.density.at_nodes(points, part.cells)[0].sum()
-            return constant + total / n_draws
+        def q(coef: Array, roots: list[Array]) -> float:
+            base, total = likelihood.predictors(X, coef), log_prior
+            for rows in chunks(problem.n_obs, per_row, 2**17):
+                points = base[rows, :, None].repeat(n_draws, axis=2)
+                for factor, z, root, u in zip(problem.design.factors, Z, roots, draws):
+                    points[:, : z.shape[1]] += z[rows] @ root @ u[factor.group_index[rows]]
+                total += density.at_nodes(points, rows)[0].sum()
+            return density.constant + total / n_draws
 
         return q
+
+
+def random_designs(problem: Problem, layout: Layout) -> list[Array]:
+    """Return each factor's (row, predictor, effect) array, up to the last predictor it moves."""
+    designs = []
+    for k, (factor, block) in enumerate(zip(problem.design.factors, layout.blocks)):
+        slots = factor.effects.slots[block.columns]
+        moves = np.arange(slots.max(initial=0) + 1)[:, None] == slots
+        designs.append(
+            (problem.Z(k, columns=block.columns)[:, None] * moves) @ block.basis[block.columns]
+        )
+    return designs
+
+
+def _has_effects(layout: Layout) -> bool:
+    return any(block.size for block in layout.blocks)
 
 
 def _errors(sample: Sample, solution: Solution, penalty: Penalty | None) -> tuple[float, Array]:

@@ -21,8 +21,9 @@ from mixbayes.inference.likelihood.choose import quick_likelihood
 from mixbayes.inference.likelihood.gaussian.likelihood import GaussianLikelihood
 from mixbayes.inference.outcome import Outcome, Task, require_estimable
 from mixbayes.inference.problem import Params
-from mixbayes.inference.selection.mcem.em import Engine, ExactEngine
+from mixbayes.inference.selection.mcem.em import Engine, ExactEngine, converge
 from mixbayes.inference.selection.mcem.penalised import PenalisedProblem, Point
+from mixbayes.inference.selection.mcem.relaxation import relax
 from mixbayes.inference.selection.mcem.tuning import tune
 from mixbayes.inference.selection.mcem.working_set import WorkingSet
 from mixbayes.inference.selection.term_groups import read_levels, require_fixed_effects
@@ -90,18 +91,15 @@ def select_mcem(
     if adaptive_weights == "ridge" and penalty != "alasso":
         raise InputError("adaptive_weights applies only to penalty='alasso'.")
     problem, design = task.problem, task.problem.design
-    if criterion not in ("ebic", "bic") and (len(design.factors) > 1 or design.errors.terms):
-        raise InputError(
-            f"criterion={criterion!r} is for one grouping factor, with no error structure. "
-            "Use the default criterion."
-        )
+    if criterion == "re" and design.correlations:
+        raise InputError("criterion='re' needs independent errors. Use another criterion.")
     check_flag("hierarchy", hierarchy)
     if hierarchy:
         require_fixed_effects(design)
     quick = quick_likelihood(problem)
     engine = _make_engine(task, quick, e_step, mc_tolerance, max_draws, max_iter)
     rough = engine if problem.family.is_gaussian and e_step != "sample" else Engine(quick, max_iter)
-    working = WorkingSet(task, quick)
+    working, relaxed = WorkingSet(task, quick), [each is None for each in given]
 
     fit, n_missing = working.grow()
     for rounds_left in range(_MAX_ROUNDS)[::-1]:
@@ -110,12 +108,13 @@ def select_mcem(
             working, fit.structure, mle, penalty, adaptive_weights, hierarchy
         )
         search = tune(penalised, rough, engine, criterion, given, n_lambdas)
-        final = _finish(working, penalised, engine, search.best)
-        excess = _violations(working, penalised, final)
+        chosen = _finish(working, penalised, engine, search.best, not any(relaxed))
+        excess = _violations(working, penalised, chosen)
         if not rounds_left or not (wider := working.admit(fit, -excess)):
             break
         fit = wider
 
+    final, share = relax(penalised, engine, chosen, relaxed) if any(relaxed) else (chosen, 1.0)
     notes = list(search.notes)
     if not mle_converged:
         notes.append(ConvergenceWarning("The unpenalised fit behind the path did not converge."))
@@ -139,9 +138,9 @@ def select_mcem(
         final.params,
         engine.reporter(layout, layout.pack(final.params)),
         final.converged and not notes,
-        search.path_to(final),
+        search.path_to(chosen),
         dict(zip(("lambda_fixed", "lambda_random"), final.lambdas))
-        | {"n_working_terms": int(penalised.inside.sum())}
+        | {"lambda_relaxation": share, "n_working_terms": int(penalised.inside.sum())}
         | ({"ranks": ranks} if ranks else {})
         | search.diagnostics,
         notes,
@@ -151,11 +150,13 @@ def select_mcem(
     return _with_diagnostics(outcome, engine, mc_tolerance)
 
 
-def _finish(working: WorkingSet, penalised: PenalisedProblem, engine: Engine, best: Point) -> Point:
-    """Take the chosen point to full precision, at the ranks that suit the terms it kept."""
+def _finish(
+    working: WorkingSet, penalised: PenalisedProblem, engine: Engine, best: Point, final: bool
+) -> Point:
+    """Give the best point the ranks that suit its terms, and full precision if it is `final`."""
     if fit := working.reranked(best.structure, best.params):
         best = replace(best, structure=fit.structure, params=fit.params)
-    return penalised.solve(engine, best.lambdas, best, final=True)
+    return penalised.solve(engine, best.lambdas, best, final) if fit or final else best
 
 
 def _violations(working: WorkingSet, penalised: PenalisedProblem, point: Point) -> Array:
@@ -189,11 +190,9 @@ def _unpenalised(task: Task, engine: Engine, rough: Fit, final: bool) -> tuple[P
     """Run EM from the Laplace fit."""
     layout = Layout(task.problem, rough.structure)
     theta = layout.pack(engine.likelihood.start_from(rough))
-    for precise in (False, True)[: 1 + final]:
-        solution = engine.solve(layout, theta, None, lambda _: False, precise)
-        theta = solution.theta
-        task.tick()
-    return layout.unpack(theta), solution.converged
+    solution = converge(engine, layout, theta, None, final)
+    task.tick()
+    return layout.unpack(solution.theta), solution.converged
 
 
 def _with_diagnostics(outcome: Outcome, engine: Engine, tolerance: float) -> Outcome:

@@ -93,7 +93,7 @@ class _Scorer:
         if criterion not in _PENALTIES:
             theta = penalised.full.pack(penalised.mle)
             self._q = engine.q_function(penalised.full, theta)
-            (self._reference,) = penalised.full.split(theta)[1]
+            self._references = penalised.full.split(theta)[1]
 
     def _loglik(self, point: Point) -> float:
         """Return what a point's terms reach without a penalty.
@@ -127,11 +127,14 @@ class _Scorer:
                 _PENALTIES[self._criterion](problem.design, point.structure) - 2 * values["loglik"]
             )
         else:
-            root = _aligned(params.roots[0][full.blocks[0].columns], self._reference)
+            roots = [
+                _aligned(root[block.columns], reference)
+                for root, block, reference in zip(params.roots, full.blocks, self._references)
+            ]
             value = penalised.layout(point.structure).size * (
                 2 if self._criterion == "icq_aic" else np.log(terms.n_groups)
             )
-            value -= 2 * (self._q(params.coef[full.coef], root) + problem.log_jacobian)
+            value -= 2 * (self._q(params.coef[full.coef], roots) + problem.log_jacobian)
         return Step(point.structure, params, float(value), point.converged, values)
 
 

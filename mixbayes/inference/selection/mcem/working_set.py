@@ -16,9 +16,9 @@ from mixbayes._errors import InputError
 from mixbayes.inference.likelihood.base import Fit, Likelihood
 from mixbayes.inference.outcome import Task, require_estimable
 from mixbayes.inference.problem import Params
-from mixbayes.inference.selection.auto.hierarchy import anchors
+from mixbayes.inference.selection.auto.hierarchy import anchors, margins
 from mixbayes.inference.selection.score_tests import screen_fixed, screen_random
-from mixbayes.inference.selection.term_groups import TermGroups
+from mixbayes.inference.selection.term_groups import TermGroups, takes_penalty
 from mixbayes.models.design import Design, Structure
 from mixbayes.models.terms.grouped import RandomTerm
 
@@ -43,7 +43,7 @@ def is_crowded(factor: RandomTerm, terms: frozenset[int]) -> bool:
     columns = factor.effects.columns(terms)
     if factor.rank is not None or len(columns) * (len(columns) + 1) / 2 <= max(factor.n_groups, 6):
         return False
-    return bool(factor.may_correlate[np.ix_(columns, columns)].all())
+    return takes_penalty(factor) and bool(factor.may_correlate[np.ix_(columns, columns)].all())
 
 
 class WorkingSet:
@@ -57,8 +57,8 @@ class WorkingSet:
     def grow(self) -> tuple[Fit, int]:
         """Add the terms that pass lenient tests, until a round finds none that is clear.
 
-        The terms of the error structure, which take no penalty, are then chosen by BIC. Return
-        the fit, and the number of clear terms that there was no room for.
+        The terms that take no penalty, such as those of the error structure, are then chosen by
+        BIC. Return the fit, and the number of clear terms that there was no room for.
         """
         fit = self._fit(self._first(), None)
         n_candidates = np.bincount(self._side, self.terms.penalised)[self._side].clip(1)
@@ -71,7 +71,7 @@ class WorkingSet:
                 passing &= self.terms.is_fixed
             wider = self.admit(fit, np.where(passing, p_values, np.nan))
             if wider is None or not clear.any():
-                return self._descend(wider or fit, self._fewer_errors), int(clear.sum())
+                return self._descend(wider or fit, self._fewer_unpenalised), int(clear.sum())
             fit = wider
 
     def _first(self) -> Structure:
@@ -80,22 +80,25 @@ class WorkingSet:
         whole = min(_MAX_WHOLE_FIXED, max(problem.n_obs / 20, min(20, problem.n_obs / 2)))
         random = []
         for factor, terms, kept in zip(self._design.factors, full.random, keep.random):
-            if len(factor.effects.names) > _MAX_WHOLE_RANDOM or is_crowded(factor, terms):
+            is_wide = len(factor.effects.names) > _MAX_WHOLE_RANDOM and takes_penalty(factor)
+            if is_wide or is_crowded(factor, terms):
                 terms = kept | {k for k in terms if factor.effects.terms[k].is_intercept}
             random.append(terms)
         fixed = full.fixed if problem.n_fixed <= whole else keep.fixed
         first = replace(full, fixed=fixed, random=tuple(random))
-        marks = self.terms.marks(first)
-        first = self.terms.marked(marks | self.terms.means_of(marks), first)
+        first = self.terms.completed(self.terms.marks(first), first, hierarchy=True)
         require_estimable(problem, first)
         return first
 
     def outside(self, structure: Structure, params: Params) -> Outside:
-        """Test every term that `structure` leaves out."""
+        """Test every term that `structure` leaves out, unless elimination has settled it."""
         terms, (gain, *fixed) = self.terms, screen_fixed(self.quick, structure, params)
         widths = np.split(terms.widths, terms.starts[1:])
         sides = [(special.chdtrc(widths[0], gain.clip(0)), *fixed, widths[0])]
         for k, (root, width) in enumerate(zip(params.roots, widths[1:])):
+            if not takes_penalty(self._design.factors[k]):
+                sides.append((np.ones(len(width)), *np.zeros((3, len(width)))))
+                continue
             scores = screen_random(self.quick, structure, params, k)
             row = width * (1 + _dimension(root) * (scores.pull > 0))
             tails = special.chdtrc([width, row], [scores.alone, scores.gain]).min(axis=0)
@@ -117,9 +120,7 @@ class WorkingSet:
         if (marks == before).all():
             return None
         try:
-            wider = self._fit(
-                terms.marked(marks | terms.means_of(marks), fit.structure), fit.params
-            )
+            wider = self._fit(terms.completed(marks, fit.structure, hierarchy=True), fit.params)
         except InputError:
             # Among more columns than rows, some sets are collinear or fit exactly.
             return None
@@ -144,10 +145,12 @@ class WorkingSet:
                 if 1 <= other <= highest:
                     yield replace(structure, ranks=(*ranks[:k], other, *ranks[k + 1 :]))
 
-    def _fewer_errors(self, structure: Structure) -> Iterator[Structure]:
-        needed = {
-            anchor for k, anchor in anchors(self._design.errors).items() if k in structure.errors
-        }
+    def _fewer_unpenalised(self, structure: Structure) -> Iterator[Structure]:
+        terms, marks, errors = self.terms, self.terms.marks(structure), self._design.errors
+        for k in np.flatnonzero(marks & terms.by_elimination & ~terms.needed_by(marks)).tolist():
+            yield terms.marked(marks & (np.arange(len(marks)) != k), structure)
+        pairs = (*anchors(errors).items(), *margins(errors))
+        needed = {other for k, other in pairs if k in structure.errors}
         for k in sorted(structure.errors - self.task.keep.errors - needed):
             yield replace(structure, errors=structure.errors - {k})
 

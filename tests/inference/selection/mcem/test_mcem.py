@@ -110,8 +110,7 @@ def test_q_is_the_expected_complete_data_likelihood(model):
     sampled = SampledEngine(problem, 0, 0.05, 4096, 10).q_function(layout, theta)
 
     def at(q, theta):
-        coef, (root,) = layout.split(theta)
-        return q(coef, root)
+        return q(*layout.split(theta))
 
     # The maximum likelihood estimate is a fixed point of EM.
     assert np.abs(gradient(lambda x: at(exact, x), theta)).max() < 0.01
