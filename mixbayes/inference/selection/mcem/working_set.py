@@ -184,7 +184,7 @@ def bic_penalty(design: Design, structure: Structure) -> float:
     """
     columns = design.fixed.columns(structure.fixed), design.errors.columns(structure.errors)
     return np.log(design.n_obs) * sum(map(len, columns)) + sum(
-        max(np.log(factor.n_groups), 2.0) * structure.covariance(design, k).n_parameters
+        max(np.log(factor.n_groups), 2.0) * structure.covariance(design, k).df
         for k, factor in enumerate(design.factors)
     )
 
