@@ -12,8 +12,8 @@ from mixbayes.inference.criteria import n_parameters
 from mixbayes.inference.likelihood.base import Fit, Likelihood
 from mixbayes.inference.likelihood.choose import quick_likelihood
 from mixbayes.inference.outcome import Outcome, require_estimable
-from mixbayes.inference.selection.auto.hierarchy import margins
 from mixbayes.inference.selection.auto.moves import FIXED, Key, keys_of, name_of, sides_of
+from mixbayes.inference.selection.hierarchy import margins
 from mixbayes.inference.selection.score_tests import screen_fixed, screen_random
 from mixbayes.inference.selection.term_groups import takes_penalty
 from mixbayes.models.design import Structure

@@ -14,7 +14,7 @@ from mixbayes.inference.likelihood.base import Likelihood
 from mixbayes.inference.outcome import Task
 from mixbayes.inference.penalties import Penalty, adaptive_weights, ridge_estimate
 from mixbayes.inference.problem import Params
-from mixbayes.inference.selection.auto.hierarchy import baselines, categorical, margins
+from mixbayes.inference.selection.hierarchy import baselines, categorical, margins
 from mixbayes.inference.selection.score_tests import linearise
 from mixbayes.models.design import Design, Structure
 from mixbayes.models.terms.grouped import RandomTerm

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 
-from mixbayes.inference.selection.auto.hierarchy import (
+from mixbayes.inference.selection.hierarchy import (
     anchors,
     baselines,
     categorical,

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mixbayes.inference.problem import Params
-from mixbayes.inference.selection.auto.hierarchy import anchors
+from mixbayes.inference.selection.hierarchy import anchors
 from mixbayes.models.design import Structure
 from mixbayes.models.effects import Column, Effects, Term
 from mixbayes.models.formula.encoding import Variable, level_codes

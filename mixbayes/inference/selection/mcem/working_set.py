@@ -16,7 +16,7 @@ from mixbayes._errors import InputError
 from mixbayes.inference.likelihood.base import Fit, Likelihood
 from mixbayes.inference.outcome import Task, require_estimable
 from mixbayes.inference.problem import Params
-from mixbayes.inference.selection.auto.hierarchy import anchors, margins
+from mixbayes.inference.selection.hierarchy import anchors, margins
 from mixbayes.inference.selection.score_tests import screen_fixed, screen_random
 from mixbayes.inference.selection.term_groups import TermGroups, takes_penalty
 from mixbayes.models.design import Design, Structure
