@@ -51,7 +51,7 @@ def run(function, seed):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", mb.MixbayesWarning)
-    count = int(sys.argv[1]) if sys.argv[1:] else 20
+    count = int(sys.argv[1]) if sys.argv[1:] else 15
     header("Model", "Data sets", "Exact %", "Converged %", "Median CPU seconds")
     for function in (heavy_tails, detection_limit):
         exact, converged, seconds = np.transpose(

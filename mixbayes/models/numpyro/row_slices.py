@@ -31,7 +31,10 @@ abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e
 ceil clamp convert_element_type cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt
 igamma igammac integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg nextafter
 not or polygamma pow regularized_incomplete_beta rem round rsqrt select_n sign sin sinh sqrt square
-stop_gradient sub tan tanh xor"""
+stop_gradient sub tan tanh xor zeta
+acospi asinpi atan2pi atanpi bitcast_convert_type cospi eq_to exp2m1 fma fmuladd le_to log2 log2p1
+lt_to one_minus_square polynomial reduce_precision shift_left
+shift_right_arithmetic shift_right_logical sinpi tanpi"""
 # The most elements that all rows together may need of one array.
 _MAX_ELEMENTS = 2**27
 _SMALL = 64
