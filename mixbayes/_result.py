@@ -558,7 +558,8 @@ class Result(Recorded):
         chains : int, optional
             For NUTS, the number of chains: by default 4.
         target_accept_prob : float, optional
-            For NUTS. A value nearer to 1 takes smaller steps, which can cure divergences.
+            For NUTS; 0.85 by default. A value nearer to 1 takes smaller steps, which can cure
+            divergences.
         seed : int
             Fixes the draws.
 
@@ -599,7 +600,9 @@ class Result(Recorded):
         Returns
         -------
         callable
-            A function of no arguments, for ``numpyro.infer.MCMC`` or ``SVI``.
+            A function that needs no arguments, for ``numpyro.infer.MCMC`` or ``SVI``. Its effects
+            are non-centred. Under ``Predictive``, or called with ``y=None``, it draws new
+            responses for the same rows.
         """
         from mixbayes.export.user_model import reduced_model
         from mixbayes.inference.sampling.posterior import BayesianModel

@@ -14,7 +14,7 @@ from mixbayes._errors import InputError
 from mixbayes.inference.sampling.potential import BLOCK, Potential
 from mixbayes.inference.sampling.program import Program
 
-TARGET_ACCEPT_PROB = 0.9
+TARGET_ACCEPT_PROB = 0.85
 _MAX_DEPTH = 10
 
 

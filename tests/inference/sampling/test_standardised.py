@@ -11,6 +11,7 @@ from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS
 
 import mixbayes as mb
+from mixbayes.inference.sampling.standardised import StandardisedModel
 
 PRIORS = {"Intercept": dist.Normal(), "x1": dist.Normal(), "sd": dist.HalfNormal()}
 ROWS = {
@@ -52,6 +53,21 @@ def test_the_posterior_is_that_of_plain_nuts(family, factors):
                 a, b = (1.0 * (each < cut) for each in pair)
                 variance = sum(x.var((0, 1)) / effective_sample_size(x) for x in (a, b))
                 assert (abs((a - b).mean((0, 1))) < 4 * np.sqrt(variance)).all(), name
+
+
+@pytest.mark.parametrize(
+    "options", [{"weights": "w"}, {"correlation": "ar1(t | g)", "dispersion": "~ x2"}]
+)
+def test_integrated_effects_are_exactly_standard_normal(data, options):
+    data["t"] = data.groupby("g").cumcount()
+    result = mb.fit(mb.Model("y ~ x1 + offset(x3) + (x1 | g) + (1 | h)", data, **options))
+    random = np.random.default_rng(0)
+    with jax.enable_x64(True):
+        potential = StandardisedModel(result._record, None).potential()
+        points = potential.start + random.normal(0, 0.5, (5, len(potential.start)))
+        noise = random.normal(size=(5, 80))
+        rise = potential._map(points, noise)[0] - potential(points)[0]
+    np.testing.assert_allclose(rise, (noise**2).sum(axis=1) / 2, rtol=1e-7)
 
 
 def test_the_options_take_effect_and_every_group_is_exported(data):
