@@ -122,6 +122,7 @@ def select(
         The size of a penalty's grid.
     lambda_fixed, lambda_random : float or sequence of float
         For ``"mcem"``: penalty parameters, on the standardised scale, in place of the grids.
+        Unlike chosen ones, they are not relaxed for the final estimates.
     e_step : {"auto", "exact", "sample"}
         For ``"mcem"``. By default a Gaussian model's E-step is exact, and any other's is sampled.
     mc_tolerance : float
