@@ -7,6 +7,7 @@ import numpyro.distributions as dist
 import pytest
 from helpers import caught, grouped
 from numpyro import param, sample
+from scipy import stats
 
 import mixbayes as mb
 
@@ -71,6 +72,14 @@ def test_a_scale_is_the_effects_spread(tmp_path):
     assert mb.load(tmp_path / "r").family_params == ours.family_params
 
 
+def test_a_known_spread_for_each_group_is_kept():
+    result = mb.fit(build(lambda g, x: plated("z", dist.Normal(0, np.exp(OWN)))[g]))
+    (a, b), g, variance = result.fixed, DATA.g.to_numpy(), result.family_params["sigma"] ** 2
+    cov = (g[:, None] == g) * np.exp(2 * OWN[g]) + variance * np.eye(len(g))
+    expected = stats.multivariate_normal(a + b * DATA.x1, cov).logpdf(DATA.y)
+    assert result.loglik == pytest.approx(expected, abs=1e-4)
+
+
 def standard(name):
     return sample(name, dist.Normal(0, 1))
 
@@ -81,7 +90,6 @@ def standard(name):
         (lambda g, x: own(g - 1) + standard("z"), {"data": DATA.eval("g = g + 1")}, "own numbers"),
         (lambda g, x: jnp.ones(30).cumsum()[g] + standard("z"), {}, "too short"),
         (lambda g, x: (z := plated("z", dist.Normal()))[g] - z.mean(), {}, "mixes rows or groups"),
-        (lambda g, x: plated("z", dist.Normal(0, np.exp(OWN)))[g], {}, "same spread"),
         (lambda g, x: sample("z", dist.Normal(0, positive("sigma", 1.0))), {}, "on 'sigma'"),
         (lambda g, x: param("t", 1.0) * standard("z"), {"fixed": ["a", "b", "t"]}, "'t' cannot"),
         (
