@@ -47,6 +47,7 @@ def fit(
     Result
     """
     spec = unwrap(model)
+    spec.design.require_one_correlation("A fit")
     record = run_fit(spec, Structure.full(spec.design), method, reml, options, seed, progress)
     issue(record.notes)
     return from_record(record)

@@ -39,7 +39,12 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     add("--link", help="logit, probit or cloglog, for a binary or ordinal response")
     add("--weights", metavar="COLUMN", help="the column that holds weights")
     add("--dispersion", metavar="FORMULA", help="a model for the log of the spread: '~ x'")
-    add("--correlation", metavar="TERM", help="correlated errors: 'ar1(visit | subject)'")
+    add(
+        "--correlation",
+        metavar="TERM",
+        action="append",
+        help="correlated errors: 'ar1(visit | subject)', or cs, toep or us; repeat it for a choice",
+    )
     add("--zero-inflation", metavar="FORMULA", help="a logit model for extra zeros: '~ 1'")
     add("--cuts", type=_times, metavar="T,T", help="where a survival model's hazard changes")
 

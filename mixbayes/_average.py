@@ -241,6 +241,7 @@ def average(
     check_flag("hierarchy", hierarchy)
     check_level(level)
     spec = unwrap(model)
+    spec.design.require_one_correlation("An average")
     method = partial(average_models, hierarchy=hierarchy, prior=prior, level=level)
     posterior = run_method(
         method, spec, read_keep(spec.design, keep), {}, seed, progress, "Averaging"

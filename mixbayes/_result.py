@@ -132,9 +132,10 @@ class Result(Recorded):
     def family_params(self) -> dict[str, Any]:
         """The family's own parameters by name, and ``rho`` of correlated errors."""
         params = parameters.family_params(self._record)
+        labels = parameters.parameter_labels(self._record)
         return {
             name: value.copy() if value.ndim else float(value) for name, value in params.items()
-        }
+        } | {name: pd.Series(params[name], each, copy=True) for name, each in labels.items()}
 
     @property
     def dispersion(self) -> pd.Series | None:

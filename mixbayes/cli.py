@@ -79,6 +79,8 @@ def _analyse(arguments: argparse.Namespace) -> Any:
     for note in notes:
         warnings.warn(note, stacklevel=1)
     options = {name: getattr(arguments, name) for name in OPTIONS}
+    if len(options["correlation"] or ()) == 1:
+        (options["correlation"],) = options["correlation"]
     spec = unwrap(mb.Model(arguments.formula, data, **options))
     model = wrap(replace(spec, notes=(*notes, *spec.notes)))
     result = _run(arguments, model, list(data.columns))

@@ -69,7 +69,7 @@ class MixedSelector(BaseEstimator):
         link: str | None = None,
         weights: str | None = None,
         dispersion: str | None = None,
-        correlation: str | None = None,
+        correlation: str | list[str] | None = None,
         zero_inflation: str | None = None,
         cuts: Sequence[float] | None = None,
         penalty: str | None = None,

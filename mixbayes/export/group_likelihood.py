@@ -61,11 +61,10 @@ class GroupLikelihood:
         spec = self._record.spec
         factors, linked = list(spec.design.factors), [factor.name for factor in kept]
         if spec.design.correlations and spec.recipe and spec.data is not None:
-            series = ErrorFormulas.parse(spec.options).group
             no_effects = Effects(np.zeros((spec.design.n_obs, 0)), ())
-            factors.append(
-                make_factor(series, spec.recipe.labels(series, spec.data), no_effects, [])
-            )
+            for group in dict.fromkeys(s.group for s in ErrorFormulas.parse(spec.options).series):
+                labels = spec.recipe.labels(group, spec.data)
+                factors.append(make_factor(group, labels, no_effects, []))
         for factor in sorted(factors, key=lambda factor: factor.n_groups):
             if all(each.is_within(factor) for each in kept) and self._holds_series(factor):
                 return factor

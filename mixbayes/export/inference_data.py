@@ -247,8 +247,8 @@ def _parameters(record: Record, draws: Draws) -> xr.Dataset:
     for name, safe in family_names(record).items():
         values = draws.family[name]
         dims = tuple(f"{safe}_dim_{k}" for k in range(values.ndim - 1))
-        for part in design.predictors(record.structure.errors):
-            if part.name == name:
+        for part in design.parts(record.structure.errors):
+            if part.name == name and dims:
                 dims, coords[f"{name}_term"] = (f"{name}_term",), part.labels
         variables[safe] = (dims, values)
     for k, (factor, root, group) in enumerate(

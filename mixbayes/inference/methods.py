@@ -112,6 +112,7 @@ def read_keep(design: Design, keep: str | Iterable[str] | None) -> Structure:
                 raise InputError(f"keep names {name!r}, which is not a grouping factor. {hint}")
             factor = design.factors[k]
             random[k] |= _terms(factor.effects, effects, f"a random term of {factor.name!r}")
+    design.require_one_correlation("keep", errors)
     correlated = (True,) * len(random)
     return Structure(frozenset(fixed), tuple(map(frozenset, random)), correlated, frozenset(errors))
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mixbayes._arrays import Array
+from mixbayes._errors import InputError, listing
 from mixbayes.models.covariances.correlation import Correlation
 from mixbayes.models.covariances.unstructured import Unstructured
 from mixbayes.models.effects import Effects
@@ -53,10 +54,23 @@ class Design:
 
     def correlated(self, kept: Collection[int] | None = None) -> list[CorrelatedErrors]:
         """Return the correlations among those terms. A model that is fitted has at most one."""
-        pairs = enumerate(self.correlations, len(self.errors.terms) - len(self.correlations))
+        pairs = zip(self.rival_errors, self.correlations)
         return [
             CorrelatedErrors(self.errors, (k,), c) for k, c in pairs if kept is None or k in kept
         ]
+
+    @property
+    def rival_errors(self) -> range:
+        """The terms of the correlations, of which a model has one or none."""
+        return range(len(self.errors.terms) - len(self.correlations), len(self.errors.terms))
+
+    def require_one_correlation(self, who: str, kept: Collection[int] | None = None) -> None:
+        """Refuse several correlations among the `kept` error terms, or among all."""
+        if len(terms := [k for k in self.rival_errors if kept is None or k in kept]) > 1:
+            raise InputError(
+                f"{who} takes one correlation, but got {listing(self.errors.term_names(terms))}. "
+                "Name one, or let select choose among them."
+            )
 
     def parts(self, kept: Collection[int] | None = None) -> list[Part]:
         """Return both."""
@@ -148,10 +162,10 @@ class Structure:
 
     @classmethod
     def full(cls, design: Design) -> "Structure":
-        """Return the model as it was written."""
+        """Return the model as it was written, with the first of several correlations."""
         random = tuple(frozenset(range(len(factor.effects.terms))) for factor in design.factors)
         fixed, errors = (frozenset(range(len(e.terms))) for e in (design.fixed, design.errors))
-        return cls(fixed, random, (True,) * len(random), errors)
+        return cls(fixed, random, (True,) * len(random), errors.difference(design.rival_errors[1:]))
 
     def covariance(self, design: Design, k: int) -> Unstructured:
         """Return the covariance of factor `k`'s kept columns."""

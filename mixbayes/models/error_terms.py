@@ -1,6 +1,5 @@
 """The error structure of a formula model, from the arguments that declare it."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,28 +10,23 @@ import pandas as pd
 from mixbayes._arrays import Array
 from mixbayes._errors import InputError, MixbayesWarning, listing
 from mixbayes._limits import MAX_ERROR_COLUMNS
-from mixbayes.models import frames, validation
-from mixbayes.models.covariances import CORRELATIONS
+from mixbayes.models import validation
 from mixbayes.models.design import Design
-from mixbayes.models.effects import Column, Effects, Term
+from mixbayes.models.effects import Effects, Term
 from mixbayes.models.errors import PARTS, PREDICTORS, CorrelatedErrors
 from mixbayes.models.families import FAMILIES
 from mixbayes.models.families.base import Family
 from mixbayes.models.formula.encoding import Variable, encode, make_terms
-from mixbayes.models.formula.parser import Product, label, parse, parse_side
-from mixbayes.models.labels import factorize
-from mixbayes.models.recipe import group_labels
-from mixbayes.models.time_order import TimeOrder
+from mixbayes.models.formula.parser import Product, parse_side
+from mixbayes.models.series import Series
 
 
 @dataclass(frozen=True)
 class ErrorFormulas:
-    """The terms of each linear model, and the kind, time and group of any correlation."""
+    """The terms of each linear model, and the correlations to choose among."""
 
     sides: dict[str, tuple[Product, ...]]
-    kind: str = ""
-    time: Product = ()
-    group: Product = ()
+    series: tuple[Series, ...]
 
     @classmethod
     def parse(cls, options: Mapping[str, Any]) -> "ErrorFormulas":
@@ -40,8 +34,14 @@ class ErrorFormulas:
         sides = {
             part: _side(part, options[part]) for part in PREDICTORS if options[part] is not None
         }
-        text = options[CorrelatedErrors.argument]
-        return cls(sides) if text is None else cls(sides, *_correlation(text))
+        given = options[CorrelatedErrors.argument]
+        texts = given if isinstance(given, list | tuple) else [] if given is None else [given]
+        return cls(sides, tuple(dict.fromkeys(map(Series.parse, texts))))
+
+    @property
+    def coordinates(self) -> list[str]:
+        """The times and groups of the correlations."""
+        return [source for each in self.series for source in (*each.time, *each.group)]
 
     @property
     def predictors(self) -> list[str]:
@@ -50,7 +50,7 @@ class ErrorFormulas:
 
     def family(self, family: Family) -> Family:
         """Refuse what `family` cannot have, and extend it by the rest."""
-        for name in [*self.sides, *[CorrelatedErrors.argument] * bool(self.kind)]:
+        for name in [*self.sides, *[CorrelatedErrors.argument] * bool(self.series)]:
             if not getattr(family, flag := PARTS[name].needs):
                 suited = [kind.name for kind in FAMILIES.values() if getattr(kind, flag)]
                 raise InputError(
@@ -75,45 +75,15 @@ class ErrorFormulas:
             effects = encode([_of_part(part, t) for t in terms], variables, prepared, len(frame))
             effects = validation.drop_redundant(effects, part, notes)
             parts.append(effects if PREDICTORS[part].owns_intercept else effects.without([0]))
-        if self.kind:
-            correlations.append(correlation := CORRELATIONS[self.kind](self._times(frame)))
-            name, count = (
-                f"{self.kind}({self.time[0]} | {':'.join(self.group)})",
-                correlation.n_parameters,
-            )
-            term = Term(name, self.time, (Column(name),) * count, part=CorrelatedErrors.argument)
-            parts.append(Effects(np.tile(correlation.times.time[:, None], count), (term,)))
+        for series in self.series:
+            correlation, effects = series.build(frame, notes)
+            correlations.append(correlation)
+            parts.append(effects)
         if not parts:
             return design
         terms = [term for part in parts for term in part.terms]
         errors = Effects(np.hstack([part.matrix for part in parts]), tuple(terms))
         return replace(design, errors=errors, correlations=tuple(correlations))
-
-    def _times(self, frame: pd.DataFrame) -> TimeOrder:
-        name, group = label(self.time), label(self.group)
-        (values,) = group_labels(self.time, frame)
-        if values.ndim != 1 or not frames.is_numeric(values):
-            raise InputError(
-                f"The time {name!r} of the correlation must be numeric, but it holds text, dates "
-                "or levels. Convert it to numbers, such as a visit's number or a count of days."
-            )
-        time = np.array(frames.numbers(name, values))
-        frames.check_finite(name, time, frame.index)
-        codes = np.zeros(len(frame), int)
-        for labels in group_labels(self.group, frame):
-            inner, levels = factorize(labels)
-            codes = pd.factorize(codes * len(levels) + inner)[0]
-        times = TimeOrder(codes, time)
-        if len(twice := np.flatnonzero(times.gap == 0)):
-            row, other = frame.index[[twice[0], times.previous[twice[0]]]]
-            raise InputError(
-                f"Rows {other} and {row} have the same time ({name} = {time[twice[0]]:g}) in one "
-                f"group of {group!r}, so their errors would be identical. Each time may occur once "
-                f"in a group: remove the repeats, or name a finer group, as in {group}:session."
-            )
-        if (times.previous < 0).all():
-            raise InputError(f"Every group of {group!r} has one row, so no rows can be correlated.")
-        return times
 
 
 def _side(part: str, text: Any) -> tuple[Product, ...]:
@@ -124,22 +94,6 @@ def _side(part: str, text: Any) -> tuple[Product, ...]:
     if () not in products:
         raise InputError(f"{part} always has an intercept: remove the '0' or '- 1' from {text!r}.")
     return products
-
-
-def _correlation(text: Any) -> tuple[str, Product, Product]:
-    """Return the kind, the time and the group."""
-    call = isinstance(text, str) and re.fullmatch(r"\s*(\w+)\s*(\(.*\))\s*", text, re.DOTALL)
-    if call and call[1] in CORRELATIONS:
-        formula = parse(f"y ~ {call[2]}")
-        times = [product for bar in formula.bars for product in bar.products if product]
-        if len(times) == len(formula.bars) == len(times[0] if times else ()) == 1 and not any(
-            formula.fixed
-        ):
-            return call[1], times[0], formula.bars[0].group
-    raise InputError(
-        f"Write correlation as 'ar1(time | group)', with one time and one group; got {text!r}. "
-        f"The structures are {listing(CORRELATIONS)}."
-    )
 
 
 def _of_part(part: str, term: Term) -> Term:

@@ -52,7 +52,7 @@ def from_formula(
     if formula.response[0] in predictors:
         raise InputError(f"The response {formula.left!r} is also a predictor. Remove it there.")
     groups = [source for bar in formula.bars for source in bar.group]
-    sources = dict.fromkeys([*formula.response, *predictors, *groups, *errors.time, *errors.group])
+    sources = dict.fromkeys([*formula.response, *predictors, *groups, *errors.coordinates])
     trusted = earlier is None or earlier.trusted
     if not trusted and (code := [s for s in sources if not Expression(s).is_plain()]):
         raise InputError(
@@ -66,6 +66,8 @@ def from_formula(
     missing = sample.missing()
     weights = read_weights(weights, frame, missing)
     options = {**options, "weights": by_name[0] if by_name else weights}
+    if isinstance(options["correlation"], list | tuple):
+        options["correlation"] = list(options["correlation"])
     counts = formula.response if formula.response[1:] and not formula.is_survival else ()
     keep = usable_rows(missing, weights, notes, [sample.values[source] for source in counts])
     if not keep.all():

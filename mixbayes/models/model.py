@@ -37,9 +37,11 @@ class Model:
     dispersion : str, optional
         A linear model, like ``"~ x"``, for the log of the family's spread parameter: sigma, the t
         scale, the negative binomial or gamma shape, or the beta precision.
-    correlation : str, optional
+    correlation : str or list of str, optional
         ``"ar1(time | group)"``: Gaussian errors of one group have correlation rho to the power of
-        the gap between their times. With ``cs`` in place of ``ar1``, any two have the same.
+        the gap between their times. With ``cs`` in place of ``ar1``, any two have the same; with
+        ``toep``, each lag between visits has its own; with ``us``, each pair of visits. The time
+        may be text or categorical. Of a list, a selection chooses one or none.
     zero_inflation : str, optional
         A logit model, like ``"~ 1"``, for extra zeros among Poisson or negative binomial counts.
     cuts : sequence of float, optional
@@ -64,7 +66,7 @@ class Model:
         weights: Any = None,
         *,
         dispersion: str | None = None,
-        correlation: str | None = None,
+        correlation: str | Sequence[str] | None = None,
         zero_inflation: str | None = None,
         cuts: Sequence[float] | None = None,
     ) -> None:

@@ -14,6 +14,13 @@ class TimeOrder:
 
     group_index: Array
     time: Array
+    source: "TimeOrder | None" = None
+    """The rows that these were taken from."""
+
+    @cached_property
+    def visits(self) -> Array:
+        """The distinct times. A resample keeps them all, and so its parameters."""
+        return self.source.visits if self.source else np.unique(self.time)
 
     @cached_property
     def order(self) -> Array:
@@ -60,4 +67,4 @@ class TimeOrder:
 
     def take(self, rows: Array, copy: Array | int = 0) -> "TimeOrder":
         """Keep `rows`, in that order. Each `copy` of a series is a new series."""
-        return TimeOrder(self.group_index[rows] + len(self.time) * copy, self.time[rows])
+        return TimeOrder(self.group_index[rows] + len(self.time) * copy, self.time[rows], self)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mixbayes._arrays import Array
-from mixbayes.models.errors import PREDICTORS
+from mixbayes.models.errors import PREDICTORS, CorrelatedErrors
 from mixbayes.results.record import Record
 
 
@@ -29,12 +29,22 @@ def _spreads(record: Record) -> dict[str, Array]:
     return values
 
 
+def _correlated(record: Record) -> list[CorrelatedErrors]:
+    """Return the errors' correlation. If a selection kept none, the first stands at 0."""
+    design = record.spec.design
+    return design.correlated(record.structure.errors) or design.correlated()[:1]
+
+
+def parameter_labels(record: Record) -> dict[str, list[str]]:
+    """Name the entries of those `family_params` that have several, and names for them."""
+    return {part.name: part.labels for part in _correlated(record) if part.labels[1:]}
+
+
 def family_params(record: Record) -> dict[str, Array]:
     """Return the family's own parameters, and the correlations of the errors."""
     if record.parameters is not None:
         return record.parameters
-    design, nuisance = record.spec.design, record.estimates.nuisance
-    parts = design.correlated(record.structure.errors) or design.correlated()[:1]
+    nuisance, parts = record.estimates.nuisance, _correlated(record)
     own = record.estimates.family_params | _spreads(record)
     return own | {p.name: np.array(p.values(nuisance)) for p in parts}
 

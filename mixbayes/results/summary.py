@@ -10,7 +10,7 @@ import pandas as pd
 
 from mixbayes.models.effects import Effects, bar_name
 from mixbayes.models.specification import Specification
-from mixbayes.results.parameters import error_table, family_params
+from mixbayes.results.parameters import error_table, family_params, parameter_labels
 from mixbayes.results.record import Record
 
 _WIDTH = 100
@@ -166,10 +166,10 @@ def _random(record: Record, k: int) -> Section:
 
 
 def _family(record: Record) -> Section:
-    lines = [
-        f"{name}: {', '.join(map(_number, np.ravel(value)))}"
-        for name, value in family_params(record).items()
-    ]
+    params = dict(family_params(record))
+    for name, labels in parameter_labels(record).items():
+        params |= zip(labels, params.pop(name))
+    lines = [f"{name}: {', '.join(map(_number, np.ravel(x)))}" for name, x in params.items()]
     for name, cuts in getattr(record.spec.family, "cuts_by_stratum", {}).items():
         lines.append(f"cuts{name and f' ({name})'}: {', '.join(map(_number, cuts)) or 'none'}")
     heading = "Residual" if record.spec.family.is_gaussian else "Family parameters"

@@ -157,7 +157,7 @@ def test_the_command_line(series, tmp_path, capsys):
     ("options", "message"),
     [
         ({"correlation": "ar1(h | g)"}, r"Rows \d+ and \d+ have the same time"),
-        ({"correlation": "ar1(f | g)"}, "time 'f' of the correlation must be numeric"),
+        ({"correlation": "ar1(f | g)"}, "have the same time"),
         ({"correlation": "ar1(w | x2)"}, "has one row"),
         ({"correlation": "ar2(w | g)"}, "Write correlation as"),
         ({"correlation": "ar1(w + x2 | g)"}, "one time and one group"),

@@ -33,6 +33,8 @@ class Cure:
         elif self.argument in PREDICTORS:
             products = parse_side(f"{given or '~ 1'} + {value}")
             value = f"~ {' + '.join(':'.join(product) for product in products if product) or 1}"
+        elif isinstance(given, list):
+            return {self.argument: list(dict.fromkeys([*given, value]))}
         return {self.argument: value}
 
     def write(self, spec: Specification) -> str:
@@ -40,7 +42,9 @@ class Cure:
         if self.argument == "formula":
             return f"+ {self.value}"
         value = self.changes(spec)[self.argument]
-        quoted = repr(value) if {'"', "\\"} & set(value) else f'"{value}"'
+        quoted = (
+            repr(value) if isinstance(value, list) or {'"', "\\"} & set(value) else f'"{value}"'
+        )
         return f"{self.argument}={quoted}"
 
 

@@ -137,10 +137,8 @@ def _errors(record: Record, layout: Layout) -> Iterator[Parameter]:
     for each in design.correlated(record.structure.errors):
         places, rho = first + layout.errors.searchsorted(each.columns), each.correlation.constrain
         if len(places) > 1:
-            for j in range(len(places)):
-                yield Parameter(
-                    f"rho[{j + 1}]", places, partial(_fisher_z, rho, j), np.tanh, kind="joint"
-                )
+            for j, name in enumerate(each.labels):
+                yield Parameter(name, places, partial(_fisher_z, rho, j), np.tanh, kind="joint")
         elif each.is_one_sided:
             natural = partial(_of_square, rho)
             yield Parameter(

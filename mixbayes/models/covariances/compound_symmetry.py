@@ -16,6 +16,7 @@ class CompoundSymmetry(VisitCorrelation):
     """
 
     name, description = "cs", "errors with compound symmetry"
+    is_ordered = False
 
     @cached_property
     def visit(self) -> Array:
@@ -23,6 +24,10 @@ class CompoundSymmetry(VisitCorrelation):
         order, count = self.times.order, np.arange(len(self.times.time))
         first = np.maximum.accumulate(count * (self.times.previous[order] < 0))
         return (count - first)[np.argsort(order)]
+
+    @cached_property
+    def n_visits(self) -> int:
+        return self._limited(int(self.visit.max()) + 1)
 
     @property
     def bounds(self) -> tuple[float, float]:

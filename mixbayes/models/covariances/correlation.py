@@ -30,6 +30,8 @@ class Correlation(Covariance):
     """What a paper would call errors that have it."""
     spans_intercept: ClassVar[bool] = False
     """Whether it can take the place of a random intercept for each series."""
+    is_ordered: ClassVar[bool] = True
+    """Whether the order of the times changes the fit."""
 
     @property
     def n_parameters(self) -> int:
@@ -49,6 +51,14 @@ class Correlation(Covariance):
     def start(self) -> Array:
         """The theta to start a fit from."""
         return np.full(self.n_parameters, 0.3)
+
+    def labels(self, visits: list[str]) -> list[str]:
+        """Name its correlations, given the names of the distinct times."""
+        return [""]
+
+    def unidentified(self) -> Array:
+        """Return the correlations that no two rows have."""
+        return np.zeros(0, int)
 
     @abstractmethod
     def constrain(self, theta: Any, xp: Any = np) -> Any:

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -22,6 +22,7 @@ class VisitCorrelation(Correlation):
     """
 
     spans_intercept = True
+    max_visits: ClassVar[int] = MAX_VISITS
 
     @abstractmethod
     def matrix(self, theta: Any, xp: Any = np) -> Any:
@@ -30,15 +31,18 @@ class VisitCorrelation(Correlation):
     @cached_property
     def visit(self) -> Array:
         """Each row's place in `matrix`."""
-        return np.unique(self.times.time, return_inverse=True)[1]
+        return self.times.visits.searchsorted(self.times.time)
 
     @cached_property
     def n_visits(self) -> int:
         """The size of `matrix`."""
-        if (count := int(self.visit.max()) + 1) > MAX_VISITS:
+        return self._limited(len(self.times.visits))
+
+    def _limited(self, count: int) -> int:
+        if count > self.max_visits:
             raise InputError(
                 f"A {self.name} correlation over {count:,} visits is beyond the limit of "
-                f"{MAX_VISITS}. Number the visits that the groups share, or use ar1."
+                f"{self.max_visits}. Number the visits that the groups share, or use ar1."
             )
         return count
 
@@ -50,7 +54,7 @@ class VisitCorrelation(Correlation):
         seen[series, self.visit] = True
         seen, index, counts = np.unique(seen, axis=0, return_inverse=True, return_counts=True)
         check_memory(
-            (3 * seen.size + 2 * len(series)) * self.n_visits * (self.n_parameters + 5),
+            3 * (seen.size + len(series)) * self.n_visits * (self.n_parameters + 5),
             f"A {self.name} correlation over {self.n_visits} visits",
             "Use fewer visits, or ar1.",
         )
@@ -115,3 +119,55 @@ class VisitCorrelation(Correlation):
         pairs, values = self._patterns[0], np.vstack([diagonal / 2, lags])
         lower = np.bincount(self._cells.ravel(), values.ravel(), pairs.size + 1)[:-1]
         return (lower.reshape(pairs.shape) + lower.reshape(pairs.shape).mT).ravel()
+
+
+class PartialCorrelations(VisitCorrelation):
+    """Several correlations, each at its `places` in the matrix.
+
+    Theta is Fisher's z of as many partial correlations, so any theta gives a valid matrix.
+    """
+
+    @property
+    @abstractmethod
+    def places(self) -> Array:
+        """For each pair of visits, the number of its correlation, from 1; 0 on the diagonal."""
+
+    @cached_property
+    def n_parameters(self) -> int:
+        return int(self.places.max())
+
+    @property
+    def start(self) -> Array:
+        return self.unconstrain(super().start)
+
+    def arrange(self, values: Any, xp: Any = np) -> Any:
+        """Put `values` in their `places`, with ones on the diagonal."""
+        return xp.where(self.places == 0, 1.0, values[..., self.places - 1])
+
+    def matrix(self, theta: Any, xp: Any = np) -> Any:
+        return self.arrange(self.constrain(theta, xp), xp)
+
+    def bounded(self, theta: Any, xp: Any = np) -> Any:
+        return xp.tanh(theta)
+
+    def unbounded(self, values: Any, xp: Any = np) -> Any:
+        return xp.arctanh(values)
+
+    def unidentified(self) -> Array:
+        seen = self.places[self._patterns[0].any(axis=0)]
+        return np.setdiff1d(np.arange(self.n_parameters), seen - 1)
+
+    def contains(self, other: Correlation) -> bool:
+        """Tell whether the pairs of rows that share a correlation here do so in `other` too."""
+        theta, rows = np.cos(np.arange(other.n_parameters)) / 2, np.arange(len(self.visit))
+        rank = (self.earlier >= 0).sum(axis=0)
+        # One unit vector for each place in a series gives the roots of all series at once.
+        root = np.array(
+            [other.correlate(theta, 1.0 * (rank == k)) for k in range(rank.max() + 1)]
+        ).T
+        pairs = [(rows[before >= 0], before[before >= 0]) for before in self.earlier]
+        places = np.concatenate([self.places[self.visit[a], self.visit[b]] for a, b in pairs])
+        theirs = np.concatenate([(root[a] * root[b]).sum(axis=1) for a, b in pairs])
+        shared = np.zeros(self.n_parameters + 1)
+        shared[places] = theirs
+        return np.allclose(shared[places], theirs, 1e-7, 1e-12)

@@ -42,6 +42,11 @@ class Part(ABC):
         """What a paper would call it."""
 
     @property
+    @abstractmethod
+    def labels(self) -> list[str]:
+        """The names of its `values`."""
+
+    @property
     def start(self) -> Array:
         """Where its columns start when they enter a model, since 0 can be a trap."""
         return np.zeros(len(self.columns))

@@ -25,6 +25,12 @@ class CorrelatedErrors(Part):
         return self.correlation.description
 
     @property
+    def labels(self) -> list[str]:
+        return (
+            [self.errors.names[j] for j in self.columns] if self.columns[1:].size else [self.name]
+        )
+
+    @property
     def start(self) -> Array:
         return self.correlation.start
 

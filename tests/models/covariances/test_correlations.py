@@ -20,7 +20,7 @@ def visits(name, n_groups=60, seed=0):
     data = grouped(seed, n_groups, 5).assign(t=np.tile(np.arange(5), n_groups))
     data = data.sample(frac=0.85, random_state=seed)
     correlation = CORRELATIONS[name](TimeOrder(data.g.to_numpy(), 1.0 * data.t.to_numpy()))
-    theta = correlation.unbounded(0.6 / np.arange(1, correlation.n_parameters + 1) ** 2)
+    theta = correlation.unconstrain(0.6 - 0.01 * np.arange(correlation.n_parameters))
     noise = correlation.correlate(theta, random.normal(size=len(data)))
     return data.assign(y=1 + data.x1 + noise), correlation, theta
 

@@ -85,6 +85,9 @@ class Moves:
         self._rivals |= {slope: stratum for stratum, slope in self._rivals.items()}
         self.protected = _closure(keys_of(keep), self._needs)
         barred = {self._rivals[key] for key in self.protected & self._rivals.keys()}
+        self._correlations = {(ERRORS, k) for k in self.design.rival_errors}
+        if self.protected & self._correlations:
+            barred |= self._correlations - self.protected
         self.candidates = [
             (side, k)
             for side, effects in self.sides.items()
@@ -116,6 +119,7 @@ class Moves:
         """Return the smallest allowed structure with `keys`, correlated as `like` if it may be."""
         terms: dict[int, set[int]] = {side: set() for side in self.sides}
         keys = _closure(self.protected.union(keys), self._needs)
+        keys -= set(sorted(keys & self._correlations - self.protected)[1:])
         for side, term in keys:
             terms[side].add(term)
         fixed, *random, errors = map(frozenset, terms.values())
@@ -156,6 +160,7 @@ class Moves:
             keys -= _closure({key}, self._needed_by)
         else:
             rivals = {self._rivals[new] for new in self.needs(key) & self._rivals.keys()}
+            rivals |= self._correlations if key in self._correlations else set()
             keys = keys - _closure(rivals, self._needed_by) | {key}
         changed = self.build(keys, structure)
         return [changed] if key[0] < 0 else [changed, *self.recorrelate(changed, key[0])]

@@ -85,7 +85,9 @@ class WorkingSet:
                 terms = kept | {k for k in terms if factor.effects.terms[k].is_intercept}
             random.append(terms)
         fixed = full.fixed if problem.n_fixed <= whole else keep.fixed
-        first = replace(full, fixed=fixed, random=tuple(random))
+        rivals = self._design.rival_errors
+        errors = full.errors.difference(rivals if keep.errors.intersection(rivals) else ())
+        first = replace(full, fixed=fixed, random=tuple(random), errors=errors | keep.errors)
         first = self.terms.completed(self.terms.marks(first), first, hierarchy=True)
         require_estimable(problem, first)
         return first
@@ -153,6 +155,9 @@ class WorkingSet:
         needed = {other for k, other in pairs if k in structure.errors}
         for k in sorted(structure.errors - self.task.keep.errors - needed):
             yield replace(structure, errors=structure.errors - {k})
+        rivals = self._design.rival_errors
+        for k in () if self.task.keep.errors.intersection(rivals) else rivals:
+            yield replace(structure, errors=structure.errors.difference(rivals) | {k})
 
     def _descend(self, best: Fit, neighbours: Callable[[Structure], Iterator[Structure]]) -> Fit:
         """Move to the best neighbour for as long as that lowers BIC."""
