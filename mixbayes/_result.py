@@ -80,9 +80,8 @@ class Result(Recorded):
     def random_cov(self) -> dict[str, pd.DataFrame]:
         """Each grouping factor's covariance over all candidate columns; 0 where dropped."""
         record, tables = self._record, {}
-        for k, (factor, estimates) in enumerate(
-            zip(record.spec.design.factors, record.estimates.random)
-        ):
+        for k, factor in record.spec.design.groupings.items():
+            estimates = record.estimates.random[k]
             names, kept = factor.effects.names, record.random_columns(k)
             cov = np.zeros((len(names), len(names)))
             free = record.structure.covariance(record.spec.design, k).pattern
@@ -94,9 +93,8 @@ class Result(Recorded):
     def random_effects(self) -> dict[str, pd.DataFrame]:
         """Each grouping factor's conditional means (modes, under Laplace), by the user's labels."""
         record, tables = self._record, {}
-        for k, (factor, estimates) in enumerate(
-            zip(record.spec.design.factors, record.estimates.random)
-        ):
+        for k, factor in record.spec.design.groupings.items():
+            estimates = record.estimates.random[k]
             means = np.zeros((factor.n_groups, len(factor.effects.names)))
             means[:, record.random_columns(k)] = estimates.mean
             tables[factor.name] = pd.DataFrame(means, factor.labels.copy(), factor.effects.names)
@@ -104,14 +102,20 @@ class Result(Recorded):
 
     @property
     def selected_fixed(self) -> list[str]:
-        """The names of the fixed terms that are kept. A factor or spline is one term."""
-        return self._record.spec.design.fixed.term_names(self._record.structure.fixed)
+        """The names of the fixed terms and curves that are kept. A factor or spline is one term."""
+        design, structure = self._record.spec.design, self._record.structure
+        curves = [smooth.name for k, smooth in design.smooths.items() if structure.random[k]]
+        return design.fixed.term_names(structure.fixed) + curves
 
     @property
     def selected_random(self) -> dict[str, list[str]]:
         """The names of the random terms that are kept, for each grouping factor."""
         pairs = zip(self._record.spec.design.factors, self._record.structure.random)
-        return {factor.name: factor.effects.term_names(kept) for factor, kept in pairs}
+        return {
+            factor.name: factor.effects.term_names(kept)
+            for factor, kept in pairs
+            if not factor.is_smooth
+        }
 
     @property
     def formula(self) -> str | None:
@@ -267,7 +271,8 @@ class Result(Recorded):
         -------
         pandas.DataFrame
             ``df``, ``den_df``, ``statistic`` and ``p_value``. The statistic is F; where ``den_df``
-            is infinite, that is Wald's chi-squared over ``df``.
+            is infinite, that is Wald's chi-squared over ``df``. A smooth is tested with its line,
+            and its ``df`` is the effective degrees of freedom.
         """
         return _issued(wald.term_tests(trusted(self._record, trust_formula), df))
 

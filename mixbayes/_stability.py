@@ -176,6 +176,7 @@ def stability(
             "stability cannot honour repair=True. Repair first, and resample that model: "
             "stability(select(model, repair=True).model)."
         )
+    spec.design.refuse_smooths("stability", "Write ns(x, 4) for s(x).")
     names = [factor.name for factor in spec.design.factors]
     if group is not None:
         check_choice("group", group, names)

@@ -41,6 +41,7 @@ def require_repairable(spec: Specification, method: str) -> None:
             f"method={method!r} cannot honour repair=True, because it cannot select among the "
             "cures. Repair with method='auto', or apply the cures of result.check() yourself."
         )
+    spec.design.refuse_smooths("repair=True", "Apply the cures of result.check() yourself.")
     if not spec.family.is_built_in:
         raise InputError(
             f"repair=True needs a built-in family, not the NumPyro function {spec.family.name!r}."

@@ -58,6 +58,7 @@ def export(
 ) -> tuple[Any, list[MixbayesWarning]]:
     """Build all groups. Return them with any warnings about their accuracy."""
     check_choice("method", method, ("approximate", "nuts"))
+    record.spec.design.refuse_smooths("to_arviz", "Use predict_interval, or ns(x, 4) for s(x).")
     n_draws = {"approximate": 256, "nuts": 1000}[method] if n_draws is None else n_draws
     n_chains = N_CHAINS if chains is None else chains
     for name, value, least in (("draws", n_draws, 4), ("warmup", warmup, 1), ("seed", seed, 0)):

@@ -75,8 +75,12 @@ def _model(record: Record) -> str:
         )
     for part in design.parts(record.structure.errors):
         features.append(f"{part.description} ({', '.join(design.errors.term_names(part.terms))})")
+    if curves := [s.name for k, s in design.smooths.items() if record.structure.random[k]]:
+        features.append(f"penalised thin plate regression splines ({', '.join(curves)})")
     features += ["weights"] if design.weights is not None or "precision" in design.rows else []
-    groups = _and([f"{factor.n_groups:,} groups of {factor.name}" for factor in design.factors])
+    groups = _and(
+        [f"{factor.n_groups:,} groups of {factor.name}" for factor in design.groupings.values()]
+    )
     rows = f"{design.n_obs:,} observations{groups and ' from '}{groups}"
     return (
         f"We analysed {spec.response} in {rows}, "

@@ -129,7 +129,7 @@ def _plots(result: Recorded) -> Iterator[tuple[str, Callable[..., Any], int]]:
         yield "Criterion", partial(plots.criterion, result), 0
     if "trace" in record.tables:
         yield "Monte Carlo EM convergence", partial(plots.convergence, result), 0
-    for k, factor in enumerate(record.spec.design.factors):
+    for k, factor in record.spec.design.groupings.items():
         for name in record.random_names(k)[:_MAX_CATERPILLARS]:
             plot = partial(plots.random_effects, result, group=factor.name, term=name)
             n_rows = factor.n_groups if factor.n_groups <= MAX_ROWS else 0

@@ -74,6 +74,9 @@ def _fixed_penalty(design: Design, k: int) -> float:
 def _random_penalty(design: Design, structure: Structure, side: int) -> float:
     """Penalise each random term for the (co)variances that it adds to those before it."""
     factor, fixed_of = design.factors[side], design.fixed_counterparts[side]
+    if factor.is_smooth:
+        level = _level(design.n_obs, len(design.fixed.terms))
+        return len(structure.random[side]) * float(special.chdtri(0.5, level))
     terms, rank = factor.effects.terms, structure.rank(design, side) or len(factor.effects.names)
 
     def is_plausible(k: int) -> bool:
@@ -83,7 +86,9 @@ def _random_penalty(design: Design, structure: Structure, side: int) -> float:
     strict = _level(design.n_obs, max(len(design.fixed.terms), len(terms))) / 2
     n_plausible = max(2, sum(map(is_plausible, range(len(terms)))))
     # A stratum g:f competes with the slope (f | g), so it counts the groups of g too.
-    n_groups = min(f.n_groups for f in design.factors if set(f.product) <= set(factor.product))
+    n_groups = min(
+        f.n_groups for f in design.groupings.values() if set(f.product) <= set(factor.product)
+    )
     lenient = min(_MAX_RANDOM_LEVEL, max(strict, _LENIENCY / (n_plausible * n_groups)))
     total, filled = 0.0, defaultdict[int | None, int](int)
     for k in sorted(

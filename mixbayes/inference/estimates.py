@@ -121,8 +121,8 @@ def describe(outcome: Outcome) -> tuple[Estimates, list[MixbayesWarning]]:
         )
         # Newton's method nears a variance of zero without landing on it.
         lower[np.abs(lower) < 1e-3 * ZERO * noise[k][:, None]] = 0
-        spread = np.zeros((len(block.free[0]), *lower.shape))
-        spread[:, block.free[0], block.free[1]] = psd_root(cov[split:, split:][span, span]).T
+        moves = psd_root(cov[split:, split:][span, span]).T
+        spread = np.reshape([*map(block.covariance.root, moves)], (len(moves), *lower.shape))
         effects = _convert(conditional, basis, to_standard)
         random.append(RandomEstimates(basis @ lower, basis @ spread, *effects))
     fixed_cov = cov[:p, :p] if outcome.fixed_cov is None else outcome.fixed_cov

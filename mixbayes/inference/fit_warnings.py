@@ -41,7 +41,7 @@ def fit_warnings(
             )
         )
     for factor, lower, sd in zip(factors, layout.split(theta)[1], noise):
-        if _is_singular(lower / sd[:, None]):
+        if not factor.is_smooth and _is_singular(lower / sd[:, None]):
             notes.append(
                 EstimateWarning(
                     f"The covariance of {factor.name!r} is singular: a variance is 0, or some "

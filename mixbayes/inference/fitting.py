@@ -65,6 +65,7 @@ def laplace_warnings(likelihood: Likelihood, fit: Fit) -> list[MixbayesWarning]:
                 f"The Laplace approximation has false maxima at such large random effects.{cure}"
             )
         )
+    cure = " Write ns(x, 4) for s(x) to allow other methods." if problem.design.smooths else cure
     for factor, kept in zip(problem.design.factors, fit.structure.random):
         trials = np.median(np.bincount(factor.group_index, problem.rows["trials"]))
         if kept and trials < 8:

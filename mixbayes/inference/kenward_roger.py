@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mixbayes._arrays import Array, lower_root, outer, summed_products, times
+from mixbayes._arrays import Array, lower_root, summed_products, times
 from mixbayes.inference.layout import Layout
 from mixbayes.inference.likelihood.base import Likelihood, WorkingModel
 from mixbayes.inference.likelihood.gaussian.likelihood import GaussianLikelihood
@@ -18,12 +18,6 @@ from mixbayes.inference.numerical_hessian import numerical_hessian
 
 # Relative steps, for a likelihood that is factorised and for one that is only iterated.
 _STEP, _ROUGH_STEP = 1e-6, 1e-2
-
-
-def unit_directions(pattern: Array) -> Array:
-    """Return vectors u whose products uu' span the covariances with a `pattern` of entries."""
-    rows, columns = np.nonzero(np.tril(pattern))
-    return np.maximum(np.eye(len(pattern))[rows], np.eye(len(pattern))[columns])
 
 
 def exact_information(likelihood: Likelihood, layout: Layout, theta: Array) -> Array:
@@ -45,7 +39,7 @@ class Variation:
         self.likelihood, self.layout, self.theta = likelihood, layout, theta
         self.n_fixed, self.n_errors = len(layout.fixed), layout.n_coef - len(layout.fixed) - 1
         self._coef, self._roots = layout.split(theta)
-        self._units = [unit_directions(block.pattern) for block in layout.blocks]
+        self._units = [block.covariance.directions for block in layout.blocks]
         self._is_exact = likelihood.data.is_exact(layout)
         self._step = _STEP if self._is_exact else _ROUGH_STEP
         self._here = likelihood.working_model(layout, self._coef, self._roots)
@@ -69,9 +63,7 @@ class Variation:
             information = jacobian.T @ self._information(True) @ jacobian
             parts = zip(self.layout.spans(), self._gradients(self._here, True))
             for (block, span), gradient in parts:
-                rows, columns = block.free
-                curvature = 2 * gradient[rows][:, rows] * (columns[:, None] == columns)
-                information[1:, 1:][span, span] += curvature
+                information[1:, 1:][span, span] += 2 * block.covariance.curvature(gradient)
         return jacobian @ _invert(information) @ jacobian.T
 
     def kenward_roger(self) -> tuple[Array, Array]:
@@ -106,7 +98,8 @@ class Variation:
     def _loads(self, working: WorkingModel) -> list[Array]:
         """Return u'Z'V^-1 X, by group, for each random direction."""
         pairs = zip(self._units, working.projections)
-        return [u @ each.fixed[:, :, : self.n_fixed] for units, each in pairs for u in units]
+        loads = (u.T @ each.fixed[:, :, : self.n_fixed] for units, each in pairs for u in units)
+        return [load.reshape(len(load) * load.shape[1], self.n_fixed) for load in loads]
 
     def _gradients(self, working: WorkingModel, observed: bool) -> list[Array]:
         """Return for each factor the objective's gradient in its covariance.
@@ -132,7 +125,7 @@ class Variation:
 
         def slopes(working: WorkingModel, observed: bool) -> Array:
             pairs = zip(self._units, self._gradients(working, observed))
-            return np.array([u @ gradient @ u for units, gradient in pairs for u in units])
+            return np.array([np.vdot(u, gradient @ u) for units, gradient in pairs for u in units])
 
         here, traces = slopes(self._here, observed), slopes(self._here, False)
         df = self.likelihood.problem.n_obs - self.likelihood.reml * self.n_fixed
@@ -156,7 +149,8 @@ class Variation:
         moves = []
         for k, (units, projection) in enumerate(zip(self._units, self._here.projections)):
             for u in units:
-                step, roots = self._step / (projection.random @ u @ u).mean(), list(self._roots)
+                size = np.vdot(u, projection.random.mean(axis=0) @ u)
+                step, roots = self._step / size, list(self._roots)
                 roots[k] = lower_root(np.column_stack([roots[k], np.sqrt(step) * u]))
                 moves.append((step, self.likelihood.working_model(self.layout, self._coef, roots)))
         return moves
@@ -183,12 +177,10 @@ class Variation:
         for (block, span), units, root in zip(self.layout.spans(), self._units, self._roots):
             if not block.size:
                 continue
-            halves = np.array(
-                [block.covariance.root(entry) @ root.T for entry in np.eye(len(block.free[0]))]
-            )
+            halves = block.covariance.units @ root.T
             changes = np.array([-2 * root @ root.T, *(halves + halves.mT)])
             free = np.tril(block.pattern)
-            along = np.linalg.solve(outer(units, units)[:, free].T, changes[:, free].T)
+            along = np.linalg.lstsq((units @ units.mT)[:, free].T, changes[:, free].T)[0]
             rows = slice(start, start := start + len(units))
             jacobian[rows, own - 1], jacobian[rows, own:][:, span] = along[:, 0], along[:, 1:]
         return jacobian

@@ -53,7 +53,7 @@ class Layout:
                 factor.effects.columns(kept),
                 structure.covariance(design, k),
                 gram,
-                whiten and not factor.is_standard,
+                whiten and not (factor.is_standard or factor.is_smooth),
             )
             for k, (factor, kept, gram) in enumerate(
                 zip(design.factors, structure.random, problem.z_grams)

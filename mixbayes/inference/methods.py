@@ -43,6 +43,8 @@ def find_method(
             f"method={name!r} is for Gaussian models only. For the {spec.family.name} family, use "
             "method='auto' or method='mcem'."
         )
+    if name == "mcem" or name in _GAUSSIAN_ONLY:
+        spec.design.refuse_smooths(f"method={name!r}", "Use method='auto'.")
     n_factors = len(spec.design.factors)
     if name == "mcem" and not n_factors:
         raise InputError("method='mcem' needs a grouping factor. Use method='auto'.")
@@ -98,6 +100,9 @@ def read_keep(design: Design, keep: str | Iterable[str] | None) -> Structure:
                 f"keep must hold term names, like 'age' or '1|subject'; got {entry!r}."
             )
         text = entry.strip()
+        if (k := groups.get(_signature(text), -1)) in design.smooths:
+            random[k].add(0)
+            continue
         if find_term(design.fixed, text) is None and (named := _error_terms(design.errors, text)):
             errors |= named
             continue
@@ -107,7 +112,7 @@ def read_keep(design: Design, keep: str | Iterable[str] | None) -> Structure:
         text = text[1:-1] if text.startswith("(") and text.endswith(")") else text
         effects, _, group = text.replace("||", "|").rpartition("|")
         for name in [group] if _signature(group) in groups else _expand(group):
-            if (k := groups.get(_signature(name))) is None:
+            if (k := groups.get(_signature(name), -1)) not in design.groupings:
                 hint = suggestion(name, (factor.name for factor in design.factors))
                 raise InputError(f"keep names {name!r}, which is not a grouping factor. {hint}")
             factor = design.factors[k]

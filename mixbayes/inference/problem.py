@@ -42,10 +42,10 @@ class Problem:
         self.x_scale = _root_mean_square(design.fixed.matrix, self.x_center)
         if intercept is not None:
             self.x_scale[intercept] = design.fixed.matrix[0, intercept]
-        # Standard effects have no parameter that could undo a change of scale.
+        # Standard effects have no parameter that could undo a change of scale, nor have wiggles.
         self.z_scales = [
             np.ones(len(f.effects.names))
-            if f.is_standard
+            if f.is_standard or f.is_smooth
             else _root_mean_square(f.effects.matrix, 0.0)
             for f in design.factors
         ]

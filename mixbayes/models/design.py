@@ -14,6 +14,7 @@ from mixbayes.models.covariances.unstructured import Unstructured
 from mixbayes.models.effects import Effects
 from mixbayes.models.errors import PREDICTORS, CorrelatedErrors, Part, Predictor
 from mixbayes.models.terms.grouped import RandomTerm
+from mixbayes.models.terms.smooth import Smooth
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +44,27 @@ class Design:
     def n_obs(self) -> int:
         """The number of rows."""
         return len(self.index)
+
+    @cached_property
+    def smooths(self) -> dict[int, Smooth]:
+        """The random terms that are curves, by their places."""
+        return {k: f for k, f in enumerate(self.factors) if isinstance(f, Smooth)}
+
+    @cached_property
+    def groupings(self) -> dict[int, RandomTerm]:
+        """The others, whose groups are real."""
+        return {k: f for k, f in enumerate(self.factors) if not f.is_smooth}
+
+    @property
+    def is_grouped(self) -> bool:
+        """Whether the only random term is one grouping factor."""
+        return len(self.factors) == 1 and not self.smooths
+
+    def refuse_smooths(self, what: str, cure: str) -> None:
+        """Refuse something that would take a curve's wiggles for the effects of a group."""
+        if self.smooths:
+            names = listing(smooth.name for smooth in self.smooths.values())
+            raise InputError(f"{what} cannot handle a smooth, and this model has {names}. {cure}")
 
     def predictors(self, kept: Collection[int] | None = None) -> list[Predictor]:
         """Return the linear models that the `kept` error terms form; by default all do."""
@@ -178,6 +200,13 @@ class Structure:
             return None
         covariance = self.covariance(design, k)
         return covariance.rank if covariance.rank < covariance.size else None
+
+    def population(self, design: Design) -> "Structure":
+        """Return it without the groups' effects. The curves stay."""
+        random = (
+            kept if k in design.smooths else frozenset() for k, kept in enumerate(self.random)
+        )
+        return replace(self, random=tuple(random) if design.smooths else ())
 
     def dropped_standard(self, design: Design) -> list[str]:
         """Name the random columns that it lacks, of those whose distribution the family holds."""

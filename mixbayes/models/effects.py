@@ -115,4 +115,6 @@ class Effects:
 
 def bar_name(term: str, group: str) -> str:
     """Name a term as ``keep`` would. Only a random term has a `group`."""
+    if term == group and term.startswith("s("):
+        return term
     return f"{'1' if term == 'Intercept' else term}|{group}" if group else term

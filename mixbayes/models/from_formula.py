@@ -1,7 +1,7 @@
 """Build a design from a formula and a table."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from mixbayes._arrays import Array
 from mixbayes._errors import InputError, MixbayesWarning, listing
-from mixbayes._limits import MAX_FIXED_COLUMNS, MAX_RANDOM_COLUMNS
+from mixbayes._limits import MAX_FIXED_COLUMNS, MAX_RANDOM_COLUMNS, MAX_SMOOTH_COLUMNS
 from mixbayes.models import frames, validation
 from mixbayes.models.design import Design
 from mixbayes.models.effects import Effects
@@ -21,6 +21,7 @@ from mixbayes.models.formula.expression import Expression
 from mixbayes.models.formula.model_frame import Sample, as_labels, wanted_columns
 from mixbayes.models.formula.parser import Formula, Product, label, parse
 from mixbayes.models.formula.strata import name_strata, strata_sources
+from mixbayes.models.formula.syntax import read
 from mixbayes.models.recipe import Recipe
 from mixbayes.models.specification import (
     Specification,
@@ -30,6 +31,7 @@ from mixbayes.models.specification import (
     usable_rows,
 )
 from mixbayes.models.terms.grouped import RandomTerm
+from mixbayes.models.terms.smooth import Smooth
 
 OPTIONS = ("family", "link", "weights", "dispersion", "correlation", "zero_inflation", "cuts")
 _WEIGHTS = "(weights)"
@@ -53,6 +55,9 @@ def from_formula(
         raise InputError(f"The response {formula.left!r} is also a predictor. Remove it there.")
     groups = [source for bar in formula.bars for source in bar.group]
     sources = dict.fromkeys([*formula.response, *predictors, *groups, *errors.coordinates])
+    _check_curves(formula, sources)
+    predictors += [curve.source for curve in formula.curves]
+    sources |= dict.fromkeys(curve.source for curve in formula.curves)
     trusted = earlier is None or earlier.trusted
     if not trusted and (code := [s for s in sources if not Expression(s).is_plain()]):
         raise InputError(
@@ -82,6 +87,9 @@ def from_formula(
     prepared = {s: variable.prepare(values[s], frame.index) for s, variable in variables.items()}
     variables = {s: variable.checked(frame, prepared[s]) for s, variable in variables.items()}
     factors = _factors(formula, variables, prepared, sample, notes)
+    for curve in formula.curves:
+        wiggles = make_terms([(curve.source,)], variables, MAX_SMOOTH_COLUMNS, "smooths", None)
+        factors += (Smooth.of(encode(wiggles, variables, prepared, len(frame))),)
     fixed = encode(fixed_terms, variables, prepared, len(frame))
     offsets = [variables[source].column(prepared[source], 0, False) for source in formula.offsets]
     offset = np.sum(offsets, axis=0) if offsets else None
@@ -116,6 +124,23 @@ def respecify(spec: Specification, formula: str | None = None, **changes: Any) -
     said = {str(note) for note in spec.notes}
     notes = (*spec.notes, *(note for note in new.notes if str(note) not in said))
     return replace(new, options=options, notes=notes, data=spec.data)
+
+
+def _check_curves(formula: Formula, others: Iterable[str]) -> None:
+    """Refuse a smooth that is inside one of the `others`, lacks its line or repeats another."""
+    for source in others:
+        if "(" in source and any(node.function == "s" for node in read(source).walk()):
+            raise InputError(
+                f"{source!r}: a smooth must be added to the main formula as a term of its own. For "
+                "a curve in each level of a factor, write s(x, by=f); elsewhere, use ns(x, 4)."
+            )
+    fixed, seen = set(map(frozenset, formula.fixed)), dict[object, str]()
+    for curve in formula.curves:
+        if lost := [label(line) for line in curve.lines if frozenset(line) not in fixed]:
+            raise InputError(f"{curve.source} needs {listing(lost)}, which the formula removes.")
+        first = seen.setdefault((frozenset(curve.covariates), curve.by), curve.source)
+        if first != curve.source:
+            raise InputError(f"{first} and {curve.source} are the same smooth. Remove one.")
 
 
 def _dot_columns(text: str, data: Any, weights: list[str]) -> list[str]:

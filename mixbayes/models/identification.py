@@ -16,7 +16,7 @@ _MAX_COMPARED = 30
 def identification(design: Design, family: Family) -> list[MixbayesWarning]:
     """Say what is not identified, and refuse a model whose likelihood is unbounded."""
     messages: list[str] = []
-    for k, factor in enumerate(design.factors):
+    for k, factor in design.groupings.items():
         messages += _alone(design, family, factor)
         for other in design.factors[:k]:
             shared = set(factor.effects.names) & set(other.effects.names)

@@ -195,17 +195,23 @@ class Model:
     @property
     def n_groups(self) -> dict[str, int]:
         """The number of groups of each grouping factor."""
-        return {factor.name: factor.n_groups for factor in self._spec.design.factors}
+        return {factor.name: factor.n_groups for factor in self._spec.design.groupings.values()}
 
     @property
     def fixed_terms(self) -> list[str]:
-        """The names of the fixed candidates."""
-        return [term.name for term in self._spec.design.fixed.terms]
+        """The names of the fixed candidates, and then of the curves."""
+        design = self._spec.design
+        return [term.name for term in design.fixed.terms] + [
+            s.name for s in design.smooths.values()
+        ]
 
     @property
     def random_terms(self) -> dict[str, list[str]]:
         """The names of the random candidates of each grouping factor."""
-        return {f.name: [term.name for term in f.effects.terms] for f in self._spec.design.factors}
+        return {
+            f.name: [term.name for term in f.effects.terms]
+            for f in self._spec.design.groupings.values()
+        }
 
     def __repr__(self) -> str:
         formula = f"{self.formula!r}, " if self.formula else ""

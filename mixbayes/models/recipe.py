@@ -89,7 +89,8 @@ class Recipe:
         parts = [fixed.removeprefix("1 + "), *(f"offset({source})" for source in self.offsets)]
         if whole and whole.strata:
             parts.append(f"strata({', '.join(whole.strata)})")
-        for side, factor in enumerate(design.factors):
+        parts += [smooth.name for k, smooth in design.smooths.items() if structure.random[k]]
+        for side, factor in design.groupings.items():
             kept, correlated = structure.random[side], structure.correlated[side]
             blocks: dict[int | None, list[Term]] = {}
             for term in (factor.effects.terms[k] for k in sorted(kept)):

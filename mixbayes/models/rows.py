@@ -18,6 +18,8 @@ def predictors(
     eta = design.fixed.matrix @ (fixed[:, None] * slots[design.fixed.slots])
     eta[:, 0] += 0.0 if design.offset is None else design.offset
     for factor, kept, values in zip(design.factors, structure.random, effects):
+        if not kept:
+            continue
         columns = factor.effects.columns(kept)
         by_row = factor.effects.matrix[:, columns] * values[factor.group_index]
         eta += by_row @ slots[factor.effects.slots[columns]]

@@ -1,6 +1,7 @@
 """Plots of results.
 
-Each draws on the matplotlib Axes `ax`, or on a new one, and returns it; `check` draws a Figure.
+Each draws on the matplotlib Axes `ax`, or on a new one, and returns it; `check` and `smooths`
+draw a Figure.
 """
 
 from mixbayes.plots._check import check
@@ -8,6 +9,7 @@ from mixbayes.plots._coefficients import coefficients
 from mixbayes.plots._effects import random_effects, residuals
 from mixbayes.plots._means import contrasts, means
 from mixbayes.plots._path import coefficient_path, convergence, criterion, random_path
+from mixbayes.plots._smooths import smooths
 from mixbayes.plots._terms import evidence, probabilities, stability
 
 __all__ = [
@@ -23,5 +25,6 @@ __all__ = [
     "random_effects",
     "random_path",
     "residuals",
+    "smooths",
     "stability",
 ]

@@ -144,7 +144,7 @@ def _effect_quantiles(ax: "Axes", record: Record) -> None:
     _title(ax, "Random effects")
     columns = [
         (f"{name} | {factor.name}", values)
-        for k, factor in enumerate(record.spec.design.factors)
+        for k, factor in record.spec.design.groupings.items()
         for name, values in zip(record.random_names(k), _standardised(record, k).T)
         if values.any()
     ]

@@ -43,7 +43,7 @@ def random_effects(
     matplotlib.axes.Axes
     """
     record = record_of(result)
-    factors = {factor.name: k for k, factor in enumerate(record.spec.design.factors)}
+    factors = {factor.name: k for k, factor in record.spec.design.groupings.items()}
     if group is not None:
         check_choice("group", group, factors)
     kept = [

@@ -69,7 +69,9 @@ def random_path(result: Recorded, ax: "Axes | None" = None) -> "Axes":
     spreads = [_spreads(factor.effects.matrix) for factor in record.spec.design.factors]
     values = record.path_sd * np.concatenate([np.zeros(0), *spreads])
     label = "Random std. dev., per std. dev. of the covariate"
-    return _paths(prepare(ax), record, "random", values, sd_names(record.spec), label)
+    real = [not f.is_smooth for f in record.spec.design.factors for _ in f.effects.names]
+    names = [name for name, is_real in zip(sd_names(record.spec), real) if is_real]
+    return _paths(prepare(ax), record, "random", values[:, np.array(real, bool)], names, label)
 
 
 def _spreads(matrix: Array) -> Array:

@@ -21,6 +21,7 @@ from mixbayes.models.labels import locate
 from mixbayes.models.rows import make_point, predictors
 from mixbayes.models.specification import Specification
 from mixbayes.models.terms.grouped import RandomTerm
+from mixbayes.models.terms.smooth import Smooth
 from mixbayes.results.user_sites import predict_own
 
 
@@ -48,7 +49,7 @@ def predict(
     """Predict for `data`, or for the fitted rows. A group that was not seen has no effects."""
     times = prediction_times(spec.family, times)
     if not random_effects:
-        structure = replace(structure, random=())
+        structure = structure.population(spec.design)
     if spec.source:
         return predict_own(Fitted(spec, structure, estimates), data)
     fixed, nuisance = estimates.fixed, estimates.nuisance
@@ -144,9 +145,11 @@ def _new_design(spec: Specification, structure: Structure, data: Any) -> Design:
             else Effects(np.ones((len(frame), len(terms))), terms)
         )
 
-    factors = []
+    factors: list[RandomTerm] = []
     for factor, kept in zip(design.factors, structure.random):
-        if kept:
+        if kept and factor.is_smooth:
+            factors.append(Smooth.of(effects(factor.effects, kept)))
+        elif kept:
             labels = (
                 recipe.labels(factor.product, frame)
                 if recipe

@@ -15,7 +15,8 @@ def fitted_point(
     spec: Specification, structure: Structure, estimates: Estimates, random_effects: bool = True
 ) -> list[Array]:
     """Return a built-in family's point for the fitted rows, with or without the groups' effects."""
-    effects = [each.mean for each in estimates.random] if random_effects else []
+    effects = [each.mean for each in estimates.random]
+    structure = structure if random_effects else structure.population(spec.design)
     eta = predictors(spec, structure, estimates.fixed, effects)[:, 0]
     return make_point(spec, eta, estimates.nuisance)
 
@@ -23,10 +24,12 @@ def fitted_point(
 def redraw(
     spec: Specification, structure: Structure, estimates: Estimates, random: np.random.Generator
 ) -> Rows:
-    """Draw the rows of a repeat of the study, with new random effects."""
+    """Draw the rows of a repeat of the study, with new random effects and the same curves."""
     effects = [
         random.standard_normal((len(e.mean), e.root.shape[1])) @ e.root.T for e in estimates.random
     ]
+    for k in spec.design.smooths:
+        effects[k] = estimates.random[k].mean
     if spec.source and not spec.family.is_built_in:
         return spec.design.rows | {
             "y": redraw_own(Fitted(spec, structure, estimates), effects, random)

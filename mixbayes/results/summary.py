@@ -10,6 +10,7 @@ import pandas as pd
 
 from mixbayes.models.effects import Effects, bar_name
 from mixbayes.models.specification import Specification
+from mixbayes.results.curves import fitted_curves
 from mixbayes.results.parameters import error_table, family_params, parameter_labels
 from mixbayes.results.record import Record
 
@@ -51,7 +52,8 @@ def sections(
         _overview(record),
         Section("Repair", lines=[text] if (text := record.diagnostics.get("repair")) else []),
         _fixed(record, tests, said),
-        *(_random(record, k) for k in range(len(record.structure.random))),
+        _smooths(record),
+        *(_random(record, k) for k in record.spec.design.groupings),
         _family(record),
         *_errors(record),
         _kept_for_tests(record),
@@ -103,7 +105,7 @@ def data_lines(spec: Specification) -> list[str]:
     """Describe a model's family and its data."""
     link = f", {spec.family.link} link" if spec.family.is_built_in else " (NumPyro)"
     success = f"; success is {spec.response} = {spec.success}" if spec.success else ""
-    groups = "".join(f"; {f.n_groups:,} groups of {f.name}" for f in spec.design.factors)
+    groups = "".join(f"; {f.n_groups:,} groups of {f.name}" for f in spec.design.groupings.values())
     family = f"Family: {spec.family.name}{link}{success}"
     return [family, f"Data: {spec.design.n_obs:,} rows{groups}"]
 
@@ -141,6 +143,15 @@ def _fixed(record: Record, tests: pd.DataFrame | None, said: Sequence[str]) -> S
         headers |= {"statistic": "z", "p_value": "p"}
     lines = [*_dropped(fixed, record.structure.fixed), *said]
     return tabulated("Fixed effects", tests, headers, lines)
+
+
+def _smooths(record: Record) -> Section:
+    rows = [[curve.smooth.name, f"{curve.df:.2f}"] for curve in fitted_curves(record)]
+    smooths = record.spec.design.smooths.items()
+    lines = _names("Dropped", [s.name for k, s in smooths if not record.structure.random[k]])
+    if rows:
+        lines.append("Each curve adds to its line, above. plots.smooths draws them together.")
+    return Section("Smooths", [["", "effective df"], *rows] if rows else [], lines)
 
 
 def _kept_for_tests(record: Record) -> Section:

@@ -40,6 +40,26 @@ def _bondell(example: int) -> Design:
     )
 
 
+def _wave(x: Array) -> Array:
+    return 0.5 * np.sin(2 * x)
+
+
+def _bump(x: Array) -> Array:
+    return 0.8 * np.exp(-2 * x**2)
+
+
+def _curves() -> Design:
+    return Design(
+        fixed=_fixed(6, (0.4, -0.3), 0.0),
+        curves={"x3": _wave, "x4": _bump},
+        random=["Intercept", *_names("x", 3)],
+        random_cov=np.diag([0.7, 0.4]) ** 2,
+        group_sizes=[8] * 80,
+        covariates="uniform",
+        reach=1.7,
+    )
+
+
 def _ahn(setting: int, case: int, n_groups: int) -> Design:
     count, pair = 5 * setting, _autoregressive(2)
     return Design(
@@ -124,6 +144,7 @@ _DESIGNS: dict[str, Callable[[], Design]] = {
     **{f"glmmpen{count}": partial(_glmmpen, count) for count in (10, 50)},
     **{f"factor_logit{count}": partial(_factor_logit, count) for count in (100, 500)},
     "factor_survival100": partial(_factor_survival, 100),
+    "curves": _curves,
 }
 
 
@@ -146,7 +167,7 @@ def design(name: str) -> Design:
         ``"bondell1"`` to ``"bondell3"``; ``"ahn<setting>c<case>m<groups>"``, like
         ``"ahn1c1m50"``; ``"ibrahim<groups>s<sigma>"``, like ``"ibrahim50s3"``; ``"logit"``,
         ``"poisson"``, ``"glmmpen10"``, ``"glmmpen50"``, ``"factor_logit100"``,
-        ``"factor_logit500"`` or ``"factor_survival100"``.
+        ``"factor_logit500"``, ``"factor_survival100"`` or ``"curves"``.
 
     Returns
     -------

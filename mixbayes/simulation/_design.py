@@ -1,6 +1,6 @@
 """Simulation designs, and new data from a design or a result."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -46,7 +46,12 @@ class Design:
     error_df : float, optional
         If given, those errors are `sigma` times a t variable with these degrees of freedom.
     covariates : {"normal", "uniform"}
-        Standard normal, or uniform on (-2, 2).
+        Standard normal, or uniform on (-`reach`, `reach`).
+    reach : float
+        How far uniform covariates reach from 0.
+    curves : dict
+        For some covariates of `fixed`, a function that adds to their line. If there is any, every
+        covariate of `fixed` is offered as a smooth.
     covariate_corr : matrix, optional
         The correlations of normal covariates, in the order of their names. Default: none.
     group_level : sequence of str
@@ -73,6 +78,8 @@ class Design:
     sigma: float = 1.0
     error_df: float | None = None
     covariates: str = "normal"
+    reach: float = 2.0
+    curves: Mapping[str, Callable[[Array], Array]] = field(default_factory=dict)
     covariate_corr: Any = None
     group_level: Sequence[str] = ()
     shape: float = 2.0
@@ -86,7 +93,7 @@ class Design:
     def __post_init__(self) -> None:
         check_choice("family", self.family, _FAMILIES)
         check_choice("covariates", self.covariates, ("normal", "uniform"))
-        for name in ("sigma", "shape", "censoring"):
+        for name in ("sigma", "shape", "censoring", "reach"):
             check_positive(name, getattr(self, name))
         kind = FAMILIES[self.family]
         for name, applies in (
@@ -105,6 +112,8 @@ class Design:
         names = covariate_names(self)
         for name in (*self.group_level, *self.dispersion):
             check_choice("Each of group_level and dispersion", name, names)
+        for name in self.curves:
+            check_choice("Each of curves", name, [each for each in names if each in self.fixed])
         added = {"y", "group", *["visit"] * bool(self.rho), *["event"] * (kind is Survival)}
         if taken := added & set(names):
             raise InputError(f"No covariate may be named {listing(sorted(taken))}.")
@@ -119,14 +128,15 @@ class Design:
     def formula(self) -> str:
         """The formula with all candidates."""
 
-        def side(names: Sequence[str]) -> str:
-            slopes = [quote(name) for name in names if name != "Intercept"]
+        def side(names: Sequence[str], form: str = "{}") -> str:
+            slopes = [form.format(quote(name)) for name in names if name != "Intercept"]
             return " + ".join(["1" if "Intercept" in names else "0", *slopes])
 
         bar = f" + ({side(self.random)} | group)" if len(self.random) else ""
+        form = "s({})" if self.curves else "{}"
         if self.family == "survival":
-            return f"Surv(y, event) ~ {side(['Intercept', *self.fixed])}{bar}"
-        return f"y ~ {side(list(self.fixed))}{bar}"
+            return f"Surv(y, event) ~ {side(['Intercept', *self.fixed], form)}{bar}"
+        return f"y ~ {side(list(self.fixed), form)}{bar}"
 
     @property
     def model_options(self) -> dict[str, Any]:
@@ -203,7 +213,7 @@ def _from_design(design: Design, random: np.random.Generator) -> pd.DataFrame:
     names, sizes = covariate_names(design), np.array(design.group_sizes)
     group, shape = np.repeat(np.arange(len(sizes)), sizes), (sizes.sum(), len(names))
     values = (
-        random.uniform(-2, 2, shape)
+        random.uniform(-design.reach, design.reach, shape)
         if design.covariates == "uniform"
         else random.standard_normal(shape)
     )
@@ -217,6 +227,7 @@ def _from_design(design: Design, random: np.random.Generator) -> pd.DataFrame:
     eta = np.zeros(len(group))
     for name, coefficient in design.fixed.items():
         eta += coefficient * columns.get(name, 1.0)
+    eta += sum(curve(columns[name]) for name, curve in design.curves.items())
     for name, effect in zip(design.random, effects.T):
         eta += effect[group] * columns.get(name, 1.0)
     spread = np.full(

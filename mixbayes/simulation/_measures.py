@@ -5,6 +5,7 @@ import numpy as np
 from mixbayes._arrays import Array
 from mixbayes._errors import InputError
 from mixbayes._result import Result
+from mixbayes.models.formula.algebra import quote
 from mixbayes.results.record import record_of
 from mixbayes.simulation._design import Design, covariate_names, true_cov
 
@@ -25,27 +26,30 @@ def measures(result: Result, design: Design) -> dict[str, float]:
         ``exact``, ``exact_fixed``, ``exact_random``: 1 if the terms kept are the true ones, else 0.
         ``correct_zeros_fixed``, ``incorrect_zeros_fixed`` and the same for ``random``: how many
         terms were dropped rightly and wrongly. The fixed intercept is not counted.
-        ``model_error``: d'E[xx']d, for the error d in the coefficients.
+        ``model_error``: d'E[xx']d, for the error d in the coefficients; NaN with curves.
         ``covariance_loss``: the Frobenius norm of the error in the random effects' covariance.
         ``kl``: the Kullback-Leibler discrepancy of the fitted distribution of all responses from
-        the true one, given the covariates; NaN unless both are normal.
+        the true one, given the covariates; NaN unless both are normal and have no curves.
     """
     fitted = record_of(result).spec.design
     if set(fitted.fixed.names) != set(design.fixed) or [
-        set(factor.effects.names) for factor in fitted.factors
+        set(factor.effects.names) for factor in fitted.groupings.values()
     ] != [set(design.random)]:
         raise InputError("The result's candidates are not the design's: fit design.model(seed).")
-    names, (factor,) = fitted.fixed.names, fitted.factors
+    names, (factor,) = fitted.fixed.names, fitted.groupings.values()
     beta = np.array([design.fixed[name] for name in names])
     order = [list(design.random).index(name) for name in factor.effects.names]
     cov = true_cov(design)[np.ix_(order, order)]
     estimate = result.random_cov[factor.name].to_numpy()
-    error, slopes = result.fixed.to_numpy() - beta, np.array(names) != "Intercept"
+    error = result.fixed.to_numpy() - beta
 
     scores: dict[str, float] = {}
     kept_random = np.isin(factor.effects.names, result.selected_random[factor.name])
+    # A curve is a fixed term, and keeps its line.
+    terms = [name for name in result.model.fixed_terms if name != "Intercept"]
+    real = [*np.array(names)[beta != 0], *design.curves, *(f"s({quote(x)})" for x in design.curves)]
     for kind, true, kept in (
-        ("fixed", beta[slopes] != 0, np.isin(names, result.selected_fixed)[slopes]),
+        ("fixed", np.isin(terms, real), np.isin(terms, result.selected_fixed)),
         ("random", cov.diagonal() > 0, kept_random),
     ):
         scores[f"exact_{kind}"] = int((true == kept).all())
@@ -56,13 +60,13 @@ def measures(result: Result, design: Design) -> dict[str, float]:
     products = np.eye(len(covariates)) if corr is None else np.asarray(corr)
     by_name = dict(zip(names, error))
     slope_error = np.array([by_name.get(name, 0.0) for name in covariates])
-    variance = 4 / 3 if design.covariates == "uniform" else 1.0
+    variance = design.reach**2 / 3 if design.covariates == "uniform" else 1.0
     model_error = (
         variance * slope_error @ products @ slope_error + by_name.get("Intercept", 0.0) ** 2
     )
 
     kl = np.nan
-    if result.sigma and design.family == "gaussian" and not design.error_df:
+    if result.sigma and design.family == "gaussian" and not (design.error_df or design.curves):
         shift = fitted.fixed.matrix @ error
         order_of_rows = np.argsort(factor.group_index, kind="stable")
         kl = sum(
@@ -74,7 +78,7 @@ def measures(result: Result, design: Design) -> dict[str, float]:
     return {
         "exact": scores["exact_fixed"] * scores["exact_random"],
         **scores,
-        "model_error": float(model_error),
+        "model_error": np.nan if design.curves else float(model_error),
         "covariance_loss": float(np.linalg.norm(estimate - cov)),
         "kl": float(kl),
     }

@@ -10,7 +10,7 @@ import mixbayes as mb
 from mixbayes.simulation import Design
 
 # The others take more than a result and an Axes, and are tested beside their subjects.
-OTHERS = ("check", "contrasts", "means", "probabilities", "stability")
+OTHERS = ("smooths", "check", "contrasts", "means", "probabilities", "stability")
 PLOTS = [name for name in mb.plots.__all__ if name not in OTHERS]
 
 

@@ -36,6 +36,7 @@ def average_models(
     """Return the posterior over the task's terms."""
     problem, random = task.problem, np.random.default_rng(task.seed)
     design = problem.design
+    design.refuse_smooths("average", "Use select, or write ns(x, 4) for s(x).")
     if any(factor.is_standard for factor in design.factors):
         raise InputError(
             "average has priors only for normal random effects with scales of their own, and this "

@@ -55,7 +55,7 @@ def overdispersion(working: Working) -> Finding | None:
 def _effect_by_row(working: Working) -> Cure | str:
     """Give each row a random effect, through columns that tell the rows apart if there are any."""
     design, spec = working.design, working.spec
-    for factor in design.factors if spec.recipe else ():
+    for factor in design.groupings.values() if spec.recipe else ():
         for each in [*working.times, *working.covariates]:
             levels, codes = np.unique(each.values, return_inverse=True)
             cells = np.unique(factor.group_index * len(levels) + codes)

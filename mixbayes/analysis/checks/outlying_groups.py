@@ -14,7 +14,7 @@ _LEAST_GROUPS = 8
 def outlying_groups(record: Record) -> Finding | None:
     """Test the most extreme group of each factor against the scatter of the others."""
     found = []
-    for k, factor in enumerate(record.spec.design.factors):
+    for k, factor in record.spec.design.groupings.items():
         effects = standard_effects(record, k)
         (n_groups, size), n_level = effects.shape, _group_level(record, k)
         df = n_groups - 1 - n_level - size

@@ -108,8 +108,10 @@ class Checks:
 
         for factor, kept in zip(design.factors, record.structure.random):
             for term in (factor.effects.terms[k] for k in sorted(kept)):
-                if term.product and (
-                    everywhere or is_curved(term) or (odd and odd.term == factor.name)
+                if (
+                    term.product
+                    and not factor.is_smooth
+                    and (everywhere or is_curved(term) or (odd and odd.term == factor.name))
                 ):
                     yield bar_name(term.name, factor.name)
         inflation = max(each.inflation for each in self.flagged.values())
@@ -145,7 +147,7 @@ def _on_rows(working: Working) -> dict[str, Finding | None]:
 def _slope_sizes(working: Working) -> Iterator[float]:
     """Yield the variance that each kept random slope adds within groups, over a row's noise."""
     record = working.record
-    for k in working.active:
+    for k in set(working.active) - working.design.smooths.keys():
         factor, root = working.design.factors[k], record.estimates.random[k].root
         for j, variance in zip(record.random_columns(k), (root**2).sum(axis=1)):
             if variance and not factor.is_constant(x := factor.effects.matrix[:, j]):

@@ -33,7 +33,7 @@ def serial_correlation(working: Working) -> Finding | None:
     is_gaussian, squares = working.family.is_gaussian, working.errors**2
     fitted = working.spread if is_gaussian else np.zeros((working.n_obs, 0))
     found, z, rho = [], [], []
-    for k in range(len(working.design.factors)):
+    for k in working.design.groupings:
         if not (candidates := list(_series(working, k))):
             continue
         links, units = zip(*(_links(working, each.serial) for each in candidates))

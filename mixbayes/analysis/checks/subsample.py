@@ -35,11 +35,11 @@ def _some_groups(record: Record) -> Array | None:
     """Pick the rows of every k-th outermost group, in an order that only their data decide."""
     design = record.spec.design
     step = int(design.n_obs / max(_ENOUGH_ROWS, _LEAST_SHARE * design.n_obs))
-    if step < 2 or not design.factors:
+    if step < 2 or not design.groupings:
         return None
-    outer = min(design.factors, key=lambda factor: factor.n_groups)
+    outer = min(design.groupings.values(), key=lambda factor: factor.n_groups)
     step = min(step, outer.n_groups // _LEAST_GROUPS)
-    if step < 2 or not all(f is outer or f.is_within(outer) for f in design.factors):
+    if step < 2 or not all(f is outer or f.is_within(outer) for f in design.groupings.values()):
         return None
     if not all(each.times.is_within(outer.group_index) for each in design.correlations):
         return None

@@ -77,8 +77,8 @@ def covariates(record: Record) -> list[Covariate]:
 def _examined(record: Record) -> Iterator[tuple[Effects, Sequence[int]]]:
     """Yield each side's terms: all the candidates or, if there are very many, the kept ones."""
     design, structure = record.spec.design, record.structure
-    sides = [design.fixed, *(factor.effects for factor in design.factors)]
-    for effects, kept in zip(sides, [structure.fixed, *structure.random]):
+    sides = [(factor.effects, structure.random[k]) for k, factor in design.groupings.items()]
+    for effects, kept in [(design.fixed, structure.fixed), *sides]:
         n_terms = len(effects.terms)
         yield effects, sorted(kept) if n_terms > _MAX_TERMS else range(n_terms)
 

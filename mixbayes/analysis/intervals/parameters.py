@@ -50,8 +50,8 @@ def user_map(problem: Problem, layout: Layout) -> tuple[Array, Array]:
     parts = [matrix]
     for k, block in enumerate(layout.blocks):
         basis = problem.user_root(k, block.basis)[block.columns]
-        entries = block.free[0] * block.rank + block.free[1]
-        parts.append(np.kron(basis, np.eye(block.rank))[:, entries])
+        units = basis @ block.covariance.units
+        parts.append(units.reshape(len(units), block.size * block.rank).T)
     matrix = block_diag(*parts)
     return np.append(origin, np.zeros(len(matrix) - len(origin))), matrix
 
@@ -90,7 +90,8 @@ def parameters(record: Record, restored: Restored) -> list[Parameter]:
     for k, block in enumerate(layout.blocks):
         places = start + np.arange(block.size * block.rank).reshape(block.size, block.rank)
         sd = problem.user_root(k, noise[k][:, None])[block.columns, 0]
-        found += _random(record, k, places, sd) if block.covariance.n_parameters else []
+        if block.covariance.n_parameters and k not in problem.design.smooths:
+            found += _random(record, k, places, sd)
         start += places.size
     return [*found, *_family(record, problem, layout), *_errors(record, layout)]
 

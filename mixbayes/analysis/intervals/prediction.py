@@ -53,7 +53,7 @@ def prediction_intervals(
     structure = (
         record.structure
         if random_effects or kind == "observation"
-        else replace(record.structure, random=())
+        else record.structure.population(record.spec.design)
     )
     spec, effects, places = _rows(record, structure, data, kind, random_effects)
     design, coef = spec.design, record.estimates.fixed[record.fixed_columns]
@@ -154,7 +154,9 @@ def _rows(
         if kind == "observation":
             design = replace(design, rows=design.rows | new_sizes(spec, data))
     if not are_known:
-        factors = [replace(f, group_index=np.full(design.n_obs, -1)) for f in factors]
+        factors = [
+            f if f.is_smooth else replace(f, group_index=np.full(design.n_obs, -1)) for f in factors
+        ]
     return replace(spec, design=replace(design, factors=tuple(factors))), effects, places
 
 
@@ -202,6 +204,13 @@ def _joint_variance(
     record: Record, loadings: dict[int, tuple[Array, Array]], prior: Array
 ) -> Array:
     spec, estimates, design = record.spec, record.estimates, record.spec.design
+    # The factors that a prediction leaves out still bear on what is known of a curve.
+    loadings = {
+        k: loadings.get(k)
+        or (np.zeros((len(prior), each.root.shape[1])), np.zeros(len(prior), int))
+        for k, each in enumerate(estimates.random)
+        if record.structure.random[k]
+    }
     fitted = {
         k: design.factors[k].effects.matrix[:, record.random_columns(k)] @ estimates.random[k].root
         for k in loadings

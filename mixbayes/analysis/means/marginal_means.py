@@ -17,6 +17,7 @@ from mixbayes.analysis.tests.degrees_of_freedom import Reference, reference, t_c
 from mixbayes.analysis.tests.post_selection import Noted, holds_for_rows, noted
 from mixbayes.analysis.tests.wald import estimates_table, withhold
 from mixbayes.models.families.ordinal import Ordinal
+from mixbayes.models.formula.expression import Expression
 from mixbayes.models.labels import level_name, match, meaning
 from mixbayes.results.record import Record
 
@@ -83,6 +84,17 @@ class _Means:
         return _Linear(values, rows, unknown), ref, along
 
 
+def _refuse_curves(record: Record, compared: list[str] | None) -> None:
+    """Refuse what depends on a curve. It cancels from contrasts of variables that it lacks."""
+    for k, smooth in record.spec.design.smooths.items():
+        cancels = compared and set(compared).isdisjoint(Expression(smooth.name).columns(compared))
+        if record.structure.random[k] and not cancels:
+            raise InputError(
+                f"These means depend on the smooth {smooth.name}, which marginal means cannot "
+                "handle. Use predict_interval(rows, random_effects=False)."
+            )
+
+
 def means(
     record: Record,
     term: Names,
@@ -95,6 +107,7 @@ def means(
     """Tabulate the mean at each level of `term`. Tests and intervals are on the link scale."""
     check_choice("scale", scale, ("link", "response"))
     check_level(level)
+    _refuse_curves(record, None)
     found = _Means(record, term, by, at, scale, df)
     linear, ref, _ = found.on("link")
     table = _tabulate(linear, ref, level, found.index)
@@ -140,6 +153,7 @@ def contrasts(
     check_choice("scale", scale, ("link", "response", "ratio"))
     check_level(level)
     found = _Means(record, term, by, at, scale, df)
+    _refuse_curves(record, None if scale == "response" else found.focus)
     linear, ref, _ = found.on("response" if scale == "response" else "link")
     if scale == "ratio":
         unit = _log_unit(found)

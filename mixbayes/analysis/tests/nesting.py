@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from mixbayes._arrays import Array, coordinates, outer
+from mixbayes._arrays import Array, coordinates
 from mixbayes._errors import InputError
 from mixbayes.analysis.criteria import n_parameters
-from mixbayes.inference.kenward_roger import unit_directions
 from mixbayes.inference.layout import Layout
 from mixbayes.inference.problem import Problem
 from mixbayes.results.record import Record
@@ -75,10 +74,9 @@ def _random_nesting(small: Record, large: Record) -> bool | None:
         columns = [np.zeros((probes.size, 0))]
         for k, block in enumerate(layouts[-1].blocks):
             index = problem.design.factors[k].group_index
-            for z in unit_directions(block.pattern) @ (problem.Z(k) @ block.basis).T:
-                columns.append(
-                    np.ravel([z * np.bincount(index, z * v)[index] for v in probes])[:, None]
-                )
+            for zs in block.covariance.directions.mT @ (problem.Z(k) @ block.basis).T:
+                image = [sum(z * np.bincount(index, z * v)[index] for z in zs) for v in probes]
+                columns.append(np.ravel(image)[:, None])
         images.append(np.hstack(columns))
     solution = coordinates(*images)
     if solution is None:
@@ -86,9 +84,9 @@ def _random_nesting(small: Record, large: Record) -> bool | None:
     # Every direction of the smaller model at once: a covariance inside its range.
     weights, is_singular = solution.sum(axis=1), False
     for block in layouts[1].blocks:
-        units = unit_directions(block.pattern)
+        units = block.covariance.directions
         own, weights = np.split(weights, [len(units)])
-        values = np.linalg.eigvalsh(np.tensordot(own, outer(units, units), 1))
+        values = np.linalg.eigvalsh(np.tensordot(own, units @ units.mT, 1))
         if values.min(initial=0) < -1e-6:
             return None
         is_singular |= values.min(initial=1) < 1e-6

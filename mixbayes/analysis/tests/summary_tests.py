@@ -26,7 +26,10 @@ def quick_tests(record: Record) -> tuple[pd.DataFrame | None, list[str]]:
     if (record.selected and not record.tested) or not len(record.fixed_columns):
         return None, said
     factors = zip(record.spec.design.factors, record.structure.random)
-    fewest = min((factor.n_groups for factor, kept in factors if kept), default=np.inf)
+    fewest = min(
+        (factor.n_groups for factor, kept in factors if kept and not factor.is_smooth),
+        default=np.inf,
+    )
     if not record.spec.family.is_gaussian:
         if fewest < _FEW_GROUPS:
             said.append(

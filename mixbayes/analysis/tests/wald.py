@@ -10,6 +10,8 @@ from mixbayes._errors import check_level
 from mixbayes.analysis.tests.cell_means import type_three
 from mixbayes.analysis.tests.degrees_of_freedom import f_tail, reference, t_critical, t_tail
 from mixbayes.analysis.tests.post_selection import Noted, are_planned, holds_for_rows, noted
+from mixbayes.analysis.tests.smooths import smooth_test
+from mixbayes.results.curves import fitted_curves
 from mixbayes.results.record import Record
 
 
@@ -62,4 +64,10 @@ def term_tests(record: Record, df: str) -> Noted:
     )
     hold = np.array([holds_for_rows(record, rows).all() for rows in hypotheses.values()], bool)
     sound = hold & are_planned(record, list(hypotheses))
+    for curve in fitted_curves(record):
+        own = (hypotheses[k] for k in curve.slopes if k in hypotheses)
+        line = np.vstack([np.zeros((0, len(ref.coef))), *own])
+        table = table.astype(float)
+        table.loc[curve.smooth.name] = smooth_test(curve, line, ref)
+        sound = np.append(sound, holds_for_rows(record, line).all() and not record.selected)
     return noted(record, withhold(record, table, sound), True)

@@ -28,6 +28,7 @@ from mixbayes.models.formula.encoding import Variable
 from mixbayes.models.recipe import Recipe
 from mixbayes.models.specification import Specification
 from mixbayes.models.terms.grouped import RandomTerm
+from mixbayes.models.terms.smooth import Smooth
 from mixbayes.models.time_order import TimeOrder
 
 _DESIGN = ("rows", "offset", "weights")
@@ -65,6 +66,7 @@ def write_model(spec: Specification) -> Plain:
                 "codes": factor.group_index,
                 "rank": factor.rank,
                 "standard": factor.is_standard,
+                "smooth": factor.is_smooth,
                 "effects": _write_effects(factor.effects),
             }
             for factor in design.factors
@@ -85,7 +87,7 @@ def read_model(model: Plain) -> Specification:
     """Undo `write_model`."""
     index, data = read_index(model["index"]), model["data"]
     factors = tuple(
-        RandomTerm(
+        (Smooth if factor.get("smooth") else RandomTerm)(
             name=factor["name"],
             product=tuple(factor["variables"]),
             labels=read_index(factor["labels"]),

@@ -99,7 +99,12 @@ class Likelihood(ABC):
 
     def lift(self, layout: Layout, start: Params) -> Array:
         """Pack `start`, with no variance in the trap at zero."""
-        return layout.pack(start, [_NEW_EFFECT * sd for sd in self.noise(start)])
+        floors = [_NEW_EFFECT * sd for sd in self.noise(start)]
+        for k in self.problem.design.smooths:
+            # A curve of several waves has one maximum at the line, so a new one starts far off.
+            if np.abs(start.roots[k]).max(initial=0) < 0.1 * floors[k][0]:
+                floors[k] = floors[k] / _NEW_EFFECT
+        return layout.pack(start, floors)
 
     def explore(self, layout: Layout, theta: Array) -> Fit:
         """Find the nearest maximum roughly, and as cheaply as this likelihood can."""
@@ -146,10 +151,11 @@ class Likelihood(ABC):
         family = self.problem.family
         if not family.is_discrete or family.is_count or not family.is_built_in:
             return False
-        pairs = zip(self.problem.z_grams, params.roots)
-        return bool(
-            sum(np.vdot(root, gram @ root) for gram, root in pairs) > (margin * _DECISIVE) ** 2
-        )
+        sizes = [np.vdot(r, gram @ r) for gram, r in zip(self.problem.z_grams, params.roots)]
+        for k in self.problem.design.smooths:
+            # Fine wiggles need a variance far above the curve's own size.
+            sizes[k] /= 100
+        return bool(sum(sizes) > (margin * _DECISIVE) ** 2)
 
     def start_from(self, rough: Fit) -> Params:
         """Return where a more accurate method should start, given a Laplace fit."""

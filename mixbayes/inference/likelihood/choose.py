@@ -11,12 +11,12 @@ def quick_likelihood(problem: Problem) -> Likelihood:
     """Return the closed form if there is one, and otherwise the Laplace approximation."""
     if problem.family.is_gaussian:
         return GaussianLikelihood(problem)
-    return GroupedLaplace(problem) if len(problem.design.factors) == 1 else SparseLaplace(problem)
+    return GroupedLaplace(problem) if problem.design.is_grouped else SparseLaplace(problem)
 
 
 def best_likelihood(problem: Problem, quick: Likelihood | None = None) -> Likelihood:
     """Return the most accurate likelihood that the model allows; `quick` if that is it."""
-    if not problem.family.is_gaussian and len(problem.design.factors) == 1:
+    if not problem.family.is_gaussian and problem.design.is_grouped:
         return GroupedQuadrature(problem)
     return quick or quick_likelihood(problem)
 

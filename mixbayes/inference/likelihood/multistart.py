@@ -34,7 +34,7 @@ def slopes_without_fixed_effect(problem: Problem, layout: Layout) -> list[Array]
             not has_constant if terms[k].is_intercept else fixed_of.get(k) not in structure.fixed
             for k in factor.effects.owner[block.columns].tolist()
         ]
-        places.append(np.array(alone, bool).nonzero()[0])
+        places.append((np.array(alone, bool) & (not factor.is_smooth)).nonzero()[0])
     return places
 
 

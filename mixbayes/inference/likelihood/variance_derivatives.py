@@ -8,7 +8,6 @@ import numpy as np
 from mixbayes._arrays import (
     Array,
     outer,
-    submatrix,
     summed_kronecker,
     summed_products,
     times,
@@ -16,6 +15,7 @@ from mixbayes._arrays import (
 )
 from mixbayes.inference.layout import Block, Layout
 from mixbayes.inference.likelihood.base import Projection
+from mixbayes.models.covariances.scaled_identity import ScaledIdentity
 
 # Past this many random times fixed columns, a small REML term costs more than it saves.
 _MAX_REML_WIDTH = 1000
@@ -104,6 +104,8 @@ def with_errors(
 
 def _covariance_changes(block: Block, lower: Array) -> Array:
     """Return the derivative of LL' in each free entry of L."""
+    if isinstance(block.covariance, ScaledIdentity):
+        return 2 * block.covariance.units * lower
     rows, columns = block.free
     half = np.zeros((len(rows), block.size, block.size))
     half[np.arange(len(rows)), rows] = lower.T[columns]
@@ -122,11 +124,12 @@ def _one_factor(
         spread = times(R, reml_root)
         G -= summed_products(spread.mT, spread.mT)
         partner += 2 * spread @ spread.mT
-    pairs = summed_kronecker(P, partner)
-    hessian = (
-        0.5 * change.dot(pairs).dot(change.T)
-        + submatrix(G, block.free[0]) * block.covariance.same_column
-    )
+    if isinstance(block.covariance, ScaledIdentity):
+        # The same, without the fourth power of a smooth's many columns.
+        paired = change[:, :1] ** 2 * np.vdot(P, partner) * np.eye(len(change))
+    else:
+        paired = change.dot(summed_kronecker(P, partner)).dot(change.T)
+    hessian = 0.5 * paired + block.covariance.curvature(G)
     if reml_root is not None and q * len(reml_root) <= _MAX_REML_WIDTH:
         moves = change @ summed_kronecker(spread, spread)
         hessian -= 0.5 * moves @ moves.T

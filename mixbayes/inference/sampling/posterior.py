@@ -39,6 +39,7 @@ class BayesianModel:
     def __init__(self, fit: Fitted, priors: Mapping[str, Any] | None) -> None:
         self._fit, self._priors = fit, Priors(priors)
         spec, estimates = fit.spec, fit.estimates
+        spec.design.refuse_smooths("numpyro_model", "Write ns(x, 4) for s(x).")
         # The spread of each predictor: the response's, 1 on a link scale, or else the fitted one.
         spread = np.ones(len(spec.family.starts))
         if spec.family.link == "identity":

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mixbayes._arrays import Array, lower_root
+from mixbayes._arrays import Array, lower_root, submatrix
 from mixbayes.models.covariances.base import Covariance
 from mixbayes.models.priors import Priors
 
@@ -41,6 +41,26 @@ class Unstructured(Covariance):
         lower = np.zeros((self.size, self.rank))
         lower[self.free] = theta
         return lower
+
+    @property
+    def units(self) -> Array:
+        """The derivative of L in each parameter."""
+        units = [self.root(unit) for unit in np.eye(self.n_parameters)]
+        return np.reshape(units, (self.n_parameters, self.size, self.rank))
+
+    @property
+    def directions(self) -> Array:
+        """Matrices U whose products UU' span the covariances that it can be."""
+        rows, columns = np.nonzero(np.tril(self.pattern))
+        return np.maximum(np.eye(self.size)[rows], np.eye(self.size)[columns])[:, :, None]
+
+    def gradient(self, by_root: Array) -> Array:
+        """Turn a gradient in L into one in theta."""
+        return by_root[self.free]
+
+    def curvature(self, G: Array) -> Array:
+        """Return the Hessian of trace(G LL') / 2 in theta."""
+        return submatrix(G, self.free[0]) * self.same_column
 
     def nearest(self, root: Array) -> Array:
         """Return the L whose covariance is nearest to that of any `root`."""

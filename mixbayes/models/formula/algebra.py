@@ -149,10 +149,11 @@ class Expander:
             return terms
         if node.kind == "group" and not _is_value(node.parts[0]):
             return self._expand(node.parts[0])
-        source = self._variable(node)
+        source = self.variable(node)
         return {frozenset([source]): (source,)}
 
-    def _variable(self, node: Node) -> str:
+    def variable(self, node: Node) -> str:
+        """Return the source of a node that must be one variable."""
         text = self.source(node)
         if node.kind == "name":
             return quote(node.value)

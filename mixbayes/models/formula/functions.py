@@ -10,7 +10,7 @@ from scipy import special
 
 from mixbayes._arrays import Array
 from mixbayes._errors import InputError
-from mixbayes.models.formula import factors, summaries, transforms
+from mixbayes.models.formula import factors, summaries, thin_plate, transforms
 from mixbayes.models.formula.conversions import CONVERSIONS
 from mixbayes.models.formula.operators import infix, sequence
 from mixbayes.models.formula.values import (
@@ -227,6 +227,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "droplevels": lambda x: factors.C(x),
     # Bases
     **{name: getattr(transforms, name) for name in ("bs", "center", "ns", "poly", "scale")},
+    "s": thin_plate.s,
     "polym": transforms.poly,
 }
 CONSTANTS: dict[str, Any] = {

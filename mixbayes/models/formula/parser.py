@@ -24,6 +24,21 @@ class Bar:
 
 
 @dataclass(frozen=True)
+class Curve:
+    """One smooth, ``s(covariates, by=)``."""
+
+    source: str
+    covariates: Product
+    by: Product
+
+    @property
+    def lines(self) -> list[Product]:
+        """The fixed terms that it brings: a line or plane, for each level of `by`."""
+        own: list[Product] = [(source,) for source in self.covariates]
+        return [*own, self.by, *(line + self.by for line in own)] if self.by else own
+
+
+@dataclass(frozen=True)
 class Formula:
     """A parsed formula. `response` has two entries for ``cbind(...)`` and ``Surv(...)``."""
 
@@ -35,6 +50,7 @@ class Formula:
     is_survival: bool = False
     strata: tuple[str, ...] = ()
     """The arguments of ``strata(...)``."""
+    curves: tuple[Curve, ...] = ()
 
 
 def label(product: Product) -> str:
@@ -69,11 +85,18 @@ def parse(text: str, columns: Callable[[], Sequence[str]] = tuple) -> Formula:
         )
     (left, right), expander = tree.parts, Expander(text)
     summands, bars, offsets, strata = [], [], [], []
+    curves: dict[str, Curve] = {}
     for adds, node in signed_parts(right):
         if adds and (bar := expander.bar(node)):
             bars.append(bar)
         elif adds and node.function == "offset" and len(node.parts) == 2:
             offsets += expander.arguments(node, "object")
+        elif adds and bare(node).function == "s":
+            curve, lines = _curve(expander, bare(node))
+            curves[curve.source] = curve
+            summands += [(True, line) for line in lines]
+        elif not adds and any(part.function == "s" for part in node.walk()):
+            raise InputError("A smooth cannot be subtracted. Leave it out of the formula.")
         elif any(part.function == "strata" for part in node.walk()):
             strata += _strata(expander, left, adds, node)
         else:
@@ -99,7 +122,23 @@ def parse(text: str, columns: Callable[[], Sequence[str]] = tuple) -> Formula:
         offsets=tuple(dict.fromkeys(offsets)),
         is_survival=left.function == "Surv",
         strata=tuple(dict.fromkeys(strata)),
+        curves=tuple(curves.values()),
     )
+
+
+def _curve(expander: Expander, call: Node) -> tuple[Curve, list[Node]]:
+    """Read ``s(...)``. Also return the fixed terms that it brings, as if they had been written."""
+    named = {part.value: part.parts[0] for part in call.parts if part.kind == "keyword"}
+    lines = [bare(part) for part in call.parts[1:] if part.kind != "keyword"]
+    by = [bare(named["by"])] if "by" in named else []
+    if len(lines) not in (1, 2) or named.keys() - {"k", "by"}:
+        raise InputError(
+            f"Cannot read {shorten(expander.source(call))}. A smooth is a thin plate spline of one "
+            "or two covariates, and takes only k and by, as in s(x, k=20, by=f)."
+        )
+    covariates, factor = (tuple(map(expander.variable, nodes)) for nodes in (lines, by))
+    crossed = [call._replace(kind="chain", value=(":",), parts=(x, f)) for f in by for x in lines]
+    return Curve(expander.source(call), covariates, factor), [*lines, *by, *crossed]
 
 
 def _strata(expander: Expander, left: Node, adds: bool, node: Node) -> list[str]:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,8 @@ class RandomTerm:
     """The rank of its covariance, if the formula limits that."""
     is_standard: bool = False
     """Whether its effects have variance 1, and the family holds their true distribution."""
+    is_smooth: ClassVar[bool] = False
+    """Whether its effects are the wiggles of a curve, and so part of the population's mean."""
 
     @cached_property
     def n_groups(self) -> int:

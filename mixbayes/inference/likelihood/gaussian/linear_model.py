@@ -66,7 +66,7 @@ class LinearData:
     """The rows of a Gaussian problem. It remembers the latest layout and the latest state."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self.is_grouped = problem, len(problem.design.factors) == 1
+        self._problem, self.is_grouped = problem, problem.design.is_grouped
         self._rows: dict[Correlation | None, SparseRows] = {}
         self._sums: tuple[object, Sums] | None = None
         self._state: tuple[Sums, list[float], State] | None = None

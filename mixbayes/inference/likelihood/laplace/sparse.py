@@ -153,7 +153,7 @@ class _Joint:
         residuals, totals = self.Z.project(mode.slope[:, 0]), self.Z.project(by_eta[:, 0])
         for k, (block, z) in enumerate(zip(layout.blocks, self.Z.compact)):
             by_root = totals[k].T @ mode.u[k] + residuals[k].T @ shifts[k]
-            gradient.append((by_root - mode.precision.root_gradient(k, z))[block.free])
+            gradient.append(block.covariance.gradient(by_root - mode.precision.root_gradient(k, z)))
         return -np.concatenate(gradient)
 
     def hessian(self, layout: Layout, mode: _Mode) -> Array:

@@ -42,6 +42,7 @@ class Evidence:
         """Tabulate the change from switching each term, and each factor's correlations."""
         moves, chosen, factors = self._quick.moves, self._chosen, self._design.factors
         present, kinds = keys_of(chosen), {FIXED: "fixed", ERRORS: "error"}
+        kinds |= dict.fromkeys(self._design.smooths, "fixed")
         rows: list[tuple[Any, ...]] = []
         for key in moves.candidates:
             side, term = key

@@ -74,6 +74,8 @@ class Moves:
             self.anchored |= {(side, k) for k in held}
             pairs = (*margins(effects), *baselines(effects, factors), *held.items())
             links += [((side, k), (side, needed)) for k, needed in pairs]
+        for side, smooth in self.design.smooths.items():
+            links += [((side, 0), (FIXED, k)) for k in smooth.lines(self.design.fixed)]
         for stratum, (side, k) in self.strata.items():
             links.append(((stratum, 0), (side, anchors(self.sides[side])[k])))
         self._needs: dict[Key, set[Key]] = defaultdict(set)

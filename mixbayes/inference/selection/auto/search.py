@@ -164,7 +164,11 @@ class Search:
 
         def n_entering(move: Structure) -> int:
             parts = zip(design.factors, move.random, before)
-            return sum(len(f.effects.terms[k].columns) for f, new, old in parts for k in new - old)
+            return sum(
+                1 if f.is_smooth else len(f.effects.terms[k].columns)
+                for f, new, old in parts
+                for k in new - old
+            )
 
         simple = [move for move in moves if n_entering(move) <= 1]
         return [move for change, move in self._ranked(origin, simple) if change < 0]

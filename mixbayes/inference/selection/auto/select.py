@@ -179,7 +179,7 @@ def _is_affordable(design: Design) -> bool:
         len(factor.effects.names) <= _MAX_RANDOM
         and full.covariance(design, k).n_parameters
         <= np.clip(factor.n_groups * 5, *_MAX_COVARIANCES)
-        for k, factor in enumerate(design.factors)
+        for k, factor in design.groupings.items()
     )
 
 

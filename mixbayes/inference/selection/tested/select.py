@@ -31,6 +31,8 @@ def for_tests(
 ) -> Method:
     """Return the selector called `name`, made to keep the tests of the terms in `test` valid."""
     tested = _read_test(design, test)
+    if tested:
+        design.refuse_smooths("test=", "Fit the model as written, and use anova().")
     if tested and name != "auto":
         raise InputError(
             f"test= needs method='auto': method={name!r} shrinks its estimates, which have no "
