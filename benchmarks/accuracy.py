@@ -170,9 +170,16 @@ def several_levels():
         row(name, *(cell for kept in parts for cell in (len(kept), f"{100 * kept.mean():.1f}")))
 
 
+def visits():
+    header("Design", "Data sets", "True structure %", "Converged %")
+    for name in ("visits_cs", "visits_ar1", "visits_toep", "visits_us"):
+        runs = repeat(selection, 50, name, {})
+        row(name, len(runs), *(100 * runs[["exact_correlation", "converged"]].mean()).round(1))
+
+
 STUDIES = {
     f.__name__: f
-    for f in (auto, wide, weak, several_levels, several_factors, coverage, papers, timing)
+    for f in (auto, wide, weak, several_levels, several_factors, visits, coverage, papers, timing)
 }
 
 if __name__ == "__main__":

@@ -12,6 +12,12 @@ from mixbayes._errors import InputError, suggestion
 from mixbayes.simulation._design import Design
 
 _BONDELL_COV = ((9, 4.8, 0.6), (4.8, 4, 1), (0.6, 1, 1))
+_VISIT_CORRELATIONS = {
+    "cs": (0.5,),
+    "ar1": (0.6,),
+    "toep": (0.6, 0.2, 0.3, 0.5),
+    "us": (0.7, 0.3, 0.1, 0.4, 0.2, 0.1, 0.3, 0.6, 0.1, 0.2),
+}
 
 
 def _names(prefix: str, count: int) -> list[str]:
@@ -120,6 +126,19 @@ def _factor_survival(count: int) -> Design:
     )
 
 
+def _visits(correlation: str) -> Design:
+    return Design(
+        fixed=_fixed(3, (0.5,), intercept=1.0),
+        random=[],
+        random_cov=[],
+        group_sizes=[5] * 100,
+        rho=_VISIT_CORRELATIONS[correlation],
+        correlation=correlation,
+        correlations=tuple(_VISIT_CORRELATIONS),
+        missed=0.1,
+    )
+
+
 _DESIGNS: dict[str, Callable[[], Design]] = {
     **{f"bondell{k}": partial(_bondell, k) for k in (1, 2, 3)},
     **{
@@ -145,6 +164,7 @@ _DESIGNS: dict[str, Callable[[], Design]] = {
     **{f"factor_logit{count}": partial(_factor_logit, count) for count in (100, 500)},
     "factor_survival100": partial(_factor_survival, 100),
     "curves": _curves,
+    **{f"visits_{kind}": partial(_visits, kind) for kind in _VISIT_CORRELATIONS},
 }
 
 
@@ -167,7 +187,8 @@ def design(name: str) -> Design:
         ``"bondell1"`` to ``"bondell3"``; ``"ahn<setting>c<case>m<groups>"``, like
         ``"ahn1c1m50"``; ``"ibrahim<groups>s<sigma>"``, like ``"ibrahim50s3"``; ``"logit"``,
         ``"poisson"``, ``"glmmpen10"``, ``"glmmpen50"``, ``"factor_logit100"``,
-        ``"factor_logit500"``, ``"factor_survival100"`` or ``"curves"``.
+        ``"factor_logit500"``, ``"factor_survival100"``, ``"curves"`` or
+        ``"visits_<cs, ar1, toep or us>"``.
 
     Returns
     -------

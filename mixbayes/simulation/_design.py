@@ -1,5 +1,6 @@
 """Simulation designs, and new data from a design or a result."""
 
+import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,7 +11,8 @@ import pandas as pd
 from mixbayes._arrays import Array, psd_root
 from mixbayes._errors import InputError, check_choice, check_count, check_positive, listing
 from mixbayes._result import Result
-from mixbayes.models.covariances.ar1 import AR1
+from mixbayes.models.covariances import CORRELATIONS
+from mixbayes.models.covariances.correlation import Correlation
 from mixbayes.models.families import FAMILIES
 from mixbayes.models.families.survival import Survival
 from mixbayes.models.formula.parser import quote
@@ -60,8 +62,15 @@ class Design:
         The negative binomial or gamma shape, or the beta precision.
     dispersion : dict
         The slopes of the log of `sigma`, or of `shape`, on some covariates.
-    rho : float
-        The AR(1) correlation of Gaussian errors. If it is not 0, the data have a column ``visit``.
+    rho : float or sequence of float
+        The correlations of Gaussian errors, as a result reports them. Unless they are 0, the data
+        have a column ``visit``.
+    correlation : {"ar1", "cs", "toep", "us"}
+        Their structure.
+    correlations : sequence of str
+        The structures that are candidates. By default, only the true one.
+    missed : float
+        The probability that a row is left out.
     zero_inflation : float
         The probability that a count is replaced by 0.
     cuts, log_hazard : sequence of float
@@ -84,7 +93,10 @@ class Design:
     group_level: Sequence[str] = ()
     shape: float = 2.0
     dispersion: Mapping[str, float] = field(default_factory=dict)
-    rho: float = 0.0
+    rho: float | Sequence[float] = 0.0
+    correlation: str = "ar1"
+    correlations: Sequence[str] = ()
+    missed: float = 0.0
     zero_inflation: float = 0.0
     cuts: Sequence[float] = ()
     log_hazard: Sequence[float] = (0.0,)
@@ -104,17 +116,23 @@ class Design:
         ):
             if np.any(getattr(self, name)) and not applies:
                 raise InputError(f"{name} does not apply to the {self.family} family.")
-        if not (-1 < self.rho < 1 and 0 <= self.zero_inflation < 1):
+        if not (np.all(np.abs(self.rho) < 1) and 0 <= self.zero_inflation < 1):
             raise InputError("rho must be between -1 and 1, and zero_inflation from 0 to under 1.")
         if len(self.log_hazard) != len(self.cuts) + 1:
             raise InputError("log_hazard must have one value more than cuts.")
         check_count("Each of group_sizes", min(self.group_sizes, default=0))
+        if not 0 <= self.missed < 1:
+            raise InputError("missed must be from 0 to under 1.")
+        for name in (self.correlation, *self.correlations):
+            check_choice("Each of correlation and correlations", name, tuple(CORRELATIONS))
+        if self.correlations and not kind.is_gaussian:
+            raise InputError(f"correlations does not apply to the {self.family} family.")
         names = covariate_names(self)
         for name in (*self.group_level, *self.dispersion):
             check_choice("Each of group_level and dispersion", name, names)
         for name in self.curves:
             check_choice("Each of curves", name, [each for each in names if each in self.fixed])
-        added = {"y", "group", *["visit"] * bool(self.rho), *["event"] * (kind is Survival)}
+        added = {"y", "group", *["visit"] * _has_visits(self), *["event"] * (kind is Survival)}
         if taken := added & set(names):
             raise InputError(f"No covariate may be named {listing(sorted(taken))}.")
         _check_covariance("random_cov", self.random_cov, range(len(self.random) + 1))
@@ -140,12 +158,14 @@ class Design:
 
     @property
     def model_options(self) -> dict[str, Any]:
-        """The other arguments of ``Model``, with the true error structure."""
+        """The other arguments of ``Model``, with the true error structure or its candidates."""
+        offered = [f"{kind}(visit | group)" for kind in self.correlations]
+        true = f"{self.correlation}(visit | group)" if np.any(self.rho) else None
         spread = " + ".join(map(quote, self.dispersion or ()))
         return {
             "family": self.family,
             "dispersion": f"~ {spread}" if self.dispersion else None,
-            "correlation": "ar1(visit | group)" if self.rho else None,
+            "correlation": offered or true,
             "zero_inflation": "~ 1" if self.zero_inflation else None,
         }
 
@@ -162,6 +182,23 @@ class Design:
         Model
         """
         return Model(self.formula, simulate(self, seed), **self.model_options)
+
+
+def _has_visits(design: Design) -> bool:
+    return bool(np.any(design.rho) or design.correlations)
+
+
+def _theta(correlation: Correlation, rho: Array) -> Array:
+    """Unconstrain a design's correlations, or refuse them."""
+    if len(rho) != correlation.n_parameters:
+        raise InputError(
+            f"rho must have {correlation.n_parameters} value(s) for {correlation.name} over these "
+            f"visits; got {len(rho)}."
+        )
+    with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+        if np.isfinite(theta := correlation.unconstrain(rho)).all():
+            return theta
+    raise InputError("rho must give a positive definite matrix.")
 
 
 def _check_covariance(name: str, matrix: Any, sizes: range) -> None:
@@ -236,7 +273,8 @@ def _from_design(design: Design, random: np.random.Generator) -> pd.DataFrame:
     spread += sum(slope * columns[name] for name, slope in design.dispersion.items())
     visit = np.arange(len(group)) - (sizes.cumsum() - sizes)[group] + 1
     response = _respond(design, eta, spread, TimeOrder(group, visit), random)
-    return pd.DataFrame({**response, "group": group, **columns})
+    data = pd.DataFrame({**response, "group": group, **columns})
+    return data[random.random(len(data)) >= design.missed] if design.missed else data
 
 
 def _respond(
@@ -247,11 +285,11 @@ def _respond(
     if kind.is_gaussian:
         df = design.error_df
         noise = random.standard_t(df, n_rows) if df else random.standard_normal(n_rows)
-        if not design.rho:
-            return {"y": eta + np.exp(spread) * noise}
-        correlation = AR1(serial)
-        noise = correlation.correlate(correlation.unconstrain(design.rho), noise)
-        return {"y": eta + np.exp(spread) * noise, "visit": serial.time}
+        if np.any(design.rho):
+            correlation = CORRELATIONS[design.correlation](serial)
+            noise = correlation.correlate(_theta(correlation, np.ravel(design.rho)), noise)
+        visit = {"visit": serial.time} if _has_visits(design) else {}
+        return {"y": eta + np.exp(spread) * noise, **visit}
     if kind is Survival:
         time = Survival("log", tuple(design.cuts)).sample([eta, *design.log_hazard], {}, random)
         limit = random.uniform(0, design.censoring, n_rows)

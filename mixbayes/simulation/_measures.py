@@ -26,25 +26,28 @@ def measures(result: Result, design: Design) -> dict[str, float]:
         ``exact``, ``exact_fixed``, ``exact_random``: 1 if the terms kept are the true ones, else 0.
         ``correct_zeros_fixed``, ``incorrect_zeros_fixed`` and the same for ``random``: how many
         terms were dropped rightly and wrongly. The fixed intercept is not counted.
+        ``exact_correlation``, if structures are offered: 1 if the true one is chosen, else 0.
         ``model_error``: d'E[xx']d, for the error d in the coefficients; NaN with curves.
         ``covariance_loss``: the Frobenius norm of the error in the random effects' covariance.
         ``kl``: the Kullback-Leibler discrepancy of the fitted distribution of all responses from
-        the true one, given the covariates; NaN unless both are normal and have no curves.
+        the true one, given the covariates; NaN unless both are normal, with random effects,
+        independent errors and no curves.
     """
     fitted = record_of(result).spec.design
     if set(fitted.fixed.names) != set(design.fixed) or [
         set(factor.effects.names) for factor in fitted.groupings.values()
-    ] != [set(design.random)]:
+    ] != [set(design.random)] * bool(len(design.random)):
         raise InputError("The result's candidates are not the design's: fit design.model(seed).")
-    names, (factor,) = fitted.fixed.names, fitted.groupings.values()
+    names, factor = fitted.fixed.names, next(iter(fitted.groupings.values()), None)
+    effects = factor.effects.names if factor else []
     beta = np.array([design.fixed[name] for name in names])
-    order = [list(design.random).index(name) for name in factor.effects.names]
+    order = [list(design.random).index(name) for name in effects]
     cov = true_cov(design)[np.ix_(order, order)]
-    estimate = result.random_cov[factor.name].to_numpy()
+    estimate = result.random_cov[factor.name].to_numpy() if factor else cov
     error = result.fixed.to_numpy() - beta
 
     scores: dict[str, float] = {}
-    kept_random = np.isin(factor.effects.names, result.selected_random[factor.name])
+    kept_random = np.isin(effects, result.selected_random[factor.name] if factor else [])
     # A curve is a fixed term, and keeps its line.
     terms = [name for name in result.model.fixed_terms if name != "Intercept"]
     real = [*np.array(names)[beta != 0], *design.curves, *(f"s({quote(x)})" for x in design.curves)]
@@ -56,6 +59,10 @@ def measures(result: Result, design: Design) -> dict[str, float]:
         scores[f"correct_zeros_{kind}"] = int((~true & ~kept).sum())
         scores[f"incorrect_zeros_{kind}"] = int((true & ~kept).sum())
 
+    if design.correlations:
+        true_term = f"{design.correlation}(visit | group)" if np.any(design.rho) else None
+        scores["exact_correlation"] = int(result.model_options["correlation"] == true_term)
+
     covariates, corr = covariate_names(design), design.covariate_corr
     products = np.eye(len(covariates)) if corr is None else np.asarray(corr)
     by_name = dict(zip(names, error))
@@ -66,7 +73,8 @@ def measures(result: Result, design: Design) -> dict[str, float]:
     )
 
     kl = np.nan
-    if result.sigma and design.family == "gaussian" and not (design.error_df or design.curves):
+    is_plain = not (design.error_df or np.any(design.rho) or design.correlations or design.curves)
+    if factor and result.sigma and design.family == "gaussian" and is_plain:
         shift = fitted.fixed.matrix @ error
         order_of_rows = np.argsort(factor.group_index, kind="stable")
         kl = sum(
