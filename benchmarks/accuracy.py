@@ -17,8 +17,10 @@ from scipy import stats
 import mixbayes as mb
 
 FIRST_SEED = 10_000
-# The charge for group-level covariates was chosen with this design's usual seeds in view.
-LATER_SEEDS = {"weak_group_level": 20_000}
+VISITS = ["visits_cs", "visits_ar1", "visits_toep", "visits_us"]
+# The charges for group-level covariates and for correlations were chosen with these designs' usual
+# seeds in view.
+LATER_SEEDS = dict.fromkeys(["weak_group_level", *VISITS], 20_000)
 BONDELL = ["bondell1", "bondell2", "bondell3"]
 AHN = ["ahn1c1m50", "ahn1c1m100", "ahn1c4m100", "ahn2c1m100", "ahn2c2m100"]
 IBRAHIM = ["ibrahim50s3", "ibrahim100s1"]
@@ -172,8 +174,8 @@ def several_levels():
 
 def visits():
     header("Design", "Data sets", "True structure %", "Converged %")
-    for name in ("visits_cs", "visits_ar1", "visits_toep", "visits_us"):
-        runs = repeat(selection, 50, name, {})
+    for name in VISITS:
+        runs = repeat(selection, 100, name, {})
         row(name, len(runs), *(100 * runs[["exact_correlation", "converged"]].mean()).round(1))
 
 

@@ -41,12 +41,9 @@ def complexity(criterion: str, design: Design, structure: Structure) -> float:
     """
     if criterion != "ebic":
         return penalty_per_parameter(criterion, design.n_obs) * n_parameters(design, structure)
-    errors = design.errors.terms
     return (
         sum(_fixed_penalty(design, k) for k in structure.fixed)
-        + sum(
-            _critical(len(errors[k].columns), design.n_obs, len(errors)) for k in structure.errors
-        )
+        + sum(_error_penalty(design, k) for k in structure.errors)
         + sum(_random_penalty(design, structure, k) for k in range(len(structure.random)))
     )
 
@@ -69,6 +66,15 @@ def _fixed_penalty(design: Design, k: int) -> float:
     groups = (f.n_groups for f, terms in zip(design.factors, design.group_level) if k in terms)
     n_units = min((n for n in groups if n > 2 * width + 2), default=design.n_obs)
     return _critical(width, n_units, len(design.fixed.terms))
+
+
+def _error_penalty(design: Design, k: int) -> float:
+    """Penalise an error term. A correlation must also pass a test against each smaller rival."""
+    terms = design.errors.terms
+    rivals = design.rival_errors if k in design.rival_errors else [k]
+    widths = {len(terms[j].columns) for j in rivals}
+    steps = np.diff([0, *sorted(width for width in widths if width <= len(terms[k].columns))])
+    return sum(_critical(step, design.n_obs, len(terms)) for step in steps.tolist())
 
 
 def _random_penalty(design: Design, structure: Structure, side: int) -> float:

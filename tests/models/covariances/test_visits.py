@@ -116,7 +116,7 @@ def test_a_selection_chooses_one_structure(trial, tmp_path, capsys):
     slope = mb.Model("y ~ x1 + (0 + x1 | group)", trial, correlation=KINDS)
     assert mb.select(slope, "mcem").model_options["correlation"] == TOEP
     assert mb.select(slope, "mcem", keep=US).model_options["correlation"] == US
-    noise = mb.Model("x3 ~ x1", trial, correlation=KINDS)
+    noise = mb.Model("x2 ~ x1", trial, correlation=KINDS)
     assert mb.select(noise).model_options["correlation"] is None
 
     trial.to_csv(tmp_path / "data.csv", index=False)
