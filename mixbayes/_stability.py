@@ -177,6 +177,7 @@ def stability(
             "stability(select(model, repair=True).model)."
         )
     spec.design.refuse_smooths("stability", "Write ns(x, 4) for s(x).")
+    spec.design.require_independent("stability")
     names = [factor.name for factor in spec.design.factors]
     if group is not None:
         check_choice("group", group, names)

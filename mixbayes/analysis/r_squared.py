@@ -7,6 +7,7 @@ from mixbayes._arrays import Array
 from mixbayes._errors import InputError
 from mixbayes.analysis.tests.degrees_of_freedom import quadratic
 from mixbayes.models.families.base import Family, Point, Rows
+from mixbayes.models.terms.linked import LinkedTerm
 from mixbayes.results.curves import fitted_curves
 from mixbayes.results.record import Record
 from mixbayes.results.rows import fitted_point
@@ -53,13 +54,14 @@ def _variances(record: Record) -> tuple[float, float, float]:
     fixed = float(np.cov(explained - explained[0], aweights=weights, ddof=0) * count / (count - 1))
     by_row = [
         quadratic(factor.effects.matrix[:, record.random_columns(k)], each.root @ each.root.T)
+        * (factor.between.variance if isinstance(factor, LinkedTerm) else 1)
         for k, (factor, each) in enumerate(zip(design.factors, estimates.random))
         if not factor.is_smooth
     ]
     variances = np.array([np.average(each, weights=weights) for each in by_row])
     # An effect for each row is overdispersion, and so part of the residual.
     is_row = np.array(
-        [factor.n_groups == design.n_obs for factor in design.groupings.values()], bool
+        [f.n_groups == design.n_obs and not f.is_linked for f in design.groupings.values()], bool
     )
 
     point = fitted_point(spec, record.structure, estimates, False)

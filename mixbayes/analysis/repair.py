@@ -36,6 +36,7 @@ _FAILURES = InputError, np.linalg.LinAlgError
 
 def require_repairable(spec: Specification, method: str) -> None:
     """Refuse a method or a model that cannot take the cures."""
+    spec.design.require_independent("repair=True")
     if method != "auto":
         raise InputError(
             f"method={method!r} cannot honour repair=True, because it cannot select among the "

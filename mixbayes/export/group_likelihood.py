@@ -31,6 +31,7 @@ class GroupLikelihood:
 
     def __init__(self, record: Record) -> None:
         self._record, design = record, record.spec.design
+        design.require_independent("log_likelihood='group'")
         self._correlated = design.correlated(record.structure.errors)
         kept = {k: f for k, f in enumerate(design.factors) if record.structure.random[k]}
         self.factor = self._outermost(list(kept.values()))

@@ -45,8 +45,9 @@ def render(result: Recorded) -> str:
     """Return the page."""
     record = record_of(result)
     figures = [_figure(*each) for each in _plots(result)]
-    page = plots.check(result, Figure(PAGE_SIZE, layout="constrained"))
-    figures.append(_picture("Checks of the assumptions", page))
+    if not record.spec.design.is_linked:
+        page = plots.check(result, Figure(PAGE_SIZE, layout="constrained"))
+        figures.append(_picture("Checks of the assumptions", page))
     return _page(record.spec.response, [*summary(record), *_tables(record)], figures)
 
 
@@ -103,10 +104,17 @@ def _tables(record: Record) -> list[Section]:
             f"R\u00b2: marginal {marginal:.3f}, conditional {conditional:.3f}; "
             f"adjusted ICC {intraclass(record):.3f}"
         )
+    parts.append(Section("Fit", lines=lines))
+    if record.spec.design.is_linked:
+        return [
+            part
+            for part in parts + methods(record, tests, len(lines) > 1, {})
+            if part.rows or part.lines
+        ]
     checks = check_table(record)
     cures = [f"Flagged: {name}. Cure: {cure}" for name, cure in checks["cure"].items() if cure]
     headers = {"term": "term", "statistic": "z", "p_value": "p"}
-    parts += [Section("Fit", lines=lines), tabulated("Checks", checks, headers, cures)]
+    parts.append(tabulated("Checks", checks, headers, cures))
     parts += methods(record, tests, len(lines) > 1, checks["flagged"].to_dict())
     return [part for part in parts if part.rows or part.lines]
 

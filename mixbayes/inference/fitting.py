@@ -5,8 +5,12 @@ import numpy as np
 from mixbayes._errors import EstimateWarning, MixbayesWarning
 from mixbayes.inference.criteria import complexity
 from mixbayes.inference.likelihood.base import Fit, Likelihood
-from mixbayes.inference.likelihood.choose import best_likelihood, is_laplace, quick_likelihood
-from mixbayes.inference.likelihood.gaussian.likelihood import GaussianLikelihood
+from mixbayes.inference.likelihood.choose import (
+    best_likelihood,
+    is_laplace,
+    quick_likelihood,
+    restricted_likelihood,
+)
 from mixbayes.inference.outcome import Outcome, Step, Task, require_estimable
 from mixbayes.inference.problem import Problem
 
@@ -14,14 +18,14 @@ from mixbayes.inference.problem import Problem
 def fit_accurately(task: Task, *, reml: bool = False) -> Outcome:
     """Fit the terms that `task` keeps, by the most accurate likelihood there is."""
     return _fit(
-        task, GaussianLikelihood(task.problem, True) if reml else best_likelihood(task.problem)
+        task, restricted_likelihood(task.problem) if reml else best_likelihood(task.problem)
     )
 
 
 def fit_laplace(task: Task, *, reml: bool = False) -> Outcome:
     """Fit them by the Laplace approximation, which is exact for a Gaussian model."""
     return _fit(
-        task, GaussianLikelihood(task.problem, True) if reml else quick_likelihood(task.problem)
+        task, restricted_likelihood(task.problem) if reml else quick_likelihood(task.problem)
     )
 
 
@@ -59,6 +63,7 @@ def laplace_warnings(likelihood: Likelihood, fit: Fit) -> list[MixbayesWarning]:
         if len(fit.structure.random) == 1
         else " fit(model, 'mcem') gives the maximum likelihood fit."
     )
+    cure = "" if problem.design.is_linked else cure
     if likelihood.has_diverged(fit.params):
         notes.append(
             EstimateWarning(

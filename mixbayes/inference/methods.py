@@ -45,6 +45,8 @@ def find_method(
         )
     if name == "mcem" or name in _GAUSSIAN_ONLY:
         spec.design.refuse_smooths(f"method={name!r}", "Use method='auto'.")
+    if name not in ("auto", "laplace"):
+        spec.design.require_independent(f"method={name!r}", "Use method='auto'.")
     n_factors = len(spec.design.factors)
     if name == "mcem" and not n_factors:
         raise InputError("method='mcem' needs a grouping factor. Use method='auto'.")
@@ -100,8 +102,9 @@ def read_keep(design: Design, keep: str | Iterable[str] | None) -> Structure:
                 f"keep must hold term names, like 'age' or '1|subject'; got {entry!r}."
             )
         text = entry.strip()
-        if (k := groups.get(_signature(text), -1)) in design.smooths:
-            random[k].add(0)
+        whole = groups.get(_signature(text.removeprefix("1|")), -1)
+        if whole in design.smooths or (whole >= 0 and "|" in design.factors[whole].name):
+            random[whole].add(0)
             continue
         if find_term(design.fixed, text) is None and (named := _error_terms(design.errors, text)):
             errors |= named

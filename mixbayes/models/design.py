@@ -14,6 +14,7 @@ from mixbayes.models.covariances.unstructured import Unstructured
 from mixbayes.models.effects import Effects
 from mixbayes.models.errors import PREDICTORS, CorrelatedErrors, Part, Predictor
 from mixbayes.models.terms.grouped import RandomTerm
+from mixbayes.models.terms.linked import LinkedTerm
 from mixbayes.models.terms.smooth import Smooth
 
 
@@ -57,8 +58,8 @@ class Design:
 
     @property
     def is_grouped(self) -> bool:
-        """Whether the only random term is one grouping factor."""
-        return len(self.factors) == 1 and not self.smooths
+        """Whether the only random term is one factor, whose groups are independent."""
+        return len(self.factors) == 1 and not self.smooths and not self.is_linked
 
     def refuse_smooths(self, what: str, cure: str) -> None:
         """Refuse something that would take a curve's wiggles for the effects of a group."""
@@ -97,6 +98,17 @@ class Design:
     def parts(self, kept: Collection[int] | None = None) -> list[Part]:
         """Return both."""
         return [*self.predictors(kept), *self.correlated(kept)] if self.errors.terms else []
+
+    @property
+    def is_linked(self) -> bool:
+        """Whether any random term's groups are correlated with each other."""
+        return any(factor.is_linked for factor in self.factors)
+
+    def require_independent(self, what: str, cure: str = "") -> None:
+        """Refuse `what`, which takes the groups of every random term for independent."""
+        for factor in (each for each in self.factors if isinstance(each, LinkedTerm)):
+            cause = f"{what} needs independent groups, and {factor.description} links them."
+            raise InputError(f"{cause} {cure}".strip())
 
     @cached_property
     def fixed_counterparts(self) -> list[dict[int, int]]:
@@ -148,7 +160,7 @@ class Design:
             total = np.zeros(factor.n_groups)
             for x in matrix.T:
                 standard = (x - x.mean()) / (x.std() if np.ptp(x) else np.inf)
-                total += np.bincount(factor.group_index, standard + standard**2)
+                total += np.bincount(factor.group_index, standard + standard**2, factor.n_groups)
             return total.round(6)
 
         matrices = (factor.effects.matrix, self.fixed.matrix, self.y[:, None])

@@ -31,6 +31,7 @@ from mixbayes.models.specification import (
     usable_rows,
 )
 from mixbayes.models.terms.grouped import RandomTerm
+from mixbayes.models.terms.linked import make_latent, read_group_cov, with_kinship
 from mixbayes.models.terms.smooth import Smooth
 
 OPTIONS = ("family", "link", "weights", "dispersion", "correlation", "zero_inflation", "cuts")
@@ -54,6 +55,7 @@ def from_formula(
     if formula.response[0] in predictors:
         raise InputError(f"The response {formula.left!r} is also a predictor. Remove it there.")
     groups = [source for bar in formula.bars for source in bar.group]
+    groups += [source for term in formula.latent for source in (*term.group, *term.coordinates)]
     sources = dict.fromkeys([*formula.response, *predictors, *groups, *errors.coordinates])
     _check_curves(formula, sources)
     predictors += [curve.source for curve in formula.curves]
@@ -90,6 +92,12 @@ def from_formula(
     for curve in formula.curves:
         wiggles = make_terms([(curve.source,)], variables, MAX_SMOOTH_COLUMNS, "smooths", None)
         factors += (Smooth.of(encode(wiggles, variables, prepared, len(frame))),)
+    if options.get("group_cov") is not None:
+        options["group_cov"] = read_group_cov(options["group_cov"])
+        factors = with_kinship(factors, options["group_cov"])
+    for term in formula.latent:
+        columns = [as_labels(s, sample.values[s]) for s in (*term.group, *term.coordinates)]
+        factors += (make_latent(term, columns),)
     fixed = encode(fixed_terms, variables, prepared, len(frame))
     offsets = [variables[source].column(prepared[source], 0, False) for source in formula.offsets]
     offset = np.sum(offsets, axis=0) if offsets else None
@@ -101,6 +109,8 @@ def from_formula(
     family = errors.family(resolve_family(options["family"], options["link"], given))
     design = Design({}, fixed, factors, frame.index, offset)
     design = errors.add_to(design, variables, prepared, frame, notes)
+    if design.correlations:
+        design.require_independent("correlation=", "Leave one of the two out.")
     # A group such as cut(age, 5) must mean the same on new data.
     variables |= {s: Variable(s, [], states[s]) for s in groups if states[s] and s not in variables}
     return replace(

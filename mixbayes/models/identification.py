@@ -17,10 +17,17 @@ def identification(design: Design, family: Family) -> list[MixbayesWarning]:
     """Say what is not identified, and refuse a model whose likelihood is unbounded."""
     messages: list[str] = []
     for k, factor in design.groupings.items():
+        if factor.is_linked:
+            continue
         messages += _alone(design, family, factor)
         for other in design.factors[:k]:
             shared = set(factor.effects.names) & set(other.effects.names)
-            if shared and other.n_groups == factor.n_groups and factor.is_within(other):
+            if (
+                shared
+                and not other.is_linked
+                and other.n_groups == factor.n_groups
+                and factor.is_within(other)
+            ):
                 messages.append(
                     f"{factor.name!r} and {other.name!r} form the same groups, so only the sum of "
                     "their variances is identified."
@@ -87,7 +94,9 @@ def _overlaps(design: Design, factor: RandomTerm) -> Iterator[str]:
         for other in design.factors:
             # A finer factor's effects need a column of the term for each of its groups.
             finer = factor.n_groups < other.n_groups <= len(own) * factor.n_groups
-            if other is not factor and not (finer and other.is_within(factor)):
+            if other is not factor and not (
+                finer and not other.is_linked and other.is_within(factor)
+            ):
                 continue
             for j, name in enumerate(other.effects.names):
                 if (other is not factor or j not in own) and _is_spanned(factor, own, other, j):

@@ -47,6 +47,9 @@ class Model:
     cuts : sequence of float, optional
         For survival times, a baseline hazard that is constant between these times. By default it
         takes its shape from the data, and the coefficients are close to those of a Cox model.
+    group_cov : dict, optional
+        For a grouping factor, a known covariance between its levels, as in ``{"animal": A}``. `A`
+        is a dense or sparse DataFrame, with the levels as its index and its columns.
 
     Raises
     ------
@@ -69,9 +72,11 @@ class Model:
         correlation: str | Sequence[str] | None = None,
         zero_inflation: str | None = None,
         cuts: Sequence[float] | None = None,
+        group_cov: Mapping[str, Any] | None = None,
     ) -> None:
         values = (family, link, weights, dispersion, correlation, zero_inflation, cuts)
-        self.__setstate__(from_formula(formula, data, dict(zip(OPTIONS, values))))
+        known = {} if group_cov is None else {"group_cov": group_cov}
+        self.__setstate__(from_formula(formula, data, dict(zip(OPTIONS, values)) | known))
         issue(self._spec.notes)
 
     @classmethod

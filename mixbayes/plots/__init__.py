@@ -7,6 +7,7 @@ draw a Figure.
 from mixbayes.plots._check import check
 from mixbayes.plots._coefficients import coefficients
 from mixbayes.plots._effects import random_effects, residuals
+from mixbayes.plots._fields import field, variogram
 from mixbayes.plots._means import contrasts, means
 from mixbayes.plots._path import coefficient_path, convergence, criterion, random_path
 from mixbayes.plots._smooths import smooths
@@ -20,6 +21,7 @@ __all__ = [
     "convergence",
     "criterion",
     "evidence",
+    "field",
     "means",
     "probabilities",
     "random_effects",
@@ -27,4 +29,5 @@ __all__ = [
     "residuals",
     "smooths",
     "stability",
+    "variogram",
 ]

@@ -8,6 +8,7 @@ import pandas as pd
 
 from mixbayes._arrays import Array
 from mixbayes.models.errors import PREDICTORS, CorrelatedErrors
+from mixbayes.models.terms.linked import LinkedTerm
 from mixbayes.results.record import Record
 
 
@@ -46,6 +47,10 @@ def family_params(record: Record) -> dict[str, Array]:
         return record.parameters
     nuisance, parts = record.estimates.nuisance, _correlated(record)
     own = record.estimates.family_params | _spreads(record)
+    for factor, kept in zip(record.spec.design.factors, record.structure.random):
+        if kept and isinstance(factor, LinkedTerm):
+            values = factor.between.values().items()
+            own = own | {f"{name}[{factor.name}]": np.array(value) for name, value in values}
     return own | {p.name: np.array(p.values(nuisance)) for p in parts}
 
 
@@ -73,10 +78,12 @@ def model_options(record: Record) -> dict[str, Any]:
     spec, family = record.spec, record.spec.family
     if spec.recipe is None:
         return {}
+    kept = {f.name for f, terms in zip(spec.design.factors, record.structure.random) if terms}
+    known = {name: x for name, x in spec.options.get("group_cov", {}).items() if name in kept}
     return {
         "family": family.name if family.is_built_in else spec.options.get("family") or family.name,
         "link": family.link,
         "weights": copy.copy(spec.options.get("weights")),
         **spec.recipe.write_errors(spec.design, record.structure),
         "cuts": getattr(family, "cuts_option", None),
-    }
+    } | ({"group_cov": known} if known else {})

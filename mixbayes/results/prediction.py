@@ -17,7 +17,6 @@ from mixbayes.models.families.base import Family
 from mixbayes.models.families.survival import Survival, read_times
 from mixbayes.models.formula.factors import places
 from mixbayes.models.from_arrays import as_matrix
-from mixbayes.models.labels import locate
 from mixbayes.models.rows import make_point, predictors
 from mixbayes.models.specification import Specification
 from mixbayes.models.terms.grouped import RandomTerm
@@ -104,11 +103,8 @@ def on_new_data(
     parts = [p for p in design.predictors(structure.errors) if p.moves_mean or with_spread]
     errors = frozenset(k for part in parts for k in part.terms)
     new = _new_design(spec, replace(structure, errors=errors), data)
-    effects = [
-        np.vstack([each.mean, np.zeros(each.mean.shape[1])])
-        for each, kept in zip(estimates.random, structure.random)
-        if kept
-    ]
+    fitted = (each.mean for each, kept in zip(estimates.random, structure.random) if kept)
+    effects = [factor.new_effects(mean) for factor, mean in zip(new.factors, fitted)]
     slopes, free = np.split(estimates.nuisance, [len(design.errors.names)])
     nuisance = np.append(slopes[design.errors.columns(errors)], free)
     fixed = estimates.fixed[design.fixed.columns(structure.fixed)]
@@ -155,7 +151,7 @@ def _new_design(spec: Specification, structure: Structure, data: Any) -> Design:
                 if recipe
                 else [frames.column(frame, factor.name)]
             )
-            factors.append(_locate(factor, labels, effects(factor.effects, kept)))
+            factors.append(factor.on_new_rows(labels, effects(factor.effects, kept)))
     # The response is not used, but a NumPyro function expects one.
     rows = {name: np.full(len(frame), values[0]) for name, values in design.rows.items()}
     if recipe is None:
@@ -197,8 +193,8 @@ def _new_arrays(spec: Specification, structure: Structure, data: Any) -> Design:
     frames.check_lengths({key: data[key] for key in needed})
     fixed = effects("X", design.fixed, structure.fixed)
     factors = tuple(
-        _locate(
-            factor, [frames.as_vector("groups", data["groups"])], effects("Z", factor.effects, kept)
+        factor.on_new_rows(
+            [frames.as_vector("groups", data["groups"])], effects("Z", factor.effects, kept)
         )
         for factor, kept in zip(design.factors, structure.random)
         if kept
@@ -214,8 +210,3 @@ def _new_arrays(spec: Specification, structure: Structure, data: Any) -> Design:
 
 def _kept(effects: Effects, kept: frozenset[int]) -> tuple[Term, ...]:
     return tuple(effects.terms[k] for k in sorted(kept))
-
-
-def _locate(factor: RandomTerm, labels: list[pd.Series], effects: Effects) -> RandomTerm:
-    """Find each row's group, or -1."""
-    return replace(factor, group_index=locate(labels, factor.labels), effects=effects)

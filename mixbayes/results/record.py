@@ -1,6 +1,6 @@
 """The plain data behind a Result: what is shown, exported and saved."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -95,6 +95,8 @@ def make_record(outcome: Outcome, method: str, selected: bool) -> Record:
     """Turn any method's outcome into a record."""
     problem, steps = outcome.likelihood.problem, outcome.path
     spec, (estimates, notes) = problem.spec, describe(outcome)
+    if spec.design.is_linked:
+        spec = replace(spec, design=outcome.likelihood.design_of(outcome.structure))
     terms = [step.structure.describe(spec.design) for step in steps]
     path = {name: [step.values[name] for step in steps] for name in steps[0].values} | {
         "criterion": [step.criterion for step in steps],

@@ -8,7 +8,12 @@ from mixbayes._arrays import Array
 from mixbayes.inference.kenward_roger import Variation, exact_information
 from mixbayes.inference.layout import Layout
 from mixbayes.inference.likelihood.base import Likelihood
-from mixbayes.inference.likelihood.choose import best_likelihood, is_laplace, quick_likelihood
+from mixbayes.inference.likelihood.choose import (
+    best_likelihood,
+    is_laplace,
+    quick_likelihood,
+    restricted_likelihood,
+)
 from mixbayes.inference.likelihood.gaussian.likelihood import GaussianLikelihood
 from mixbayes.inference.problem import Params, Problem
 from mixbayes.results.record import Record
@@ -54,7 +59,7 @@ def restore(record: Record) -> Restored:
     """Rebuild the likelihood by which a record's estimates are reported."""
     problem = Problem(record.spec)
     if record.reml:
-        likelihood: Likelihood = GaussianLikelihood(problem, True)
+        likelihood = restricted_likelihood(problem)
     else:
         likelihood = (quick_likelihood if record.method == "laplace" else best_likelihood)(problem)
     layout = Layout(problem, record.structure)

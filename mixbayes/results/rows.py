@@ -25,6 +25,7 @@ def redraw(
     spec: Specification, structure: Structure, estimates: Estimates, random: np.random.Generator
 ) -> Rows:
     """Draw the rows of a repeat of the study, with new random effects and the same curves."""
+    spec.design.require_independent("Drawing new random effects")
     effects = [
         random.standard_normal((len(e.mean), e.root.shape[1])) @ e.root.T for e in estimates.random
     ]

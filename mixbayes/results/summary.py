@@ -10,6 +10,7 @@ import pandas as pd
 
 from mixbayes.models.effects import Effects, bar_name
 from mixbayes.models.specification import Specification
+from mixbayes.models.terms.linked import LatentTerm, LinkedTerm
 from mixbayes.results.curves import fitted_curves
 from mixbayes.results.parameters import error_table, family_params, parameter_labels
 from mixbayes.results.record import Record
@@ -105,7 +106,10 @@ def data_lines(spec: Specification) -> list[str]:
     """Describe a model's family and its data."""
     link = f", {spec.family.link} link" if spec.family.is_built_in else " (NumPyro)"
     success = f"; success is {spec.response} = {spec.success}" if spec.success else ""
-    groups = "".join(f"; {f.n_groups:,} groups of {f.name}" for f in spec.design.groupings.values())
+    groups = "".join(
+        f"; {f.n_groups:,} {'places' if isinstance(f, LatentTerm) else 'groups'} of {f.name}"
+        for f in spec.design.groupings.values()
+    )
     family = f"Family: {spec.family.name}{link}{success}"
     return [family, f"Data: {spec.design.n_obs:,} rows{groups}"]
 
@@ -173,6 +177,7 @@ def _random(record: Record, k: int) -> Section:
         row += [f"{unit[i] @ unit[j]:.2f}" if j < i and pattern[i, j] else "" for j in shown]
     header = ["", "std. dev.", *("" if j else "corr." for j in shown)]
     lines = _dropped(factor.effects, record.structure.random[k])
+    lines += ["The groups have a known covariance."] * (type(factor) is LinkedTerm)
     return Section(f"Random effects of {factor.name}", [header, *rows] if rows else [], lines)
 
 

@@ -34,6 +34,7 @@ def average_models(
     task: Task, *, hierarchy: bool, prior: Mapping[str, Any] | None, level: float
 ) -> Posterior:
     """Return the posterior over the task's terms."""
+    task.problem.design.require_independent("average", "Use select.")
     problem, random = task.problem, np.random.default_rng(task.seed)
     design = problem.design
     design.refuse_smooths("average", "Use select, or write ns(x, 4) for s(x).")

@@ -31,6 +31,7 @@ class Checks:
     """The findings of every check that applies to a record, by name."""
 
     def __init__(self, record: Record) -> None:
+        record.spec.design.require_independent("Checking the errors")
         self.record, self.working, found = record, None, {}
         if record.spec.family.is_built_in:
             # Estimates that have diverged, which have their own warning, leave nothing to check.
@@ -162,7 +163,7 @@ def check_table(record: Record) -> pd.DataFrame:
 
 def assumption_warnings(record: Record) -> list[MixbayesWarning]:
     """Return a warning if any check is flagged."""
-    return Checks(record).warnings()
+    return [] if record.spec.design.is_linked else Checks(record).warnings()
 
 
 def checked(record: Record) -> Record:

@@ -44,6 +44,8 @@ def intervals(
     require_unshrunken(record, "Confidence intervals")
     if method != "bootstrap" and (n_resamples, n_jobs) != (None, None):
         raise InputError(f"n_resamples and n_jobs are for method='bootstrap', not {method!r}.")
+    if method != "wald":
+        record.spec.design.require_independent(f"method={method!r}", "Use method='wald'.")
     # The restricted likelihood says nothing of the coefficients, so it has no profile for them.
     restored = restore(replace(record, reml=False) if method == "profile" else record)
     if method != "wald" and record.method == "mcem" and restored.is_laplace:

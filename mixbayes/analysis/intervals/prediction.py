@@ -37,6 +37,7 @@ def prediction_intervals(
     record: Record, data: Any, kind: str, level: float, random_effects: bool, times: Any = None
 ) -> pd.DataFrame:
     """Tabulate each row's prediction with its limits."""
+    record.spec.design.require_independent("predict_interval")
     check_choice("kind", kind, ("mean", "observation"))
     check_level(level)
     family = record.spec.family

@@ -36,6 +36,9 @@ def quick_tests(record: Record) -> tuple[pd.DataFrame | None, list[str]]:
                 f"With only {fewest} groups, p-values from the normal tend to be too small."
             )
         return coefficients(record, "normal", 0.95)[0], said
+    if record.spec.design.is_linked:
+        line = "Tests use the normal distribution, and the errors were not checked."
+        return coefficients(record, "normal", 0.95)[0], [line, *said]
     if not is_quick(record):
         if fewest >= _MANY_GROUPS:
             return coefficients(record, "normal", 0.95)[0], said

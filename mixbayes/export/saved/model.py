@@ -18,6 +18,8 @@ from mixbayes.export.saved.labels import (
 )
 from mixbayes.models import frames
 from mixbayes.models.covariances import CORRELATIONS
+from mixbayes.models.covariances.field import Field
+from mixbayes.models.covariances.kinship import Kinship
 from mixbayes.models.design import Design
 from mixbayes.models.effects import Column, Effects, Term
 from mixbayes.models.families import FAMILIES
@@ -28,6 +30,7 @@ from mixbayes.models.formula.encoding import Variable
 from mixbayes.models.recipe import Recipe
 from mixbayes.models.specification import Specification
 from mixbayes.models.terms.grouped import RandomTerm
+from mixbayes.models.terms.linked import LatentTerm, LinkedTerm
 from mixbayes.models.terms.smooth import Smooth
 from mixbayes.models.time_order import TimeOrder
 
@@ -68,6 +71,7 @@ def write_model(spec: Specification) -> Plain:
                 "standard": factor.is_standard,
                 "smooth": factor.is_smooth,
                 "effects": _write_effects(factor.effects),
+                **({"between": factor.between.plain()} if isinstance(factor, LinkedTerm) else {}),
             }
             for factor in design.factors
         ],
@@ -98,6 +102,8 @@ def read_model(model: Plain) -> Specification:
         )
         for factor in model["factors"]
     )
+    factors = tuple(_link(*pair) for pair in zip(factors, model["factors"]))
+    known = {f.name: f.between for f in factors if type(f) is LinkedTerm}
     design = Design(
         **read_fields(model, _DESIGN),
         fixed=_read_effects(model["fixed"]),
@@ -119,12 +125,24 @@ def read_model(model: Plain) -> Specification:
         **read_fields(model, _SPECIFICATION),
         recipe=model["recipe"] and _read_recipe(model["recipe"]),
         notes=read_warnings(model["warnings"]),
-        options=model["options"],
+        options=model["options"] | ({"group_cov": known} if known else {}),
         data=data and pd.DataFrame({c["name"]: read_column(c).array for c in data}, index),
     )
 
 
+def _link(factor: RandomTerm, plain: Plain) -> RandomTerm:
+    """Give a factor the covariance between its groups, if it has one."""
+    if (between := plain.get("between")) is None:
+        return factor
+    own = {each.name: getattr(factor, each.name) for each in fields(factor)}
+    if "kind" in between:
+        return LatentTerm(**own, between=Field(**between))
+    return LinkedTerm(**own, between=Kinship(factor.labels, **between))
+
+
 def _write_option(name: str, value: Any) -> Any:
+    if name == "group_cov":
+        return {}  # Its matrices are saved with the factors.
     if name == "cuts" and value is not None:
         return None if isinstance(value, Knots) else pd.Series(value).to_numpy(float)
     return getattr(value, "__name__", type(value).__name__) if callable(value) else value

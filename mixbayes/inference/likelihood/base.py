@@ -18,7 +18,7 @@ from mixbayes.inference.likelihood.working_model import Projection as Projection
 from mixbayes.inference.likelihood.working_model import WorkingModel
 from mixbayes.inference.newton import Objective, positive_definite
 from mixbayes.inference.problem import Params, Problem
-from mixbayes.models.design import Structure
+from mixbayes.models.design import Design, Structure
 
 # The least standard deviation that an effect starts from, relative to the noise of a row.
 _NEW_EFFECT = 0.15
@@ -222,6 +222,10 @@ class Likelihood(ABC):
                 )
             )
         return conditionals
+
+    def design_of(self, structure: Structure) -> Design:
+        """Return the design, with any parameters that it holds at their estimates."""
+        return self.problem.design
 
     def candidates(self, params: Params) -> WorkingModel:
         """Linearise at `params`, for all candidate columns."""

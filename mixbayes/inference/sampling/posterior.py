@@ -37,6 +37,7 @@ class BayesianModel:
     """A NumPyro model that holds its data. Sites: ``fixed``, ``sd_<g>`` and ``random_<g>``."""
 
     def __init__(self, fit: Fitted, priors: Mapping[str, Any] | None) -> None:
+        fit.spec.design.require_independent("The model in NumPyro, for NUTS or the prior,")
         self._fit, self._priors = fit, Priors(priors)
         spec, estimates = fit.spec, fit.estimates
         spec.design.refuse_smooths("numpyro_model", "Write ns(x, 4) for s(x).")

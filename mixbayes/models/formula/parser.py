@@ -39,6 +39,20 @@ class Curve:
 
 
 @dataclass(frozen=True)
+class Latent:
+    """A latent series or field: ``kind(coordinates | group)``. No `group` is all the data."""
+
+    kind: str
+    coordinates: tuple[str, ...]
+    group: Product
+
+    @property
+    def text(self) -> str:
+        """As a formula writes it."""
+        return f"{self.kind}({' + '.join(self.coordinates)} | {':'.join(self.group) or 1})"
+
+
+@dataclass(frozen=True)
 class Formula:
     """A parsed formula. `response` has two entries for ``cbind(...)`` and ``Surv(...)``."""
 
@@ -51,6 +65,7 @@ class Formula:
     strata: tuple[str, ...] = ()
     """The arguments of ``strata(...)``."""
     curves: tuple[Curve, ...] = ()
+    latent: tuple[Latent, ...] = ()
 
 
 def label(product: Product) -> str:
@@ -86,8 +101,11 @@ def parse(text: str, columns: Callable[[], Sequence[str]] = tuple) -> Formula:
     (left, right), expander = tree.parts, Expander(text)
     summands, bars, offsets, strata = [], [], [], []
     curves: dict[str, Curve] = {}
+    latent: list[Latent] = []
     for adds, node in signed_parts(right):
-        if adds and (bar := expander.bar(node)):
+        if adds and (term := _latent(expander, bare(node))):
+            latent.append(term)
+        elif adds and (bar := expander.bar(node)):
             bars.append(bar)
         elif adds and node.function == "offset" and len(node.parts) == 2:
             offsets += expander.arguments(node, "object")
@@ -106,6 +124,7 @@ def parse(text: str, columns: Callable[[], Sequence[str]] = tuple) -> Formula:
     if "." in text and any(node[:2] == ("name", ".") for node in right.walk()):
         sources = {expander.source(left), *offsets, *strata}
         sources.update(*(g for each in groups for g in each))
+        sources.update(*(term.group for term in latent))
         names = dict.fromkeys(columns())
         used = {name for source in sources for name in Expression(source).columns(names)}
         expander.dot = [quote(name) for name in names if name not in used]
@@ -123,7 +142,23 @@ def parse(text: str, columns: Callable[[], Sequence[str]] = tuple) -> Formula:
         is_survival=left.function == "Surv",
         strata=tuple(dict.fromkeys(strata)),
         curves=tuple(curves.values()),
+        latent=tuple(dict.fromkeys(latent)),
     )
+
+
+def _latent(expander: Expander, node: Node) -> Latent | None:
+    """Read ``ar1(t | g)`` or ``exp(x + y | g)``, if that is what `node` is."""
+    if node.function not in ("ar1", "exp") or len(node.parts) != 2 or not node.parts[1].has("|"):
+        return None
+    left, *right = node.parts[1].parts
+    products = [product for product in expander.side(signed_parts(left)) if product]
+    groups = [()] if expander.source(right[0]) == "1" else expander.groups(right[0])
+    if len(right) != 1 or len(groups) != 1 or not products or any(p[1:] for p in products):
+        raise InputError(
+            f"Cannot read {shorten(expander.source(node))}. Write coordinates and one group, as in "
+            "ar1(time | g) or exp(x + y | 1)."
+        )
+    return Latent(node.function, tuple(product[0] for product in products), groups[0])
 
 
 def _curve(expander: Expander, call: Node) -> tuple[Curve, list[Node]]:

@@ -13,6 +13,7 @@ from mixbayes.models.covariances.known import Known
 from mixbayes.models.covariances.reduced_rank import ReducedRank
 from mixbayes.models.covariances.unstructured import Unstructured
 from mixbayes.models.effects import Effects, Product
+from mixbayes.models.labels import locate
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,9 @@ class RandomTerm:
     """Whether its effects have variance 1, and the family holds their true distribution."""
     is_smooth: ClassVar[bool] = False
     """Whether its effects are the wiggles of a curve, and so part of the population's mean."""
+
+    is_linked: ClassVar[bool] = False
+    """Whether the effects of different groups are correlated."""
 
     @cached_property
     def n_groups(self) -> int:
@@ -51,7 +55,7 @@ class RandomTerm:
     @cached_property
     def _member(self) -> Array:
         """One row of each group."""
-        member = np.empty(self.n_groups, int)
+        member = np.zeros(self.n_groups, int)
         member[self.group_index] = np.arange(len(self.group_index))
         return member
 
@@ -80,6 +84,14 @@ class RandomTerm:
         if rank < len(columns) and pattern.all():
             return ReducedRank(pattern, rank)
         return Unstructured(pattern)
+
+    def on_new_rows(self, labels: list[pd.Series], effects: Effects) -> "RandomTerm":
+        """Return it for rows with these `labels`, numbered as `new_effects` has them."""
+        return replace(self, group_index=locate(labels, self.labels), effects=effects)
+
+    def new_effects(self, fitted: Array) -> Array:
+        """Return the effects that new rows read. A group that was not seen, coded -1, has none."""
+        return np.vstack([fitted, np.zeros(fitted.shape[1])])
 
     def take(self, rows: Array) -> "RandomTerm":
         """Keep `rows`, in that order, with all the groups."""

@@ -33,6 +33,7 @@ class GaussianLikelihood(Likelihood):
         self, problem: Problem, reml: bool = False, data: LinearData | None = None
     ) -> None:
         super().__init__(problem)
+        problem.design.require_independent("This method")
         self.reml, self.name = reml, "REML" if reml else "maximum likelihood"
         self.data = data or LinearData(problem)
         self.exact_hessian = self.data.series_within_groups

@@ -14,6 +14,8 @@ from mixbayes.models.design import Structure
 
 # Up to this many fixed columns, any set of terms is tested jointly; beyond, one term at a time.
 MAX_JOINT = 150
+# A score test of independent groups says nothing of linked ones, so they are always fitted.
+_UNKNOWN = 1e4
 
 
 class Forecast:
@@ -74,6 +76,8 @@ class Forecast:
         """Return the gain from random terms that are out, with the covariance of `target`."""
         if not terms:
             return 0.0
+        if self._design.factors[side].is_linked:
+            return _UNKNOWN
         scores = self._random(side)
         correlated = scores.loaded if target.rank(self._design, side) else scores.gain
         gains = correlated if target.correlated[side] else scores.alone

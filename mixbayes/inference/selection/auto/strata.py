@@ -40,7 +40,11 @@ def with_strata(spec: Specification) -> tuple[Specification, dict[int, tuple[int
 def _stratum(factor: RandomTerm, slope: Term, variables: dict[str, Variable]) -> RandomTerm | None:
     effects = factor.effects
     main = {term.product: k for k, term in enumerate(effects.terms)}
-    if factor.rank or not all(variables[s].levels and (s,) in main for s in slope.product):
+    if (
+        factor.rank
+        or factor.is_linked
+        or not all(variables[s].levels and (s,) in main for s in slope.product)
+    ):
         return None
     # A resample labels its groups by one number, whatever the variables that formed them.
     depths = np.minimum(range(len(factor.product)), factor.labels.nlevels - 1).tolist()

@@ -32,7 +32,7 @@ def understated_errors(search: Search, best: Trial) -> list[MixbayesWarning]:
     errors, notes = functools.cache(_standard_errors), []
     for key, wider in _restored(search, rough) if is_effect.any() else ():
         few = design.factors[key[0]].n_groups < _FEW_GROUPS * int(is_effect.sum())
-        reml = few and search.task.problem.family.is_gaussian
+        reml = few and isinstance(rough.likelihood, GaussianLikelihood)
         with contextlib.suppress(InputError, np.linalg.LinAlgError):
             ratios = is_effect * errors(wider, reml) / errors(rough, reml)
             if ratios[j := int(ratios.argmax())] > _MATERIAL:

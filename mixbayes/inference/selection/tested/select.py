@@ -33,6 +33,7 @@ def for_tests(
     tested = _read_test(design, test)
     if tested:
         design.refuse_smooths("test=", "Fit the model as written, and use anova().")
+        design.require_independent("test=", "Use keep=.")
     if tested and name != "auto":
         raise InputError(
             f"test= needs method='auto': method={name!r} shrinks its estimates, which have no "
