@@ -20,7 +20,7 @@ FIRST_SEED = 10_000
 VISITS = ["visits_cs", "visits_ar1", "visits_toep", "visits_us"]
 # The charges for group-level covariates and for correlations were chosen with these designs' usual
 # seeds in view.
-LATER_SEEDS = dict.fromkeys(["weak_group_level", *VISITS], 20_000)
+LATER_SEEDS = dict.fromkeys(["weak_group_level", "curves", *VISITS], 20_000)
 BONDELL = ["bondell1", "bondell2", "bondell3"]
 AHN = ["ahn1c1m50", "ahn1c1m100", "ahn1c4m100", "ahn2c1m100", "ahn2c2m100"]
 IBRAHIM = ["ibrahim50s3", "ibrahim100s1"]
@@ -87,7 +87,9 @@ def timing():
     warnings.simplefilter("ignore", mb.MixbayesWarning)
     mb.select(design("bondell1").model())
     counts = dict.fromkeys(["bondell1", "ahn2c1m100", "ibrahim50s3"], 9)
-    counts |= dict.fromkeys(["logit", "glmmpen10"], 3) | dict.fromkeys([*FACTOR, "wide_random"], 1)
+    counts |= dict.fromkeys(["logit", "glmmpen10", "curves"], 3) | dict.fromkeys(
+        [*FACTOR, "wide_random"], 1
+    )
     header("Design", "Data sets", "Median s")
     for name, count in counts.items():
         options, seconds = AS_GLMMPEN if name in (*FACTOR, "glmmpen10") else {}, []
@@ -179,9 +181,24 @@ def visits():
         row(name, len(runs), *(100 * runs[["exact_correlation", "converged"]].mean()).round(1))
 
 
+def curves():
+    rates((["curves"], 60, {}))
+
+
 STUDIES = {
     f.__name__: f
-    for f in (auto, wide, weak, several_levels, several_factors, visits, coverage, papers, timing)
+    for f in (
+        auto,
+        wide,
+        weak,
+        several_levels,
+        several_factors,
+        visits,
+        curves,
+        coverage,
+        papers,
+        timing,
+    )
 }
 
 if __name__ == "__main__":

@@ -1,11 +1,19 @@
-# Time lme4 or lmerTest::step, as contestants.py times the others: Rscript peers.R WHO CLOCK CASES.csv
+# Time lme4, lmerTest::step or mgcv::bam, as contestants.py does: Rscript peers.R WHO CLOCK CASES.csv
 args <- commandArgs(trailingOnly = TRUE)
 suppressMessages(library(if (args[1] == "step") "lmerTest" else "lme4", character.only = TRUE))
 now <- function() if (args[2] == "process_time") sum(proc.time()[1:2]) else as.numeric(Sys.time())
 # Some designs have more random effects than rows, which lmer refuses by default.
 control <- lmerControl(check.nobs.vs.nRE = "ignore")
 
+is_bam <- startsWith(args[1], "bam")
+if (is_bam) suppressMessages(library(mgcv))
+
 run <- function(formula, family) {
+  if (is_bam) {
+    data$g <- factor(data$g)
+    smooths <- update(nobars(formula), . ~ . + s(g, bs = "re"))
+    return(bam(smooths, data = data, discrete = args[1] == "bam-discrete"))
+  }
   if (family == "negative_binomial") return(glmer.nb(formula, data))
   if (family != "gaussian") return(glmer(formula, data, sub("bernoulli", "binomial", family)))
   fit <- do.call(lmer, list(formula, quote(data), REML = FALSE, control = quote(control)))

@@ -2,7 +2,7 @@
 
 Each contestant runs in a process of its own, reads the same file, and is timed from the formula to
 the fit. "Cold" is the first call, without imports; "warm" is the median of the later ones. What is
-absent is left out: the shared data sets, Debian's r-cran-lme4 and r-cran-lmertest, and PyPI's glmm,
+absent is left out: the shared data sets, R's lme4, lmerTest and mgcv, and PyPI's glmm,
 mixedlm, mixedlm-rs and gpboost (with patsy). It needs Linux. Run nothing else meanwhile.
 """
 
@@ -52,7 +52,7 @@ def measure(who, names, seconds=2.0):
         for name in names
     ]
     path = Path(FOLDER.name) / "cases"
-    if who in ("lme4", "step"):
+    if who in ("lme4", "step", "bam", "bam-discrete"):
         pd.DataFrame(cases).to_csv(path, index=False)
         command = ["Rscript", HERE / "peers.R"]
     else:
@@ -151,6 +151,12 @@ def wide():
     table(*(against(name, OURS, "lme4", "glmm") for name in ("wide", "logit")))
 
 
+def curves():
+    """Three smooths on 50,000 rows, beside mgcv."""
+    names = (name for name in CASES if name.startswith("curves"))
+    table(*(against(name, OURS, "bam", "bam-discrete") for name in names))
+
+
 def methods():
     """A whole selection by each method."""
     gaussian = ["select auto", "select moment", "select profile", "select cholesky_em"]
@@ -167,18 +173,18 @@ def scale():
     table([(name, "select auto") for name in SCALE])
 
 
-PARTS = {part.__name__: part for part in (peers, lme4, growth, wide, methods, scale)}
+PARTS = {part.__name__: part for part in (peers, lme4, growth, curves, wide, methods, scale)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; default: the first three"
+        "parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; default: the first four"
     )
     parser.add_argument("--only", nargs="+", metavar="CASE", choices=CASES, help="cases to time")
     parser.add_argument("--peers", default=sys.executable, help="the Python that has the peers")
     parser.add_argument("--cpu", action="store_true", help="time the processor, on a busy machine")
     ARGUMENTS, FOLDER = parser.parse_args(), tempfile.TemporaryDirectory()
     with FOLDER:
-        for part in ARGUMENTS.parts or list(PARTS)[:3]:
+        for part in ARGUMENTS.parts or list(PARTS)[:4]:
             print(f"\n## {part}\n", flush=True)
             PARTS[part]()

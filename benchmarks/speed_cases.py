@@ -61,6 +61,16 @@ def at_random(n_rows, *sizes):
     return pd.DataFrame({"y": y, "x": x, "a": a, "b": b})
 
 
+def three_curves(n_groups, size):
+    """A wave, a bump and a parabola, with a random intercept."""
+    random, g = np.random.default_rng(10_000), np.repeat(np.arange(n_groups), size)
+    a, b, c = random.uniform(-2, 2, (3, len(g)))
+    y = np.sin(2 * a) + np.exp(-2 * b**2) + 0.2 * c**2 + random.normal(size=len(g))
+    return pd.DataFrame(
+        {"y": y + random.normal(0, 0.7, n_groups)[g], "a": a, "b": b, "c": c, "g": g}
+    )
+
+
 def copies(case, count, *factors):
     """Stack copies of a study, each with groups of its own."""
 
@@ -109,6 +119,7 @@ REAL = {
 }  # fmt: skip
 
 GROWTH, AR1 = "y ~ x + (x | g)", {"correlation": "ar1(visit | g)"}
+CURVES = "y ~ s(a) + s(b) + s(c) + (1 | g)"
 CASES = REAL | {
     "small": Case(GROWTH, partial(growth, 60, 10)),
     "big": Case(GROWTH, partial(growth, 125_000, 4)),
@@ -118,6 +129,8 @@ CASES = REAL | {
     "serial": Case(GROWTH, partial(growth, 100_000, 10, 0.5)),
     "serial, ar1": Case(GROWTH, partial(growth, 100_000, 10, 0.5), options=AR1),
     "serial, ar1, uneven": Case(GROWTH, partial(growth, 100_000, 10, 0.5, 0.8), options=AR1),
+    "curves": Case(CURVES, partial(three_curves, 50, 1000)),
+    "curves, 500 groups": Case(CURVES, partial(three_curves, 500, 100)),
     "star x 10": copies(REAL["star"], 10, "id", "tch", "sch"),
     "verbagg x 10": copies(REAL["verbagg"], 10, "id"),
     "insteval x 10": copies(REAL["insteval"], 10, "s"),

@@ -55,7 +55,7 @@ class Average(Averaged):
     @property
     def random_probability(self) -> dict[str, pd.Series]:
         """The same for the random terms of each grouping factor."""
-        factors = self._posterior.spec.design.factors
+        factors = self._posterior.spec.design.groupings.values()
         return {factor.name: self._probability("random", factor.name) for factor in factors}
 
     @property

@@ -17,7 +17,7 @@ from mixbayes.analysis.stability import repeat_selection, resampling_warnings
 from mixbayes.inference.methods import read_keep
 from mixbayes.models.model import Model, unwrap
 from mixbayes.models.resample import outermost
-from mixbayes.results.record import sd_names, selection
+from mixbayes.results.record import of_groups, sd_names, selection
 from mixbayes.results.run import record_selection, run_selector
 
 
@@ -176,11 +176,10 @@ def stability(
             "stability cannot honour repair=True. Repair first, and resample that model: "
             "stability(select(model, repair=True).model)."
         )
-    spec.design.refuse_smooths("stability", "Write ns(x, 4) for s(x).")
     spec.design.require_independent("stability")
     names = [factor.name for factor in spec.design.factors]
     if group is not None:
-        check_choice("group", group, names)
+        check_choice("group", group, [names[k] for k in spec.design.groupings])
     k = outermost(spec.design) if group is None else names.index(group)
     marks = selection(spec.design, read_keep(spec.design, keep))
     protected = [term for term, kept in marks.items() if kept]
@@ -204,7 +203,9 @@ def stability(
             [[each.get(term, False) for term in terms] for each in kept], columns=terms
         ),
         fixed=fixed_table,
-        random_sd=pd.DataFrame(list(sds), columns=columns, dtype=float).fillna(implied),
+        random_sd=pd.DataFrame(list(sds), columns=columns, dtype=float)
+        .fillna(implied)
+        .loc[:, of_groups(record.spec.design)],
         level=float(level),
         group=names[k],
         warnings=tuple(map(str, notes)),

@@ -12,9 +12,10 @@ from mixbayes.inference.layout import Layout
 from mixbayes.inference.likelihood.gaussian.likelihood import GaussianLikelihood
 from mixbayes.inference.newton import solve_newton
 from mixbayes.inference.problem import Problem
-from mixbayes.inference.sampling.site_names import family_names
+from mixbayes.inference.sampling.site_names import effects_name, family_names
 from mixbayes.inference.selection.moment.uncertainty import GroupEquations, bootstrap
 from mixbayes.models.rows import custom_rows, draw_rows, log_densities, predictors
+from mixbayes.results.curves import kept_smooths, wiggle_covariances
 from mixbayes.results.parameters import kept_nuisance
 from mixbayes.results.record import Record
 
@@ -76,12 +77,15 @@ def approximate_draws(record: Record, n_draws: int, random: np.random.Generator)
 
     chains, effects, statistics = record.chains, [], {}
     sampled = bool(chains) and n_draws <= chains["effects"].shape[1]
-    for k, each in enumerate(estimates.random):
+    loadings = _on_curves(record)
+    shared = random.standard_normal((loadings[0].shape[2] if loadings else 0, total))
+    for k, (each, loading) in enumerate(zip(estimates.random, loadings)):
         if sampled:
             values = chains[chain_key(k)][:, -n_draws:].reshape(total, *each.mean.shape)
         else:
             noise = random.standard_normal((*each.mean.shape, total))
-            values = each.mean + (psd_root(each.cov) @ noise).transpose(2, 0, 1)
+            moves = psd_root(each.cov - loading @ loading.mT) @ noise + loading @ shared
+            values = each.mean + moves.transpose(2, 0, 1)
         effects.append(values + (each.sensitivity @ (fixed - beta).T).transpose(2, 0, 1))
     if sampled:
         reductions: dict[str, Any] = {
@@ -98,6 +102,15 @@ def approximate_draws(record: Record, n_draws: int, random: np.random.Generator)
         "data and the estimated variances, shifted to follow each draw of the fixed effects."
     )
     return Draws(kind, description, fixed, roots, effects, family, nuisance, statistics)
+
+
+def _on_curves(record: Record) -> list[Array]:
+    """Return how each term's effects move with the standard normals that draw all the curves."""
+    covariances = wiggle_covariances(record)
+    if not (own := [covariances[k][0] for k in kept_smooths(record)]):
+        return covariances
+    inverse = np.linalg.pinv(psd_root(np.vstack(own)), 1e-7)
+    return [each @ inverse.T for each in covariances]
 
 
 def from_sites(
@@ -118,7 +131,10 @@ def from_sites(
         description,
         values["fixed"],
         [values.get(f"cholesky_{f.name}", np.zeros((total, 0, 0))) for f in factors],
-        [values.get(f"random_{f.name}", np.zeros((total, f.n_groups, 0))) for f in factors],
+        [
+            values.get(effects_name(f), np.zeros((total, 0))).reshape(total, f.n_groups, len(root))
+            for f, root in zip(factors, (each.root for each in record.estimates.random))
+        ],
         {name: values[site] for name, site in family_names(record).items()},
         nuisance,
         statistics,

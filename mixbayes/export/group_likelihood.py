@@ -19,6 +19,7 @@ from mixbayes.models.error_terms import ErrorFormulas
 from mixbayes.models.rows import log_densities, make_point, predictors
 from mixbayes.models.specification import make_factor
 from mixbayes.models.terms.grouped import RandomTerm
+from mixbayes.results.curves import kept_smooths
 from mixbayes.results.record import Record
 
 _TOLERANCE = 1e-3
@@ -33,7 +34,7 @@ class GroupLikelihood:
         self._record, design = record, record.spec.design
         design.require_independent("log_likelihood='group'")
         self._correlated = design.correlated(record.structure.errors)
-        kept = {k: f for k, f in enumerate(design.factors) if record.structure.random[k]}
+        kept = {k: f for k, f in design.groupings.items() if record.structure.random[k]}
         self.factor = self._outermost(list(kept.values()))
         # A level is its groups, and the factors whose effects they hold, with each row's place.
         self._codes, self._levels = [self.factor.group_index], [list[tuple[int, Array]]()]
@@ -60,7 +61,7 @@ class GroupLikelihood:
     def _outermost(self, kept: list[RandomTerm]) -> RandomTerm:
         """Choose among dropped factors too, so that all selections leave out the same rows."""
         spec = self._record.spec
-        factors, linked = list(spec.design.factors), [factor.name for factor in kept]
+        factors, linked = list(spec.design.groupings.values()), [factor.name for factor in kept]
         if spec.design.correlations and spec.recipe and spec.data is not None:
             no_effects = Effects(np.zeros((spec.design.n_obs, 0)), ())
             for group in dict.fromkeys(s.group for s in ErrorFormulas.parse(spec.options).series):
@@ -92,7 +93,12 @@ class GroupLikelihood:
         rules, error = [_rule(size, None) for size in sizes], 0.0
         if not self._record.spec.family.is_gaussian and any(sizes):
             # Try the rules on draws from the least to the greatest variance, which is hardest.
-            order = np.argsort(sum((root**2).sum(axis=(1, 2)) for root in draws.roots))
+            order = np.argsort(
+                sum(
+                    (draws.roots[k] ** 2).sum(axis=(1, 2))
+                    for k in self._record.spec.design.groupings
+                )
+            )
             picks = order[np.linspace(0, len(order) - 1, 5).astype(int)]
             rules, error = self._refine(sizes, lambda rules: integrate(picks, rules))
         values = integrate(range(len(draws.fixed)), rules)
@@ -131,6 +137,9 @@ class GroupLikelihood:
         fixed, slots = record.estimates.fixed.copy(), np.eye(len(spec.family.starts))
         fixed[record.fixed_columns] = draws.fixed[i]
         eta = predictors(spec, record.structure, fixed, [])
+        # The curves are shared by all groups, so they are given, like the fixed effects.
+        for k in kept_smooths(record):
+            eta[:, 0] += design.factors[k].effects.matrix @ draws.effects[k][i, 0]
         blocks = [np.zeros((*eta.shape, 0))]
         for k, places in (each for level in self._levels for each in level):
             effects, columns = design.factors[k].effects, record.random_columns(k)

@@ -23,10 +23,10 @@ from mixbayes.analysis.averaging.posterior import Posterior
 from mixbayes.export.covariates import covariates
 from mixbayes.export.draws import N_CHAINS, Draws, Variables, approximate_draws, by_row, chain_key
 from mixbayes.export.group_likelihood import GroupLikelihood
-from mixbayes.inference.sampling.site_names import family_names, unique_name
+from mixbayes.inference.sampling.site_names import effects_name, family_names, unique_name
 from mixbayes.models.errors import PREDICTORS
 from mixbayes.models.specification import Specification
-from mixbayes.results.record import Record, sd_names
+from mixbayes.results.record import Record, of_groups, sd_names
 
 _DRAW = ("chain", "draw")
 
@@ -58,7 +58,6 @@ def export(
 ) -> tuple[Any, list[MixbayesWarning]]:
     """Build all groups. Return them with any warnings about their accuracy."""
     check_choice("method", method, ("approximate", "nuts"))
-    record.spec.design.refuse_smooths("to_arviz", "Use predict_interval, or ns(x, 4) for s(x).")
     n_draws = {"approximate": 256, "nuts": 1000}[method] if n_draws is None else n_draws
     n_chains = N_CHAINS if chains is None else chains
     for name, value, least in (("draws", n_draws, 4), ("warmup", warmup, 1), ("seed", seed, 0)):
@@ -140,11 +139,11 @@ def export(
         _table(record, "path", "model")
         .assign(
             coefficient=(("model", "fixed_term"), record.path_fixed.copy()),
-            sd=(("model", "random_term"), record.path_sd.copy()),
+            sd=(("model", "random_term"), record.path_sd[:, of_groups(design)]),
         )
         .assign_coords(
             fixed_term=np.array(design.fixed.names, str),
-            random_term=np.array(sd_names(record.spec), str),
+            random_term=np.array(sd_names(record.spec), str)[of_groups(design)],
         )
     )
     groups |= {
@@ -162,12 +161,12 @@ def export_average(posterior: Posterior) -> Any:
     spec, draws = posterior.spec, posterior.draws
     names = {
         "fixed_term": spec.design.fixed.names,
-        "random_term": sd_names(spec),
+        "random_term": np.array(sd_names(spec), str)[of_groups(spec.design)],
         "term": posterior.terms["name"],
     }
     variables = {
         "fixed": (("fixed_term",), draws["fixed"].copy()),
-        "sd": (("random_term",), draws["sd"].copy()),
+        "sd": (("random_term",), draws["sd"][:, of_groups(spec.design)]),
         "included": (("term",), draws["included"].astype(int)),
         "slab_width": ((), draws["slab_width"].copy()),
     }
@@ -258,6 +257,11 @@ def _parameters(record: Record, draws: Draws) -> xr.Dataset:
         names, sd = record.random_names(k), np.linalg.norm(root, axis=2)
         if not names:
             continue
+        if factor.is_smooth:
+            variables[f"sd_{group}"] = ((), sd[:, 0])
+            variables[effects_name(factor, group)] = ((f"{group}_term",), draws.effects[k][:, 0])
+            coords[f"{group}_term"] = np.arange(len(names))
+            continue
         unit = root / np.where(sd > 0, sd, np.inf)[:, :, None]
         first, second = np.nonzero(np.triu(record.structure.covariance(design, k).pattern, 1))
         variables |= {
@@ -284,7 +288,7 @@ def _e_step(record: Record) -> xr.Dataset:
     coords, groups = dict[str, Any](), _group_names(record)
     for k, (factor, group) in enumerate(zip(record.spec.design.factors, groups)):
         dims = (f"{group}_level", f"{group}_term")
-        variables[f"random_{group}"] = (dims, np.concatenate(record.chains[chain_key(k)]))
+        variables[effects_name(factor, group)] = (dims, np.concatenate(record.chains[chain_key(k)]))
         coords |= zip(dims, (_labels(factor.labels), record.random_names(k)))
     for name in record.chains.keys() - set(map(chain_key, range(len(groups)))):
         # Several factors are sampled together, so their statistics are not by group.

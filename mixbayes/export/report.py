@@ -26,6 +26,8 @@ from mixbayes.analysis.tests.wald import coefficients, term_tests
 from mixbayes.export.methods_paragraph import methods
 from mixbayes.plots._axes import MAX_ROWS, figure_size
 from mixbayes.plots._check import PAGE_SIZE
+from mixbayes.plots._smooths import page_size
+from mixbayes.results.curves import kept_smooths
 from mixbayes.results.record import Record, Recorded, record_of
 from mixbayes.results.summary import Section, as_html, tabulated
 
@@ -45,6 +47,9 @@ def render(result: Recorded) -> str:
     """Return the page."""
     record = record_of(result)
     figures = [_figure(*each) for each in _plots(result)]
+    if n_curves := len(kept_smooths(record)):
+        page = plots.smooths(result, Figure(page_size(n_curves), layout="constrained"))
+        figures.insert(1, _picture("Curves, with 95% bands and partial residuals", page))
     if not record.spec.design.is_linked:
         page = plots.check(result, Figure(PAGE_SIZE, layout="constrained"))
         figures.append(_picture("Checks of the assumptions", page))

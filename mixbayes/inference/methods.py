@@ -43,11 +43,12 @@ def find_method(
             f"method={name!r} is for Gaussian models only. For the {spec.family.name} family, use "
             "method='auto' or method='mcem'."
         )
-    if name == "mcem" or name in _GAUSSIAN_ONLY:
-        spec.design.refuse_smooths(f"method={name!r}", "Use method='auto'.")
+    if name in _GAUSSIAN_ONLY:
+        cure = "It needs independent groups, and all share a curve. Use method='auto' or 'mcem'."
+        spec.design.refuse_smooths(f"method={name!r}", cure)
     if name not in ("auto", "laplace"):
         spec.design.require_independent(f"method={name!r}", "Use method='auto'.")
-    n_factors = len(spec.design.factors)
+    n_factors = len(spec.design.groupings)
     if name == "mcem" and not n_factors:
         raise InputError("method='mcem' needs a grouping factor. Use method='auto'.")
     if name in _GAUSSIAN_ONLY and n_factors != 1:

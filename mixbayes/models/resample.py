@@ -13,14 +13,14 @@ from mixbayes.models.validation import check_groups, drop_redundant, mark_separa
 
 def outermost(design: Design) -> int:
     """Return the grouping factor that all others are nested in."""
-    if not design.factors:
+    if not design.groupings:
         raise InputError("The model has no grouping factor to resample.")
-    for k, factor in enumerate(design.factors):
-        if all(other.is_within(factor) for other in design.factors):
+    for k, factor in design.groupings.items():
+        if all(other.is_within(factor) for other in design.groupings.values()):
             return k
     raise InputError(
         "The grouping factors are crossed, so say which to resample: group must be one of "
-        f"{listing(factor.name for factor in design.factors)}."
+        f"{listing(factor.name for factor in design.groupings.values())}."
     )
 
 
@@ -42,7 +42,8 @@ def resample(spec: Specification, k: int, random: np.random.Generator) -> Design
         factors.append(
             replace(factor, labels=pd.Index(labels), group_index=group_index, effects=effects)
         )
-        check_groups(factors[-1], [])
+        if not factor.is_smooth:
+            check_groups(factors[-1], [])
     if not all(each.times.is_within(outer.group_index) for each in design.correlations):
         raise InputError(
             f"Resampling {outer.name!r} would break up the series of correlated errors. Name as "

@@ -17,7 +17,7 @@ from mixbayes.plots._axes import (
     prepare,
     say,
 )
-from mixbayes.results.record import Record, Recorded, record_of, sd_names
+from mixbayes.results.record import Record, Recorded, of_groups, record_of, sd_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -69,9 +69,9 @@ def random_path(result: Recorded, ax: "Axes | None" = None) -> "Axes":
     spreads = [_spreads(factor.effects.matrix) for factor in record.spec.design.factors]
     values = record.path_sd * np.concatenate([np.zeros(0), *spreads])
     label = "Random std. dev., per std. dev. of the covariate"
-    real = [not f.is_smooth for f in record.spec.design.factors for _ in f.effects.names]
+    real = of_groups(record.spec.design)
     names = [name for name, is_real in zip(sd_names(record.spec), real) if is_real]
-    return _paths(prepare(ax), record, "random", values[:, np.array(real, bool)], names, label)
+    return _paths(prepare(ax), record, "random", values[:, real], names, label)
 
 
 def _spreads(matrix: Array) -> Array:

@@ -44,12 +44,17 @@ def smooths(result: Recorded, figure: "Figure | None" = None) -> "Figure":
     if figure is None:
         from matplotlib import pyplot
 
-        figure = pyplot.figure(figsize=(7.5, 0.8 + 3 * n_rows), layout="constrained")
+        figure = pyplot.figure(figsize=page_size(len(curves)), layout="constrained")
     if not curves:
         say(prepare(figure.add_subplot()), "No curve was kept.")
     for k, curve in enumerate(curves, 1):
         _draw(prepare(figure.add_subplot(n_rows, n_columns, k)), record, curve)
     return figure
+
+
+def page_size(n_curves: int) -> tuple[float, float]:
+    """Return the size of a figure that has two curves to a row."""
+    return 7.5, 0.8 + 3 * max(1, -(-n_curves // 2))
 
 
 def _draw(ax: "Axes", record: Record, curve: FittedCurve) -> None:

@@ -1,9 +1,14 @@
 """The fitted curves of a model's smooths, and their uncertainty."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mixbayes._arrays import Array
 from mixbayes.inference.estimates import Fitted
+from mixbayes.models.effects import Effects
+from mixbayes.results.record import Record
+from mixbayes.results.restore import restore
 
 
 class FittedCurve:
@@ -35,6 +40,44 @@ class FittedCurve:
         return np.append(rows @ self._coef, self.wiggles), cov
 
 
+def kept_smooths(fit: Fitted) -> list[int]:
+    """Return the places, among the random terms, of the curves that are kept."""
+    return [k for k in fit.spec.design.smooths if fit.structure.random[k]]
+
+
 def fitted_curves(fit: Fitted) -> list[FittedCurve]:
     """Return the curves that are kept."""
-    return [FittedCurve(fit, k) for k in fit.spec.design.smooths if fit.structure.random[k]]
+    return [FittedCurve(fit, k) for k in kept_smooths(fit)]
+
+
+def wiggle_covariances(record: Record) -> list[Array]:
+    """Return each random term's covariance with all the kept wiggles, by (group, column, wiggle).
+
+    It is given the data and the fixed coefficients. Every likelihood knows how effects move with a
+    fixed coefficient, so the wiggles' columns join the fixed ones, with coefficients of 0.
+    """
+    design, estimates, kept = record.spec.design, record.estimates, kept_smooths(record)
+    if not kept:
+        return [np.zeros((*each.mean.shape, 0)) for each in estimates.random]
+    sides = [design.fixed, *(design.smooths[k].effects for k in kept)]
+    fixed = Effects(np.hstack([s.matrix for s in sides]), sum((s.terms for s in sides), ()))
+    variances = np.concatenate([estimates.random[k].root.diagonal() ** 2 for k in kept])
+    added = frozenset(range(len(design.fixed.terms), len(fixed.terms)))
+    likelihood, layout, theta = restore(
+        replace(
+            record,
+            spec=replace(record.spec, design=replace(design, fixed=fixed)),
+            structure=replace(record.structure, fixed=record.structure.fixed | added),
+            estimates=replace(estimates, fixed=np.append(estimates.fixed, 0 * variances)),
+            reml=False,
+        )
+    )
+    problem, p = likelihood.problem, len(layout.fixed)
+    to_standard = np.linalg.inv(problem.user_map(layout.coef)[1])[:, p - len(variances) : p]
+    found, start = [], 0
+    for k, (block, each) in enumerate(zip(layout.blocks, likelihood.conditionals(layout, theta))):
+        moves = each.sensitivity @ to_standard[: each.sensitivity.shape[2]]
+        found.append(problem.user_root(k, block.basis)[block.columns] @ moves * variances)
+        if k in kept:
+            found[k] += np.diag(variances)[start : (start := start + block.size)]
+    return found

@@ -75,6 +75,11 @@ def sd_names(spec: Specification) -> list[str]:
     return [bar_name(name, f.name) for f in spec.design.factors for name in f.effects.names]
 
 
+def of_groups(design: Design) -> Array:
+    """Mark those of the columns that vary between groups, and so are not the wiggles of a curve."""
+    return np.array([not f.is_smooth for f in design.factors for _ in f.effects.names], bool)
+
+
 def selection(design: Design, structure: Structure) -> dict[str, bool]:
     """Tell for every candidate term, named as ``keep`` would, whether it is kept."""
     marks = {term.name: k in structure.fixed for k, term in enumerate(design.fixed.terms)}

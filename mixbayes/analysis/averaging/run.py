@@ -24,6 +24,7 @@ from mixbayes.inference.likelihood.quadrature.likelihood import GroupedLaplace, 
 from mixbayes.inference.outcome import Outcome, Task
 from mixbayes.inference.selection.auto.moves import ERRORS, FIXED, Moves
 from mixbayes.models.design import Structure
+from mixbayes.results.record import of_groups
 from mixbayes.results.run import run_fit
 
 _MAX_ERROR, _MAX_R_HAT = 0.05, 1.05
@@ -37,13 +38,12 @@ def average_models(
     task.problem.design.require_independent("average", "Use select.")
     problem, random = task.problem, np.random.default_rng(task.seed)
     design = problem.design
-    design.refuse_smooths("average", "Use select, or write ns(x, 4) for s(x).")
     if any(factor.is_standard for factor in design.factors):
         raise InputError(
             "average has priors only for normal random effects with scales of their own, and this "
             "NumPyro function has others. Use select."
         )
-    sizes = problem.n_fixed, sum(len(factor.effects.names) for factor in design.factors)
+    sizes = problem.n_fixed, int(of_groups(design).sum()) + len(design.smooths)
     if any(size > limit for size, limit in zip(sizes, MAX_AVERAGED)):
         raise InputError(
             "average takes up to {} fixed and {} random columns; this model has {:,} and {:,}. "
@@ -142,8 +142,8 @@ def _standard_deviations(
         picks = random.choice(len(part.sample.draws), len(own), p=part.sample.weights)
         layout, entries, start = part.sample.layout, part.sample.entries[picks], 0
         for side, (block, span) in enumerate(layout.spans()):
-            lowers = np.zeros((len(own), block.size, block.rank))
-            lowers[:, block.free[0], block.free[1]] = entries[:, span]
+            shape = len(own), block.size, block.rank
+            lowers = np.reshape([*map(block.covariance.root, entries[:, span])], shape)
             roots = problem.user_root(side, block.basis) @ lowers
             sds[own, start : (start := start + len(block.basis))] = np.linalg.norm(roots, axis=2)
     return sds
@@ -181,10 +181,13 @@ def _terms(space: Space, probability: Array, error: Array) -> dict[str, list[Any
     # Sampling noise must not make a term likelier than one that it needs.
     needed = (space.needs * probability[:, None]).max(axis=0, initial=0)
     probability = np.maximum(probability, needed)
+    kinds = {FIXED: "fixed", ERRORS: "error"} | dict.fromkeys(moves.design.smooths, "fixed")
     return {
         "name": space.names,
-        "kind": [{FIXED: "fixed", ERRORS: "error"}.get(side, "random") for side, _ in space.keys],
-        "group": [moves.design.factors[side].name if side >= 0 else "" for side, _ in space.keys],
+        "kind": [kinds.get(side, "random") for side, _ in space.keys],
+        "group": [
+            "" if side in kinds else moves.design.factors[side].name for side, _ in space.keys
+        ],
         "term": [moves.sides[side].terms[k].name for side, k in space.keys],
         "probability": np.where(space.protected, 1, probability.clip(0, 1)).tolist(),
         "mc_error": error.tolist(),

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from mixbayes.analysis.averaging.posterior import Posterior
-from mixbayes.results.record import sd_names
+from mixbayes.results.record import of_groups, sd_names
 from mixbayes.results.summary import Section, data_lines, tabulated
 
 _MAX_TERMS, _MAX_MODELS = 40, 5
@@ -34,7 +34,7 @@ def sections(posterior: Posterior) -> list[Section]:
         np.column_stack([sds.mean(axis=0), *np.quantile(sds, [tail, 1 - tail], axis=0)]),
         sd_names(spec),
         ["estimate", "lower", "upper"],
-    )
+    )[of_groups(spec.design)]
     headers = {"estimate": "mean", "lower": "lower", "upper": "upper"}
     interval = f"with {100 * posterior.level:g}% intervals"
     models = pd.DataFrame(posterior.models).head(_MAX_MODELS)

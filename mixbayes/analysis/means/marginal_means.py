@@ -10,6 +10,7 @@ from scipy import special
 
 from mixbayes._arrays import Array
 from mixbayes._errors import EstimateWarning, InputError, check_choice, check_level, listing
+from mixbayes.analysis.linear_functions import with_curves
 from mixbayes.analysis.means import multiplicity
 from mixbayes.analysis.means.reference_grid import Grid, Names
 from mixbayes.analysis.means.response_scale import Scales
@@ -17,7 +18,6 @@ from mixbayes.analysis.tests.degrees_of_freedom import Reference, reference, t_c
 from mixbayes.analysis.tests.post_selection import Noted, holds_for_rows, noted
 from mixbayes.analysis.tests.wald import estimates_table, withhold
 from mixbayes.models.families.ordinal import Ordinal
-from mixbayes.models.formula.expression import Expression
 from mixbayes.models.labels import level_name, match, meaning
 from mixbayes.results.record import Record
 
@@ -56,7 +56,7 @@ class _Means:
             keys = pd.DataFrame({response: categories}).merge(grid.index.to_frame(), how="cross")
             self.by, self.index = [response, *grid.by], pd.MultiIndex.from_frame(keys)
         self.scales.lay_out(grid.rows(errors))
-        self.ref, rows = reference(record, df), grid.rows()
+        self.ref, rows = with_curves(record, reference(record, df)), grid.rows()
         self.predictor = _Linear(rows @ self.ref.coef + grid.offset(), rows, grid.beyond_data())
         self.baselines = np.tile(grid.rows(grid.baselines), (len(categories) or 1, 1))
         self.notes = []
@@ -75,24 +75,13 @@ class _Means:
         rows = along[:, None] * rows
         if across.any():
             rows, cov = np.hstack([rows, across]), self.record.estimates.nuisance_cov
-            ref = Reference.normal(np.zeros(len(cov)), cov)
+            ref = with_curves(self.record, Reference.normal(np.zeros(len(cov)), cov))
         if scale == "response":
             # What is unknown cancels from a difference only if both means move alike.
             lost = _is_lost(unknown)
             if lost.any() and not np.allclose(along[lost], along[lost][0], 1e-9, 0):
                 unknown = 1.0 * (np.arange(len(lost))[:, None] == np.flatnonzero(lost))
         return _Linear(values, rows, unknown), ref, along
-
-
-def _refuse_curves(record: Record, compared: list[str] | None) -> None:
-    """Refuse what depends on a curve. It cancels from contrasts of variables that it lacks."""
-    for k, smooth in record.spec.design.smooths.items():
-        cancels = compared and set(compared).isdisjoint(Expression(smooth.name).columns(compared))
-        if record.structure.random[k] and not cancels:
-            raise InputError(
-                f"These means depend on the smooth {smooth.name}, which marginal means cannot "
-                "handle. Use predict_interval(rows, random_effects=False)."
-            )
 
 
 def means(
@@ -107,7 +96,6 @@ def means(
     """Tabulate the mean at each level of `term`. Tests and intervals are on the link scale."""
     check_choice("scale", scale, ("link", "response"))
     check_level(level)
-    _refuse_curves(record, None)
     found = _Means(record, term, by, at, scale, df)
     linear, ref, _ = found.on("link")
     table = _tabulate(linear, ref, level, found.index)
@@ -153,7 +141,6 @@ def contrasts(
     check_choice("scale", scale, ("link", "response", "ratio"))
     check_level(level)
     found = _Means(record, term, by, at, scale, df)
-    _refuse_curves(record, None if scale == "response" else found.focus)
     linear, ref, _ = found.on("response" if scale == "response" else "link")
     if scale == "ratio":
         unit = _log_unit(found)
@@ -260,7 +247,9 @@ def _adjust(
 
 def _finish(found: _Means, table: pd.DataFrame, linear: _Linear, is_means: bool) -> Noted:
     record = found.record
-    sound = holds_for_rows(record, linear.rows[:, : len(record.fixed_columns)])
+    fixed, wiggles, _ = np.split(linear.rows, [len(record.fixed_columns), len(found.ref.coef)], 1)
+    # A curve that was selected is no more sound than a selected coefficient.
+    sound = holds_for_rows(record, fixed) & ~(record.selected & _is_lost(wiggles))
     table, notes = noted(record, withhold(record, table, sound), is_means or bool(sound.all()))
     if (lost := table["estimate"].isna()).any():
         labels = (", ".join(map(str, x)) if isinstance(x, tuple) else x for x in table.index[lost])

@@ -12,6 +12,7 @@ from mixbayes._arrays import Array
 from mixbayes._errors import InputError, listing, suggestion
 from mixbayes._limits import check_memory
 from mixbayes.analysis.dates import as_times, conversions, number_source
+from mixbayes.analysis.linear_functions import population_terms
 from mixbayes.analysis.means.estimability import Aliasing, aliasing
 from mixbayes.analysis.tests.cell_means import baselines, formula_data, nesting
 from mixbayes.models import frames
@@ -56,8 +57,7 @@ class Grid:
     ) -> None:
         self._record = record
         self._recipe, self._data = formula_data(record, "Marginal means")
-        design, variables = record.spec.design, self._recipe.variables
-        self._terms = [design.fixed.terms[k] for k in sorted(record.structure.fixed)]
+        self._terms, variables = population_terms(record), self._recipe.variables
         self._aliased = list(aliasing(record, errors))
         self._sources = {s: Expression(s).columns(self._data.columns) for s in variables}
         self._used = [*self._terms, *errors, *(t for each in self._aliased for t in each.cells)]
@@ -82,7 +82,7 @@ class Grid:
         self._lay_out([*self.by, *self.focus])
 
     def rows(self, terms: Sequence[Term] | None = None) -> Array:
-        """Return the columns of `terms`, by default the kept fixed ones, averaged for each mean."""
+        """Return the columns of `terms`, by default the population's, averaged for each mean."""
         blocks = [np.zeros((len(self.index), 0))]
         for term in self._terms if terms is None else terms:
             frame = self._frame(term.product, len(term.columns))

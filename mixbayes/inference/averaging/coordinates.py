@@ -20,7 +20,7 @@ class Coordinates:
             rows = (
                 first + span.start + np.flatnonzero(block.free[0] == j) for j in range(block.rank)
             )
-            self._rows += rows
+            self._rows += filter(len, rows)
 
     def free(self, values: Array) -> Array:
         """Return the coordinates of each row of `values`."""

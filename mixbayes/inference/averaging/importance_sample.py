@@ -70,6 +70,9 @@ class ImportanceSample:
         precision = np.eye(layout.size) / self._priors.unit.max() ** 2
         centre[p : layout.n_coef], precision[:p] = mean, 0
         precision[p : layout.n_coef, p : layout.n_coef] = whitener.T @ whitener
+        for k in self._likelihood.problem.design.smooths:
+            # Fine wiggles need a variance far above the curve's own size.
+            precision[layout.n_coef :][layout.spans()[k][1]] /= 100
         pivots = np.append(np.zeros(p, bool), self._positive)
 
         def objective(theta: Array) -> tuple[float, Derivatives]:

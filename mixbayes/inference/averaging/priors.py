@@ -10,10 +10,12 @@ from mixbayes._arrays import Array, chunks
 from mixbayes.inference.layout import Block, Layout
 from mixbayes.inference.likelihood.base import Fit, Likelihood
 from mixbayes.inference.selection.auto.moves import ERRORS, FIXED, Moves
-from mixbayes.models.effects import Effects
+from mixbayes.models.terms.grouped import RandomTerm
 
 # The random terms of one kind share a log-normal scale. Now and then one has its own, around that.
 _SLOPE_SCALE, _INTERCEPT_SCALE, _OWN_SHARE = 0.25, 0.5, 0.1
+# Most of a curve's prior variance is in its broadest bend, so finer ones need a larger scale.
+_CURVE_SCALE = 1.0
 _STEPS = np.arange(-9, 6, 0.25)
 _SHARED = np.arange(-3.5, 3.6, 0.25)
 _SHARED_PRIOR = special.softmax(-0.5 * _SHARED**2)
@@ -30,7 +32,8 @@ class Priors:
         design, self._reference = problem.design, reference.coef
         variance = likelihood.row_noise(reference) ** 2
         for factor, gram, root in zip(design.factors, problem.z_grams, reference.roots):
-            np.add.at(variance, factor.effects.slots, (root * (gram @ root)).sum(axis=1))
+            if not factor.is_smooth:
+                np.add.at(variance, factor.effects.slots, (root * (gram @ root)).sum(axis=1))
         self.unit = np.sqrt(variance)
         """For each predictor."""
 
@@ -85,7 +88,7 @@ class Priors:
             total += layout.correlation.log_prior(nuisance[:, _correlation_places(layout)])
         kinds: dict[float, list[Array]] = {}
         for factor, (block, span) in zip(self._problem.design.factors, layout.spans()):
-            for centre, by_scale in self._terms(factor.effects, block, entries[:, span]):
+            for centre, by_scale in self._terms(factor, block, entries[:, span]):
                 kinds.setdefault(centre, []).append(by_scale)
         for by_scale in map(np.array, kinds.values()):
             top = by_scale.max(axis=2, keepdims=True)
@@ -94,13 +97,14 @@ class Priors:
         return total
 
     def _terms(
-        self, effects: Effects, block: Block, entries: Array
+        self, factor: RandomTerm, block: Block, entries: Array
     ) -> Iterable[tuple[float, Array]]:
         """Yield each term's usual scale, and the log-density of its rows of L at each scale.
 
         By Bartlett's decomposition of a Wishart matrix, the entries are independent: chi on the
         diagonal and normal below it. With q + 1 degrees of freedom, correlations are uniform.
         """
+        effects = factor.effects
         (rows, columns), owner = block.free, effects.owner[block.columns]
         is_full = block.rank == block.size
         df = block.pattern.sum(axis=1) + 1 if is_full else np.full(block.size, block.rank)
@@ -110,6 +114,7 @@ class Priors:
         for k in np.unique(owner):
             own, first = owner[rows] == k, np.argmax(owner == k)
             centre = _INTERCEPT_SCALE if effects.terms[k].is_intercept else _SLOPE_SCALE
+            centre = _CURVE_SCALE if factor.is_smooth else centre
             unit = self.unit[effects.slots[block.columns[first]]]
             scales = centre * unit * np.exp(_STEPS) / np.sqrt(df[first])
             squares = (entries[:, own] ** 2).sum(axis=1, keepdims=True) / scales**2

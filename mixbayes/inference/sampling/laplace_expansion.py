@@ -105,5 +105,5 @@ class Expansion:
         for block, sums, u in zip(self._layout.blocks, self._sums, self.by_factor(effects)):
             scores = (sums @ by_row).reshape(len(u), block.size, by_row.shape[1])
             products = scores.transpose(2, 1, 0) @ u.transpose(2, 0, 1)
-            entries.append(products[:, block.free[0], block.free[1]])
+            entries.append(np.array([*map(block.covariance.gradient, products)]))
         return np.hstack(entries)

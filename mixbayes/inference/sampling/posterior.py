@@ -16,7 +16,7 @@ from mixbayes._arrays import Array
 from mixbayes._errors import InputError
 from mixbayes.inference.estimates import Fitted
 from mixbayes.inference.sampling.predictive import draw_responses
-from mixbayes.inference.sampling.site_names import family_names
+from mixbayes.inference.sampling.site_names import effects_name, family_names
 from mixbayes.models.effects import bar_name
 from mixbayes.models.numpyro.row_model import row_model
 from mixbayes.models.priors import WIDTH, Priors
@@ -40,7 +40,6 @@ class BayesianModel:
         fit.spec.design.require_independent("The model in NumPyro, for NUTS or the prior,")
         self._fit, self._priors = fit, Priors(priors)
         spec, estimates = fit.spec, fit.estimates
-        spec.design.refuse_smooths("numpyro_model", "Write ns(x, 4) for s(x).")
         # The spread of each predictor: the response's, 1 on a link scale, or else the fitted one.
         spread = np.ones(len(spec.family.starts))
         if spec.family.link == "identity":
@@ -53,7 +52,9 @@ class BayesianModel:
         with jax.enable_x64(True):
             self._fixed = _Fixed(fit, self._priors, spread)
             self._random = [
-                RandomEffects(fit, k, self._priors, spread)
+                (_Wiggles if k in spec.design.smooths else RandomEffects)(
+                    fit, k, self._priors, spread
+                )
                 for k, kept in enumerate(fit.structure.random)
                 if kept
             ]
@@ -119,18 +120,19 @@ class RandomEffects:
     """One grouping factor's covariance and effects."""
 
     def __init__(self, fit: Fitted, k: int, priors: Priors, spread: Array) -> None:
-        design, columns, names = (
-            fit.spec.design,
-            fit.random_columns(k),
-            fit.random_names(k),
-        )
+        design, columns = fit.spec.design, fit.random_columns(k)
         self._priors, self._factor = priors, (factor := design.factors[k])
-        self.k, self.site = k, f"scaled random_{factor.name}"
+        self.k, self.site = k, f"scaled {effects_name(factor)}"
         self.group_index, self.n_groups = factor.group_index, factor.n_groups
         self.size = factor.n_groups * len(columns)
-        self.has_independent_groups = type(factor) is RandomTerm
-        self.Z, root = factor.effects.matrix[:, columns], fit.estimates.random[k].root
+        self.has_independent_groups = type(factor) is RandomTerm or factor.is_smooth
+        self.Z = factor.effects.matrix[:, columns]
         self._slots = np.eye(len(spread))[factor.effects.slots[columns]]
+        self._declare(fit, spread)
+
+    def _declare(self, fit: Fitted, spread: Array) -> None:
+        priors, factor, k = self._priors, self._factor, self.k
+        names, root = fit.random_names(k), fit.estimates.random[k].root
         sizes = np.where(np.ptp(self.Z, axis=0) > 0, self.Z.std(axis=0), np.abs(self.Z[0]))
         self._widths = WIDTH * (self._slots @ spread) / sizes
         self._sds = [f"sd({bar_name(name, factor.name)})" for name in names]
@@ -138,7 +140,7 @@ class RandomEffects:
         for key, width, sd in zip(self._sds, self._widths, sds):
             priors.declare(key, "HalfNormal", (width,), sd, width, "sd")
 
-        self._covariance = fit.structure.covariance(design, k)
+        self._covariance = fit.structure.covariance(fit.spec.design, k)
         self._names = [bar_name(name, factor.name) for name in names]
         self._covariance.declare(priors, factor.name, self._names, root / sds[:, None])
 
@@ -158,6 +160,28 @@ class RandomEffects:
     def predictor(self, effects: Any) -> Any:
         """Return what the effects add to each row's predictors."""
         return (self.Z * effects[self.group_index]) @ self._slots
+
+
+class _Wiggles(RandomEffects):
+    """A curve's one standard deviation, and its wiggles."""
+
+    def _declare(self, fit: Fitted, spread: Array) -> None:
+        self._key, width = f"sd({self._factor.name})", WIDTH * spread[0]
+        sd = max(abs(fit.estimates.random[self.k].root[0, 0]), width / 100)
+        # Fine wiggles need a standard deviation far above the curve's size, hence the long tail.
+        self._priors.declare(self._key, "HalfCauchy", (width,), sd, width)
+
+    def sample(self) -> tuple[Any, Any]:
+        name = self._factor.name
+        sd = numpyro.deterministic(f"sd_{name}", self._priors.sample(self._key))
+        root = numpyro.deterministic(f"cholesky_{name}", sd * jnp.eye(self.size))
+        return root, numpyro.sample(self.site, dist.Normal().expand([1, self.size]).to_event(2))
+
+    def effects(self, root: Any, standard: Any) -> Any:
+        return numpyro.deterministic(effects_name(self._factor), root[0, 0] * standard[0])[None]
+
+    def predictor(self, effects: Any) -> Any:
+        return self.Z @ (effects.T * self._slots)
 
 
 class _Rows:

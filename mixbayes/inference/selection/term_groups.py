@@ -73,12 +73,17 @@ class TermGroups:
 
     @cached_property
     def margin_pairs(self) -> tuple[Array, Array]:
-        """The groups of the interactions and powers, and of the terms that each needs."""
+        """The groups of the interactions, powers and curves, and of the terms that each needs."""
         factors = categorical(self.problem.spec)
         pairs = [
             (start + k, start + margin)
             for start, side in zip(self.starts, self.sides)
             for k, margin in (*margins(side), *baselines(side, factors))
+        ]
+        pairs += [
+            (self.starts[1 + k], line)
+            for k, smooth in self.problem.design.smooths.items()
+            for line in smooth.lines(self.fixed)
         ]
         terms, needed = np.array(pairs, int).reshape(-1, 2).T
         return terms, needed
@@ -108,6 +113,9 @@ class TermGroups:
         """Return the norm of each fixed term's coefficients and each random term's rows."""
         squares = [params.coef[: self.problem.n_fixed] ** 2]
         squares += [(root**2).sum(axis=1) for root in params.roots]
+        for k in self.problem.design.smooths:
+            # Its rows repeat one entry.
+            squares[1 + k] /= len(squares[1 + k])
         totals = (np.bincount(s.owner, each, len(s.terms)) for s, each in zip(self.sides, squares))
         return np.sqrt(np.concatenate([*totals, [0.0]]))
 
@@ -150,7 +158,7 @@ def require_fixed_effects(design: Design) -> None:
         term.name
         for factor, fixed_of in zip(design.factors, design.fixed_counterparts)
         for k, term in enumerate(factor.effects.terms)
-        if not term.is_intercept and k not in fixed_of
+        if not (term.is_intercept or factor.is_smooth) and k not in fixed_of
     ]
     if alone:
         raise InputError(

@@ -64,7 +64,9 @@ def _level(by: Any, state: State) -> Array:
 
 def _spline(points: Array, k: Any, n_levels: int) -> State:
     """Choose the knots, and the combinations of their radial functions that bend least."""
-    knots, d = np.unique(points, axis=0), points.shape[1]
+    d = points.shape[1]
+    # Sorting whole rows is far slower than sorting numbers.
+    knots = np.unique(points, axis=0) if d > 1 else np.unique(points)[:, None]
     if len(knots) < d + 2 or np.linalg.matrix_rank(_standardised(knots), 1e-6) < d:
         raise InputError(f"a curve needs {d + 2} distinct values or more, of unrelated covariates.")
     k = min(_DEFAULT_K[d - 1], len(knots)) if k is None else whole("k", k)

@@ -5,6 +5,7 @@ from scipy import special
 
 import mixbayes as mb
 from mixbayes import cli
+from mixbayes.results.curves import fitted_curves
 from mixbayes.results.restore import restore
 from tests.helpers import dense_loglik, gradient, matrix, reference, shared
 
@@ -50,6 +51,14 @@ def test_curves_match_mgcv(name):
 
     error = curve(case["grid"]) - curve(data[case["of"]]).mean() - case["curve"]
     assert np.abs(error / case["curve_se"]).max() < 0.1
+    # mgcv's errors are those of the curve less its mean over the rows.
+    record, (found,) = fit._record, fitted_curves(fit._record)
+    terms = [record.spec.design.fixed.terms[found.slopes[0]], *found.smooth.effects.terms]
+    grid = pd.DataFrame({case["of"]: case["grid"]})
+    rows = record.spec.recipe.effects(terms, grid).matrix.copy()
+    rows[:, 0] -= data[case["of"]].mean()
+    cov = found.joint(1.0 * (fit.fixed.index == case["of"])[None])[1]
+    np.testing.assert_allclose(np.sqrt(np.diag(rows @ cov @ rows.T)), case["curve_se"], rtol=0.03)
     assert fit.anova().loc[f"s({case['of']})", "df"] == pytest.approx(case["edf"], abs=0.05)
 
 
@@ -158,20 +167,17 @@ WORKING = {
     ),
     "contrasts": lambda r, _: np.isclose(r.contrasts("f").estimate.iloc[0], -r.fixed["f[T.b]"]),
     "plot": lambda r, _: mb.plots.smooths(r).axes[0].get_xlabel() == "x",
-    "report": lambda r, path: r.report(path / "r") or "thin plate" in (path / "r").read_text(),
+    "report": lambda r, path: (
+        r.report(path / "r")
+        or all(words in (path / "r").read_text() for words in ("thin plate", "Curves, with"))
+    ),
     "command line": _from_command_line,
 }
 REFUSED = {
-    "mcem": lambda r: mb.fit(MODEL, "mcem"),
+    "re": lambda r: mb.select(MODEL, "mcem", criterion="re"),
     "moment": lambda r: mb.select(MODEL, "moment"),
     "test": lambda r: mb.select(MODEL, test="f"),
     "repair": lambda r: mb.select(MODEL, repair=True),
-    "average": lambda r: mb.average(MODEL),
-    "stability": lambda r: mb.stability(MODEL),
-    "arviz": lambda r: r.to_arviz(),
-    "numpyro": lambda r: r.numpyro_model(),
-    "means": lambda r: r.means("f"),
-    "contrasts along the curve": lambda r: r.contrasts("x", at={"x": [0, 1]}),
 }
 
 

@@ -93,6 +93,9 @@ def select_mcem(
     problem, design = task.problem, task.problem.design
     if criterion == "re" and design.correlations:
         raise InputError("criterion='re' needs independent errors. Use another criterion.")
+    if criterion == "re":
+        cure = "It samples by independent groups, and all share a curve. Use another criterion."
+        design.refuse_smooths("criterion='re'", cure)
     check_flag("hierarchy", hierarchy)
     if hierarchy:
         require_fixed_effects(design)

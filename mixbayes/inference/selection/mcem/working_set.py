@@ -81,7 +81,7 @@ class WorkingSet:
         random = []
         for factor, terms, kept in zip(self._design.factors, full.random, keep.random):
             is_wide = len(factor.effects.names) > _MAX_WHOLE_RANDOM and takes_penalty(factor)
-            if is_wide or is_crowded(factor, terms):
+            if (is_wide or is_crowded(factor, terms)) and not factor.is_smooth:
                 terms = kept | {k for k in terms if factor.effects.terms[k].is_intercept}
             random.append(terms)
         fixed = full.fixed if problem.n_fixed <= whole else keep.fixed
