@@ -153,8 +153,7 @@ def wide():
 
 def curves():
     """Three smooths on 50,000 rows, beside mgcv."""
-    names = (name for name in CASES if name.startswith("curves"))
-    table(*(against(name, OURS, "bam", "bam-discrete") for name in names))
+    table(against("curves", OURS, "bam", "bam-discrete"))
 
 
 def methods():

@@ -130,7 +130,6 @@ CASES = REAL | {
     "serial, ar1": Case(GROWTH, partial(growth, 100_000, 10, 0.5), options=AR1),
     "serial, ar1, uneven": Case(GROWTH, partial(growth, 100_000, 10, 0.5, 0.8), options=AR1),
     "curves": Case(CURVES, partial(three_curves, 50, 1000)),
-    "curves, 500 groups": Case(CURVES, partial(three_curves, 500, 100)),
     "star x 10": copies(REAL["star"], 10, "id", "tch", "sch"),
     "verbagg x 10": copies(REAL["verbagg"], 10, "id"),
     "insteval x 10": copies(REAL["insteval"], 10, "s"),

@@ -100,5 +100,8 @@ def _standardised(points: Array) -> Array:
 
 def _radial(points: Array, knots: Array) -> Array:
     """Return r^3 for one covariate, and r^2 log r^2 for two."""
+    if knots.shape[1] == 1:
+        distances = np.abs(points - knots.T)
+        return distances * distances * distances
     squares = sum(np.subtract.outer(a, b) ** 2 for a, b in zip(points.T, knots.T))
-    return squares * np.sqrt(squares) if knots.shape[1] == 1 else special.xlogy(squares, squares)
+    return special.xlogy(squares, squares)

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpyro import handlers
-from scipy import stats
+from scipy import linalg, stats
 
 import mixbayes as mb
 from mixbayes.inference.averaging.priors import Priors
@@ -124,14 +124,32 @@ def test_average_weighs_curves_and_predicts_with_them():
     np.testing.assert_allclose(average.predict(DATA), mb.select(CANDIDATES).predict(), atol=0.1)
 
 
-def test_the_prior_of_a_curve_s_scale_integrates_to_one():
-    record = mb.fit(mb.Model("y ~ s(x)", DATA))._record
+def test_a_curve_s_probability_matches_direct_integration():
+    data = DATA[:60].assign(y=lambda d: 0.6 * d.y + d.w)
+    model = mb.Model("y ~ s(x)", data)
+    record = mb.fit(model)._record
     likelihood, layout, _ = restore(record)
-    moves = Moves(record.spec, record.structure, False)
-    priors = Priors(likelihood, moves, likelihood.fit(record.structure))
-    (mean, whitener), sds = priors.normal_part(layout), np.geomspace(1e-6, 1e4, 2000)
+    chosen = mb.select(model, keep="x")._record.structure
+    priors = Priors(likelihood, Moves(record.spec, chosen, False), likelihood.fit(chosen))
+    (mean, whitener), sds = priors.normal_part(layout), np.geomspace(1e-6, 1e4, 400)
     density = np.exp(priors.log_density(layout, np.column_stack([mean + 0 * sds, sds])))
-    assert np.trapezoid(density, sds) == pytest.approx(stats.norm.pdf(0) * whitener.item(), 1e-3)
+    density /= stats.norm.pdf(0) * whitener.item()
+    assert np.trapezoid(density, sds) == pytest.approx(1, abs=0.002)
+
+    # A flat prior on the line leaves the likelihood of the contrasts that are free of it.
+    free = linalg.null_space(matrix(data, "x").T).T
+    B = free @ record.spec.design.factors[0].effects.matrix
+    (values, axes), logs = np.linalg.eigh(B @ B.T), np.linspace(-1, 1, 81)
+    y = axes.T @ free @ data.y / likelihood.problem.y_scale
+
+    def evidence(sd):
+        spreads = np.sqrt(np.exp(2 * logs)[:, None] + sd**2 * values.clip(0))
+        prior = stats.norm.pdf(logs, mean.item(), 1 / whitener.item())
+        return stats.norm.pdf(y, 0, spreads).prod(axis=1) @ prior
+
+    odds = np.trapezoid(density * [*map(evidence, sds)], sds) / evidence(0)
+    found = mb.average(model, keep="x", prior={"s(x)": 0.5}).fixed_probability["s(x)"]
+    assert 0.1 < found < 0.9 and found == pytest.approx(odds / (1 + odds), abs=0.04)
 
 
 def test_mcem_fits_and_selects_curves():
