@@ -45,6 +45,13 @@ def _add_model(command: argparse.ArgumentParser) -> None:
         action="append",
         help="correlated errors: 'ar1(visit | subject)', or cs, toep or us; repeat it for a choice",
     )
+    add(
+        "--group-cov",
+        type=_named_file,
+        metavar="FACTOR=FILE",
+        action="append",
+        help="a known covariance between a factor's levels: a table whose first column names them",
+    )
     add("--zero-inflation", metavar="FORMULA", help="a logit model for extra zeros: '~ 1'")
     add("--cuts", type=_times, metavar="T,T", help="where a survival model's hazard changes")
 
@@ -122,6 +129,13 @@ def _times(text: str) -> list[float]:
         return [float(time) for time in text.split(",") if time.strip()]
     except ValueError:
         raise argparse.ArgumentTypeError(f"write times like 30,90,365; got {text!r}") from None
+
+
+def _named_file(text: str) -> tuple[str, str]:
+    name, _, path = text.partition("=")
+    if not path:
+        raise argparse.ArgumentTypeError(f"write it like animal=kinship.csv; got {text!r}")
+    return name, path
 
 
 def _prior(text: str) -> tuple[str, float]:

@@ -81,6 +81,8 @@ def _analyse(arguments: argparse.Namespace) -> Any:
     options = {name: getattr(arguments, name) for name in OPTIONS}
     if len(options["correlation"] or ()) == 1:
         (options["correlation"],) = options["correlation"]
+    if arguments.group_cov:
+        options["group_cov"] = {name: _read_matrix(path) for name, path in arguments.group_cov}
     spec = unwrap(mb.Model(arguments.formula, data, **options))
     model = wrap(replace(spec, notes=(*notes, *spec.notes)))
     result = _run(arguments, model, list(data.columns))
@@ -92,6 +94,12 @@ def _analyse(arguments: argparse.Namespace) -> Any:
         is_average = arguments.command == "average"
         write_table(result.intervals if is_average else result.table(), arguments.table)
     return result
+
+
+def _read_matrix(path: str) -> Any:
+    """Read a square table. Its header labels the columns, and its first column the rows."""
+    table = mb.read_table(path)
+    return table.set_index(table.columns[0])
 
 
 def _run(arguments: argparse.Namespace, model: "mb.Model", columns: list[str]) -> Any:

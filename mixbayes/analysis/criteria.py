@@ -9,8 +9,11 @@ from mixbayes.results.record import Record
 def n_parameters(record: Record) -> int:
     """Count the parameters that were estimated."""
     design = record.spec.design
+    # The scales of a user's standard effects are among the family's parameters.
     n_covariance = sum(
-        record.structure.covariance(design, k).n_parameters for k in range(len(design.factors))
+        record.structure.covariance(design, k).df
+        for k, factor in enumerate(design.factors)
+        if not factor.is_standard
     )
     return len(record.fixed_columns) + len(kept_nuisance(record)) + n_covariance - record.n_idle
 

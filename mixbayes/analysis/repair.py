@@ -36,13 +36,11 @@ _FAILURES = InputError, np.linalg.LinAlgError
 
 def require_repairable(spec: Specification, method: str) -> None:
     """Refuse a method or a model that cannot take the cures."""
-    spec.design.require_independent("repair=True")
     if method != "auto":
         raise InputError(
             f"method={method!r} cannot honour repair=True, because it cannot select among the "
             "cures. Repair with method='auto', or apply the cures of result.check() yourself."
         )
-    spec.design.refuse_smooths("repair=True", "Apply the cures of result.check() yourself.")
     if not spec.family.is_built_in:
         raise InputError(
             f"repair=True needs a built-in family, not the NumPyro function {spec.family.name!r}."
@@ -175,7 +173,7 @@ class _Repair:
         """Fit a cure in place of the random slopes and, if its check is flagged, beside them."""
         slopes = {
             bar_name(term.name, factor.name): term.name
-            for factor in checks.record.spec.design.factors
+            for factor in checks.record.spec.design.groupings.values()
             for term in factor.effects.terms
             if term.product
         }

@@ -3,7 +3,10 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
 from mixbayes._version import __version__
+from mixbayes.models.terms.linked import LatentTerm, LinkedTerm
 from mixbayes.results.record import Record
 from mixbayes.results.summary import Section, selected_formula
 
@@ -78,9 +81,10 @@ def _model(record: Record) -> str:
     if curves := [s.name for k, s in design.smooths.items() if record.structure.random[k]]:
         features.append(f"penalised thin plate regression splines ({', '.join(curves)})")
     features += ["weights"] if design.weights is not None or "precision" in design.rows else []
-    groups = _and(
-        [f"{factor.n_groups:,} groups of {factor.name}" for factor in design.groupings.values()]
-    )
+    for factor, kept in zip(design.factors, record.structure.random):
+        features += [factor.description] if kept and isinstance(factor, LinkedTerm) else []
+    real = (f for f in design.groupings.values() if not isinstance(f, LatentTerm))
+    groups = _and([f"{np.count_nonzero(f.sizes):,} groups of {f.name}" for f in real])
     rows = f"{design.n_obs:,} observations{groups and ' from '}{groups}"
     return (
         f"We analysed {spec.response} in {rows}, "

@@ -24,6 +24,7 @@ from mixbayes.analysis.r_squared import intraclass, r_squared
 from mixbayes.analysis.tests.summary_tests import summary
 from mixbayes.analysis.tests.wald import coefficients, term_tests
 from mixbayes.export.methods_paragraph import methods
+from mixbayes.models.terms.linked import LatentTerm
 from mixbayes.plots._axes import MAX_ROWS, figure_size
 from mixbayes.plots._check import PAGE_SIZE
 from mixbayes.plots._smooths import page_size
@@ -50,9 +51,8 @@ def render(result: Recorded) -> str:
     if n_curves := len(kept_smooths(record)):
         page = plots.smooths(result, Figure(page_size(n_curves), layout="constrained"))
         figures.insert(1, _picture("Curves, with 95% bands and partial residuals", page))
-    if not record.spec.design.is_linked:
-        page = plots.check(result, Figure(PAGE_SIZE, layout="constrained"))
-        figures.append(_picture("Checks of the assumptions", page))
+    page = plots.check(result, Figure(PAGE_SIZE, layout="constrained"))
+    figures.append(_picture("Checks of the assumptions", page))
     return _page(record.spec.response, [*summary(record), *_tables(record)], figures)
 
 
@@ -110,12 +110,6 @@ def _tables(record: Record) -> list[Section]:
             f"adjusted ICC {intraclass(record):.3f}"
         )
     parts.append(Section("Fit", lines=lines))
-    if record.spec.design.is_linked:
-        return [
-            part
-            for part in parts + methods(record, tests, len(lines) > 1, {})
-            if part.rows or part.lines
-        ]
     checks = check_table(record)
     cures = [f"Flagged: {name}. Cure: {cure}" for name, cure in checks["cure"].items() if cure]
     headers = {"term": "term", "statistic": "z", "p_value": "p"}
@@ -143,6 +137,11 @@ def _plots(result: Recorded) -> Iterator[tuple[str, Callable[..., Any], int]]:
     if "trace" in record.tables:
         yield "Monte Carlo EM convergence", partial(plots.convergence, result), 0
     for k, factor in record.spec.design.groupings.items():
+        if isinstance(factor, LatentTerm):
+            if record.structure.random[k] and factor.between.places.shape[1] < 3:
+                yield "Latent values", partial(plots.field, result, term=factor.name), 0
+                yield "Variogram", partial(plots.variogram, result, term=factor.name), 0
+            continue
         for name in record.random_names(k)[:_MAX_CATERPILLARS]:
             plot = partial(plots.random_effects, result, group=factor.name, term=name)
             n_rows = factor.n_groups if factor.n_groups <= MAX_ROWS else 0

@@ -48,6 +48,11 @@ def fit_warnings(
                     "effects are perfectly correlated."
                 )
             )
+    has_nugget = problem.family.is_gaussian and problem.design.is_linked
+    if has_nugget and outcome.likelihood.row_noise(outcome.params)[0] < 100 * ZERO:
+        notes.append(
+            EstimateWarning("sigma is next to 0: the correlated effects account for all the noise.")
+        )
     error = outcome.diagnostics.get("integration_error", 0)
     if error > 0.05 and error > 5e-5 * factors[0].n_groups:
         notes.append(

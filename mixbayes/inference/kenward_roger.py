@@ -6,7 +6,7 @@ and a step along any of them leaves a valid covariance, even from a boundary. Ev
 the likelihood's own linearisation, so no matrix has a row and a column for each row of the data.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from mixbayes._arrays import Array, lower_root, summed_products, times
 from mixbayes.inference.layout import Layout
 from mixbayes.inference.likelihood.base import Likelihood, WorkingModel
 from mixbayes.inference.likelihood.gaussian.likelihood import GaussianLikelihood
+from mixbayes.inference.likelihood.laplace.linked import LinkedLaplace
 from mixbayes.inference.numerical_hessian import numerical_hessian
 
 # Relative steps, for a likelihood that is factorised and for one that is only iterated.
@@ -22,6 +23,8 @@ _STEP, _ROUGH_STEP = 1e-6, 1e-2
 
 def exact_information(likelihood: Likelihood, layout: Layout, theta: Array) -> Array:
     """Return the observed information, also where a fit makes do with an approximation."""
+    if isinstance(likelihood, LinkedLaplace):
+        return likelihood.whole_information(layout, theta)
     if not isinstance(likelihood, GaussianLikelihood):
         return likelihood.information(layout, theta)
     objective, p = likelihood.objective(layout), len(layout.fixed)
@@ -184,6 +187,21 @@ class Variation:
             rows = slice(start, start := start + len(units))
             jacobian[rows, own - 1], jacobian[rows, own:][:, span] = along[:, 0], along[:, 1:]
         return jacobian
+
+
+class LinkedVariation:
+    """What Satterthwaite's rule needs where groups are linked, by differences in each parameter."""
+
+    def __init__(self, likelihood: LinkedLaplace, layout: Layout, theta: Array) -> None:
+        vector, p = likelihood.with_shape(layout, theta)[1], len(layout.fixed)
+        self._information = likelihood.whole_information(layout, theta)[p:, p:]
+        gram = partial(likelihood.fixed_information, layout)
+        self.cov, steps = np.linalg.inv(gram(vector)), 1e-4 * np.eye(len(vector))[p:]
+        self.slopes = np.array([(gram(vector - h) - gram(vector + h)) / 2e-4 for h in steps])
+
+    def observed_cov(self) -> Array:
+        """Return the covariance of the variance parameters, from the observed information."""
+        return _invert(self._information)
 
 
 def _invert(information: Array) -> Array:

@@ -103,7 +103,7 @@ def read_keep(design: Design, keep: str | Iterable[str] | None) -> Structure:
                 f"keep must hold term names, like 'age' or '1|subject'; got {entry!r}."
             )
         text = entry.strip()
-        whole = groups.get(_signature(text.removeprefix("1|")), -1)
+        whole = groups.get(_signature(text), -1)
         if whole in design.smooths or (whole >= 0 and "|" in design.factors[whole].name):
             random[whole].add(0)
             continue

@@ -1,5 +1,6 @@
 """Newton's method, with or without a penalty. One loop serves every likelihood."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -61,7 +62,10 @@ def minimize(
     value, derivatives = _evaluate(objective, theta)
     correction, last = np.zeros((size, size)), None
     while True:
-        gradient, hessian = derivatives() if math.isfinite(value) else (theta * np.nan, correction)
+        gradient, hessian = theta * np.nan, correction
+        # A numerical Hessian may step to where the likelihood breaks down.
+        with contextlib.suppress(np.linalg.LinAlgError):
+            gradient, hessian = derivatives() if math.isfinite(value) else (gradient, hessian)
         finite = math.isfinite(np.add.reduce(hessian + gradient, None))
         if not finite or not size:
             return Solution(iterates, value, gradient, hessian, finite)

@@ -115,6 +115,7 @@ class Effects:
 
 def bar_name(term: str, group: str) -> str:
     """Name a term as ``keep`` would. Only a random term has a `group`."""
-    if term == group and term.startswith("s("):
-        return term
+    if (term == group and term.startswith("s(")) or (term == "Intercept" and " | " in group):
+        # A smooth or a latent term is named as the formula writes it.
+        return group
     return f"{'1' if term == 'Intercept' else term}|{group}" if group else term

@@ -49,7 +49,7 @@ def family_params(record: Record) -> dict[str, Array]:
     own = record.estimates.family_params | _spreads(record)
     for factor, kept in zip(record.spec.design.factors, record.structure.random):
         if kept and isinstance(factor, LinkedTerm):
-            values = factor.between.values().items()
+            values = factor.between.values(factor.between.theta).items()
             own = own | {f"{name}[{factor.name}]": np.array(value) for name, value in values}
     return own | {p.name: np.array(p.values(nuisance)) for p in parts}
 

@@ -4,14 +4,16 @@ import numpy as np
 
 from mixbayes._arrays import Array
 from mixbayes.inference.linalg.group_graph import Grouping
+from mixbayes.inference.linalg.linked_precision import LinkedPrecision
 from mixbayes.inference.linalg.precision import Precision
+from mixbayes.models.terms.linked import LinkedTerm
 from mixbayes.results.record import Record
 
 
 class HatMatrix:
     """What fitting coefficients and predicting effects takes from rows of unit noise."""
 
-    def __init__(self, precision: Precision, X: Array, ridge: float) -> None:
+    def __init__(self, precision: Precision | LinkedPrecision, X: Array, ridge: float) -> None:
         self._precision, left = precision, X - precision.smooth(X)
         values, vectors = np.linalg.eigh(X.T @ left + ridge * np.eye(X.shape[1]))
         seen = values > 1e-12 * values[-1]
@@ -32,6 +34,9 @@ class RandomDesign:
     def __init__(self, record: Record) -> None:
         design = record.spec.design
         self._grouping = Grouping(design.factors, design.n_obs, rank=design.group_rank)
+        self._between = [
+            f.between.inverse if isinstance(f, LinkedTerm) else None for f in design.factors
+        ]
         self.group_sum = self._grouping.group_sum
         self.loadings = [
             factor.effects.matrix[:, record.random_columns(k)] @ _spanning(each.root)
@@ -40,7 +45,13 @@ class RandomDesign:
 
     def hat_matrix(self, X: Array, loadings: list[Array], ridge: float) -> HatMatrix:
         """Return the hat matrix of whitened columns and loadings."""
-        return HatMatrix(Precision(self._grouping, loadings, np.ones(len(X))), X, ridge)
+        if not any(q is not None and z.size for q, z in zip(self._between, loadings)):
+            return HatMatrix(Precision(self._grouping, loadings, np.ones(len(X))), X, ridge)
+        return HatMatrix(self.linked_precision(loadings, np.ones(len(X))), X, ridge)
+
+    def linked_precision(self, loadings: list[Array], weights: Array) -> LinkedPrecision:
+        """Return the precision of standard effects, some of which are linked, given the data."""
+        return LinkedPrecision(self._grouping, loadings, weights, self._between)
 
 
 def _spanning(root: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mixbayes._arrays import Array
-from mixbayes.inference.kenward_roger import Variation, exact_information
+from mixbayes.inference.kenward_roger import LinkedVariation, Variation, exact_information
 from mixbayes.inference.layout import Layout
 from mixbayes.inference.likelihood.base import Likelihood
 from mixbayes.inference.likelihood.choose import (
@@ -15,6 +15,7 @@ from mixbayes.inference.likelihood.choose import (
     restricted_likelihood,
 )
 from mixbayes.inference.likelihood.gaussian.likelihood import GaussianLikelihood
+from mixbayes.inference.likelihood.laplace.linked import LinkedLaplace
 from mixbayes.inference.problem import Params, Problem
 from mixbayes.results.record import Record
 
@@ -32,11 +33,18 @@ class Restored(NamedTuple):
         return is_laplace(self.likelihood)
 
     def information(self) -> Array:
-        """Return the observed information of `theta`."""
+        """Return the observed information of `vector`."""
         return exact_information(*self)
 
-    def variation(self) -> Variation:
+    @property
+    def vector(self) -> Array:
+        """`theta`, and then the parameters of any latent terms."""
+        return self.likelihood.with_shape(self.layout, self.theta)[1]
+
+    def variation(self) -> Variation | LinkedVariation:
         """Return how a Gaussian fit's coefficients depend on its variance parameters."""
+        if isinstance(self.likelihood, LinkedLaplace):
+            return LinkedVariation(self.likelihood, self.layout, self.theta)
         assert isinstance(self.likelihood, GaussianLikelihood)
         return Variation(self.likelihood, self.layout, self.theta)
 

@@ -21,13 +21,21 @@ def fitted_point(
     return make_point(spec, eta, estimates.nuisance)
 
 
+def working_weights(fit: Fitted) -> Array:
+    """Return the information in each fitted row about its linear predictor."""
+    spec, design = fit.spec, fit.spec.design
+    point = fitted_point(spec, fit.structure, fit.estimates)
+    weights = (-spec.family.derivatives(point, design.rows, 2)[2][0][0]).clip(0)
+    return weights * np.broadcast_to(1 if design.weights is None else design.weights, design.n_obs)
+
+
 def redraw(
     spec: Specification, structure: Structure, estimates: Estimates, random: np.random.Generator
 ) -> Rows:
     """Draw the rows of a repeat of the study, with new random effects and the same curves."""
-    spec.design.require_independent("Drawing new random effects")
     effects = [
-        random.standard_normal((len(e.mean), e.root.shape[1])) @ e.root.T for e in estimates.random
+        factor.correlate(random.standard_normal((len(e.mean), e.root.shape[1]))) @ e.root.T
+        for factor, e in zip(spec.design.factors, estimates.random)
     ]
     for k in spec.design.smooths:
         effects[k] = estimates.random[k].mean

@@ -15,6 +15,8 @@ def outlying_groups(record: Record) -> Finding | None:
     """Test the most extreme group of each factor against the scatter of the others."""
     found = []
     for k, factor in record.spec.design.groupings.items():
+        if factor.is_linked:
+            continue
         effects = standard_effects(record, k)
         (n_groups, size), n_level = effects.shape, _group_level(record, k)
         df = n_groups - 1 - n_level - size

@@ -31,7 +31,6 @@ class Checks:
     """The findings of every check that applies to a record, by name."""
 
     def __init__(self, record: Record) -> None:
-        record.spec.design.require_independent("Checking the errors")
         self.record, self.working, found = record, None, {}
         if record.spec.family.is_built_in:
             # Estimates that have diverged, which have their own warning, leave nothing to check.
@@ -152,7 +151,7 @@ def _slope_sizes(working: Working) -> Iterator[float]:
         factor, root = working.design.factors[k], record.estimates.random[k].root
         for j, variance in zip(record.random_columns(k), (root**2).sum(axis=1)):
             if variance and not factor.is_constant(x := factor.effects.matrix[:, j]):
-                x = x - (np.bincount(factor.group_index, x) / factor.sizes)[factor.group_index]
+                x = factor.centred(x)
                 yield variance * np.mean(working.weights * x**2)
 
 
@@ -163,7 +162,7 @@ def check_table(record: Record) -> pd.DataFrame:
 
 def assumption_warnings(record: Record) -> list[MixbayesWarning]:
     """Return a warning if any check is flagged."""
-    return [] if record.spec.design.is_linked else Checks(record).warnings()
+    return Checks(record).warnings()
 
 
 def checked(record: Record) -> Record:

@@ -12,6 +12,7 @@ from mixbayes.analysis.checks.variables import Covariate
 from mixbayes.analysis.checks.working_residuals import Working
 from mixbayes.models.errors import CorrelatedErrors
 from mixbayes.models.terms.grouped import RandomTerm
+from mixbayes.models.terms.linked import LatentTerm
 from mixbayes.models.time_order import TimeOrder
 
 _LEAST_PAIRS, _MAX_LAG = 10, 10
@@ -33,6 +34,9 @@ def serial_correlation(working: Working) -> Finding | None:
     is_gaussian, squares = working.family.is_gaussian, working.errors**2
     fitted = working.spread if is_gaussian else np.zeros((working.n_obs, 0))
     found, z, rho = [], [], []
+    if any(isinstance(working.design.factors[k], LatentTerm) for k in working.active):
+        # Predicting a latent term leaves neighbouring residuals negatively correlated.
+        return None
     for k in working.design.groupings:
         if not (candidates := list(_series(working, k))):
             continue

@@ -35,7 +35,7 @@ def _some_groups(record: Record) -> Array | None:
     """Pick the rows of every k-th outermost group, in an order that only their data decide."""
     design = record.spec.design
     step = int(design.n_obs / max(_ENOUGH_ROWS, _LEAST_SHARE * design.n_obs))
-    if step < 2 or not design.groupings:
+    if step < 2 or not design.groupings or design.is_linked:
         return None
     outer = min(design.groupings.values(), key=lambda factor: factor.n_groups)
     step = min(step, outer.n_groups // _LEAST_GROUPS)
@@ -56,6 +56,8 @@ def _take(record: Record, rows: Array) -> Record:
     spec, design, factors, random = record.spec, record.spec.design, [], []
     for factor, each in zip(design.factors, record.estimates.random):
         groups, index = np.unique(factor.group_index[rows], return_inverse=True)
+        if factor.is_linked:
+            groups, index = np.arange(factor.n_groups), factor.group_index[rows]
         labels, effects = factor.labels[groups], factor.effects.take(rows)
         factors.append(replace(factor, labels=labels, group_index=index, effects=effects))
         random.append(replace(each, mean=each.mean[groups], cov=each.cov[groups]))

@@ -152,9 +152,10 @@ class Working:
         factors = self.design.factors
         if k is None:
             sizes = {j: factors[j].n_groups * self.loadings[j].shape[1] for j in self.active}
+            sizes = {j: size for j, size in sizes.items() if not factors[j].is_linked}
             k = max(sizes, key=sizes.__getitem__, default=None)
         if k not in self._covariances:
-            if k is not None and k in self.active:
+            if k is not None and k in self.active and not factors[k].is_linked:
                 group_sum = partial(self._random.group_sum, k)
                 groups = self.loadings[k], factors[k].group_index, group_sum
             else:

@@ -11,7 +11,7 @@ from mixbayes._resampling import check_resampling, fit_resamples
 from mixbayes.analysis.intervals.parameters import user_map
 from mixbayes.models.validation import mark_separation
 from mixbayes.results.record import Record
-from mixbayes.results.restore import restore
+from mixbayes.results.restore import Restored, restore
 from mixbayes.results.rows import redraw
 
 
@@ -55,5 +55,6 @@ def _repeat(record: Record, seed: np.random.SeedSequence) -> Array:
         raise InputError(f"A fit to data drawn from the model broke down: {error}") from error
     if not fit.converged:
         raise InputError("A fit to data drawn from the model did not converge. Simplify the model.")
-    origin, matrix = user_map(likelihood.problem, layout)
-    return origin + matrix @ layout.pack(fit.params)
+    restored = Restored(likelihood, layout, layout.pack(fit.params))
+    origin, matrix = user_map(restored)
+    return origin + matrix @ restored.vector

@@ -44,8 +44,6 @@ def intervals(
     require_unshrunken(record, "Confidence intervals")
     if method != "bootstrap" and (n_resamples, n_jobs) != (None, None):
         raise InputError(f"n_resamples and n_jobs are for method='bootstrap', not {method!r}.")
-    if method != "wald":
-        record.spec.design.require_independent(f"method={method!r}", "Use method='wald'.")
     # The restricted likelihood says nothing of the coefficients, so it has no profile for them.
     restored = restore(replace(record, reml=False) if method == "profile" else record)
     if method != "wald" and record.method == "mcem" and restored.is_laplace:
@@ -53,7 +51,7 @@ def intervals(
             f"With several grouping factors, {method} intervals rest on the Laplace approximation, "
             "which this fit does not maximise. Use method='wald', or refit()."
         )
-    maps, z = user_map(restored.likelihood.problem, restored.layout), special.ndtri((1 + level) / 2)
+    maps, z = user_map(restored), special.ndtri((1 + level) / 2)
     wanted = [Along(each, *maps) for each in parameters(record, restored)]
     names, notes = [along.parameter.name for along in wanted], list[MixbayesWarning]()
     if method == "bootstrap":
@@ -97,7 +95,7 @@ def _percentiles(along: Along, vectors: Array, level: float) -> Any:
 
 def _wald(restored: Restored, wanted: list[Along], z: float) -> Array:
     """Use the delta method on the log of a deviation, and Fisher's z of a correlation."""
-    theta, limits = restored.theta, np.full((len(wanted), 2), np.nan)
+    theta, limits = restored.vector, np.full((len(wanted), 2), np.nan)
     cov = solve_newton(restored.information(), np.eye(len(theta)))
     for along, row in zip(wanted, limits):
         parameter, center = along.parameter, along(theta)

@@ -1,7 +1,8 @@
 """Every reported parameter, as a smooth function of one vector in the user's units.
 
 The vector holds the kept coefficients (fixed, error, family) and then each factor's covariance
-root. Each parameter has a working scale, on which the likelihood is roughly quadratic.
+root, and any latent term's own parameters. Each parameter has a working scale, on which the
+likelihood is roughly quadratic.
 """
 
 import itertools
@@ -16,6 +17,9 @@ from scipy.linalg import block_diag
 from mixbayes._arrays import Array
 from mixbayes.inference.layout import Layout
 from mixbayes.inference.problem import Problem
+from mixbayes.models.covariances.field import Field
+from mixbayes.models.effects import bar_name
+from mixbayes.models.terms.linked import LatentTerm
 from mixbayes.results.record import Record
 from mixbayes.results.restore import Restored
 
@@ -44,15 +48,16 @@ class Parameter:
         return bool(side * (self.ends[int(side > 0)] - working) < 1e-6)
 
 
-def user_map(problem: Problem, layout: Layout) -> tuple[Array, Array]:
-    """Return b and A such that the vector is b + A theta."""
+def user_map(restored: Restored) -> tuple[Array, Array]:
+    """Return b and A such that the vector is b + A `restored.vector`."""
+    problem, layout = restored.likelihood.problem, restored.layout
     origin, matrix = problem.user_map(layout.coef)
     parts = [matrix]
     for k, block in enumerate(layout.blocks):
         basis = problem.user_root(k, block.basis)[block.columns]
         units = basis @ block.covariance.units
         parts.append(units.reshape(len(units), block.size * block.rank).T)
-    matrix = block_diag(*parts)
+    matrix = block_diag(*parts, np.eye(len(restored.vector) - layout.size))
     return np.append(origin, np.zeros(len(matrix) - len(origin))), matrix
 
 
@@ -93,14 +98,40 @@ def parameters(record: Record, restored: Restored) -> list[Parameter]:
         if block.covariance.n_parameters and k not in problem.design.smooths:
             found += _random(record, k, places, sd)
         start += places.size
-    return [*found, *_family(record, problem, layout), *_errors(record, layout)]
+    return [
+        *found,
+        *_family(record, problem, layout),
+        *_errors(record, layout),
+        *_latent(record, start),
+    ]
+
+
+def _latent(record: Record, place: int) -> Iterator[Parameter]:
+    for factor, kept in zip(record.spec.design.factors, record.structure.random):
+        if not (kept and isinstance(factor, LatentTerm)):
+            continue
+        field = factor.between
+        ((name, values),) = field.values(field.theta).items()
+        for j in range(values.size):
+            label = f"{name}[{factor.name}]" + f"[{j + 1}]" * values.ndim
+            natural = np.vectorize(partial(_of_shape, field, j))
+            yield Parameter(label, np.array([place]), natural=natural, usual_se=1.0)
+            place += 1
+
+
+def _of_shape(field: Field, j: int, working: float) -> float:
+    (values,) = field.values(np.full(len(field.theta), working)).values()
+    return float(values.flat[j])
 
 
 def _random(record: Record, k: int, places: Array, noise: Array) -> Iterator[Parameter]:
     design, factor = record.spec.design, record.spec.design.factors[k]
     names = ["1" if name == "Intercept" else name for name in record.random_names(k)]
-    usual, deviations = factor.n_groups**-0.5, [f"sd({name}|{factor.name})" for name in names]
-    for name, row, floor in zip(deviations, places, noise**2 * factor.n_groups / design.n_obs):
+    usual = factor.n_groups**-0.5
+    deviations = [f"sd({bar_name(name, factor.name)})" for name in record.random_names(k)]
+    for name, row, floor in zip(
+        deviations, places, noise**2 * min(factor.n_groups / design.n_obs, 1)
+    ):
         # The variance of a group's own estimate: the effect's, plus the noise of its rows.
         yield Parameter(
             name,

@@ -8,6 +8,7 @@ import pandas as pd
 
 from mixbayes._arrays import Array, apply, chunks
 from mixbayes._errors import InputError, check_choice, check_level
+from mixbayes.analysis.intervals.linked import linked_uncertainty
 from mixbayes.analysis.intervals.quantiles import quantile
 from mixbayes.analysis.intervals.simulated import (
     COLUMNS,
@@ -30,14 +31,13 @@ from mixbayes.results.parameters import kept_nuisance
 from mixbayes.results.prediction import on_new_data, prediction_times
 from mixbayes.results.record import Record
 from mixbayes.results.restore import restore
-from mixbayes.results.rows import fitted_point
+from mixbayes.results.rows import working_weights
 
 
 def prediction_intervals(
     record: Record, data: Any, kind: str, level: float, random_effects: bool, times: Any = None
 ) -> pd.DataFrame:
     """Tabulate each row's prediction with its limits."""
-    record.spec.design.require_independent("predict_interval")
     check_choice("kind", kind, ("mean", "observation"))
     check_level(level)
     family = record.spec.family
@@ -155,9 +155,8 @@ def _rows(
         if kind == "observation":
             design = replace(design, rows=design.rows | new_sizes(spec, data))
     if not are_known:
-        factors = [
-            f if f.is_smooth else replace(f, group_index=np.full(design.n_obs, -1)) for f in factors
-        ]
+        unknown = np.full(design.n_obs, -1)
+        factors = [f if f.is_smooth else replace(f, group_index=unknown) for f in factors]
     return replace(spec, design=replace(design, factors=tuple(factors))), effects, places
 
 
@@ -183,6 +182,8 @@ def _uncertainty(record: Record, design: Design) -> tuple[Array, Array, Array, A
     old, rows = record.spec.design, np.zeros((design.n_obs, len(record.estimates.nuisance_cov)))
     rows[:, : len(design.fixed.names)] = design.fixed.matrix
     sensitivities = _sensitivities(record) if design.factors else []
+    if old.is_linked and design.factors:
+        return linked_uncertainty(record, design, rows, sensitivities)
     sides = [[f.name for f in old.factors].index(factor.name) for factor in design.factors]
     prior, unseen, conditional = np.zeros((3, design.n_obs))
     loadings = {}
@@ -204,7 +205,7 @@ def _uncertainty(record: Record, design: Design) -> tuple[Array, Array, Array, A
 def _joint_variance(
     record: Record, loadings: dict[int, tuple[Array, Array]], prior: Array
 ) -> Array:
-    spec, estimates, design = record.spec, record.estimates, record.spec.design
+    estimates, design = record.estimates, record.spec.design
     # The factors that a prediction leaves out still bear on what is known of a curve.
     loadings = {
         k: loadings.get(k)
@@ -228,9 +229,7 @@ def _joint_variance(
             explained.append((cov * likelihood.solve(layout, theta, cov)).sum(axis=0))
         return prior - np.concatenate(explained)
     # The new rows join the fitted ones with no weight, and their leverages are the variances.
-    point = fitted_point(spec, record.structure, estimates)
-    weights = (-spec.family.derivatives(point, design.rows, 2)[2][0][0]).clip(0)
-    weights = np.append(weights * (1 if design.weights is None else design.weights), 0 * prior)
+    weights = np.append(working_weights(record), 0 * prior)
     factors = tuple(
         replace(design.factors[k], group_index=np.append(design.factors[k].group_index, index))
         for k, (_, index) in loadings.items()

@@ -38,7 +38,8 @@ class Profile:
         likelihood, layout, theta = restored
         # This settles a quadrature's rule, and the remains of any Monte Carlo error.
         theta = layout.pack(likelihood.maximise(layout, theta, 1e-10).params)
-        self._objective, self._exact = likelihood.objective(layout), likelihood.exact_hessian
+        self._objective, theta = likelihood.with_shape(layout, theta)
+        self._exact = likelihood.exact_hessian
         self._theta, (self._value, derivatives) = theta, self._objective(theta)
         self._hessian = derivatives()[1]
 

@@ -9,6 +9,7 @@ from scipy import special
 
 from mixbayes._arrays import Array
 from mixbayes._errors import InputError, check_choice
+from mixbayes.inference.kenward_roger import Variation
 from mixbayes.results.record import Record
 from mixbayes.results.restore import restore
 
@@ -93,12 +94,7 @@ def reference(record: Record, method: Any) -> Reference:
     check_choice("df", method, METHODS)
     if method == "kenward_roger":
         _check_restricted(record)
-    if (
-        record.spec.design.is_linked
-        or record.shrunken
-        or not record.spec.family.is_gaussian
-        or not len(record.fixed_columns)
-    ):
+    if record.shrunken or not record.spec.family.is_gaussian or not len(record.fixed_columns):
         method = "normal"
     known = _KNOWN.setdefault(record, {})
     if method not in known:
@@ -113,7 +109,7 @@ def reference(record: Record, method: Any) -> Reference:
 
 
 def _check_restricted(record: Record) -> None:
-    record.spec.design.require_independent("df='kenward_roger'")
+    record.spec.design.require_independent("df='kenward_roger'", "Use Satterthwaite's.")
     if not record.spec.family.is_gaussian:
         raise InputError(
             f"df='kenward_roger' is for Gaussian models only; the {record.spec.family.name} "
@@ -133,7 +129,7 @@ def _compute(record: Record, method: str) -> Reference:
     restored = restore(record)
     variation = restored.variation()
     to_user = restored.likelihood.problem.to_user(restored.layout.fixed)
-    if method == "kenward_roger":
+    if method == "kenward_roger" and isinstance(variation, Variation):
         weights, adjusted = variation.kenward_roger()
     else:
         weights, adjusted = variation.observed_cov(), variation.cov

@@ -26,8 +26,6 @@ _SPOILT = (
 
 def likelihood_ratios(records: Sequence[Record]) -> Noted:
     """Test each fit against the next smaller one."""
-    for record in records:
-        record.spec.design.require_independent("A likelihood ratio test", "Use compare.")
     if len(records) < 2:
         raise InputError(
             "anova compares two or more fits. For the terms of one, use result.anova()."

@@ -1,5 +1,7 @@
 """Whether one model is a special case of another, and whether it lies on its boundary."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mixbayes._arrays import Array, coordinates
@@ -7,6 +9,9 @@ from mixbayes._errors import InputError
 from mixbayes.analysis.criteria import n_parameters
 from mixbayes.inference.layout import Layout
 from mixbayes.inference.problem import Problem
+from mixbayes.models.covariances.field import Field
+from mixbayes.models.terms.grouped import RandomTerm
+from mixbayes.models.terms.linked import LatentTerm
 from mixbayes.results.record import Record
 
 # A family, and the one that it becomes at the edge of its own parameters.
@@ -59,6 +64,20 @@ def _fixed_part(record: Record) -> tuple[Array, Array]:
     return design.fixed.matrix[:, record.fixed_columns], offset
 
 
+def _at_start(factor: RandomTerm) -> RandomTerm:
+    """Undo a latent term's estimates, in which two fits of one term differ."""
+    if not isinstance(factor, LatentTerm):
+        return factor
+    field = factor.between
+    return replace(factor, between=Field.of(field.kind, field.series, field.places))
+
+
+def _times(factor: RandomTerm, z: Array, values: Array) -> Array:
+    """Multiply `values` by the covariance that a factor's effects on `z` give the rows."""
+    index = factor.group_index
+    return z * factor.share(np.bincount(index, z * values, factor.n_groups))[index]
+
+
 def _random_nesting(small: Record, large: Record) -> bool | None:
     """Tell whether `large` matches the covariances of `small` only by a singular one of its own.
 
@@ -73,9 +92,9 @@ def _random_nesting(small: Record, large: Record) -> bool | None:
         layouts.append(Layout(problem, record.structure))
         columns = [np.zeros((probes.size, 0))]
         for k, block in enumerate(layouts[-1].blocks):
-            index = problem.design.factors[k].group_index
+            factor = _at_start(problem.design.factors[k])
             for zs in block.covariance.directions.mT @ (problem.Z(k) @ block.basis).T:
-                image = [sum(z * np.bincount(index, z * v)[index] for z in zs) for v in probes]
+                image = [np.sum([_times(factor, z, v) for z in zs], 0) for v in probes]
                 columns.append(np.ravel(image)[:, None])
         images.append(np.hstack(columns))
     solution = coordinates(*images)

@@ -36,9 +36,6 @@ def quick_tests(record: Record) -> tuple[pd.DataFrame | None, list[str]]:
                 f"With only {fewest} groups, p-values from the normal tend to be too small."
             )
         return coefficients(record, "normal", 0.95)[0], said
-    if record.spec.design.is_linked:
-        line = "Tests use the normal distribution, and the errors were not checked."
-        return coefficients(record, "normal", 0.95)[0], [line, *said]
     if not is_quick(record):
         if fewest >= _MANY_GROUPS:
             return coefficients(record, "normal", 0.95)[0], said
@@ -64,6 +61,8 @@ def is_quick(record: Record) -> bool:
     p = len(record.fixed_columns)
     if design.n_obs * (p + sum(widths)) + p**3 / 200 > _MAX_NUMBERS:
         return False
+    if design.is_linked:
+        return sum(sizes) <= _MAX_LINKED_EFFECTS
     if len(sizes) < 2:
         return True
     n_evaluations = sum(

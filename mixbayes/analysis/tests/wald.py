@@ -69,5 +69,7 @@ def term_tests(record: Record, df: str) -> Noted:
         line = np.vstack([np.zeros((0, len(ref.coef))), *own])
         table = table.astype(float)
         table.loc[curve.smooth.name] = smooth_test(curve, line, ref)
-        sound = np.append(sound, holds_for_rows(record, line).all() and not record.selected)
+        sound = np.append(
+            sound, holds_for_rows(record, line).all() and are_planned(record, curve.slopes).all()
+        )
     return noted(record, withhold(record, table, sound), True)

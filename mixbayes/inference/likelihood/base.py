@@ -223,6 +223,10 @@ class Likelihood(ABC):
             )
         return conditionals
 
+    def with_shape(self, layout: Layout, theta: Array) -> tuple[Objective, Array]:
+        """Append the parameters of any latent terms to `theta`. Also return that objective."""
+        return self.objective(layout), theta
+
     def design_of(self, structure: Structure) -> Design:
         """Return the design, with any parameters that it holds at their estimates."""
         return self.problem.design

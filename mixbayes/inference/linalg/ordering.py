@@ -18,6 +18,8 @@ _MAX_ORDERING = 3e9
 _FIRST_TRIAL = 1500
 # A matrix with this share of its entries is quicker to treat as dense.
 _DENSE = 0.1
+# A tree of fronts this tall, with borders this thin, is cut at no more than about so many groups.
+_TALL, _THIN, _MAX_CUTS = 60, 8, 300
 
 
 class Tree:
@@ -92,8 +94,28 @@ def _dissect(leaves: sparse.csr_array, others: sparse.csr_array) -> _Fronts:
         part = np.unique(part, return_inverse=True)[1]
         sizes = np.bincount(part).astype(float)
         if sizes.max() > 32 and (found := _minimum_degree(graph, leaves, others, sizes @ sizes)):
-            return _merge(*found)
+            fronts = _merge(*found)
+            if len(cuts := _cuts(fronts)):
+                # Linked to each other, the cuts go last, and the pieces between go side by side.
+                marks = sparse.csr_array(np.isin(np.arange(size), cuts)[None].astype(float))
+                found = _minimum_degree(graph, leaves, others + marks.T @ marks, sizes @ sizes)
+            return _merge(*found) if len(cuts) and found else fronts
     return _Fronts(np.arange(size), part, sparse.coo_array((part.max(initial=-1) + 1, size)))
+
+
+def _cuts(fronts: _Fronts) -> Array:
+    """Return groups that cut a long thin chain, whose fronts would go one by one, into pieces."""
+    border = fronts.border.tocsr()
+    sizes, height = np.diff(border.indptr), np.zeros(border.shape[0], int)
+    children = np.flatnonzero(sizes)
+    if len(children) < _TALL or np.median(sizes) > _THIN:
+        return children[:0]
+    parents = fronts.front[np.minimum.reduceat(border.indices, border.indptr[children])]
+    for child, parent in zip(children.tolist(), parents.tolist()):
+        height[parent] = max(height[parent], height[child] + 1)
+    spacing = max(_TALL // 4, int(sizes.sum()) // _MAX_CUTS)
+    chosen = (height % spacing == spacing - 1) & (height.max() > max(_TALL, 4 * spacing))
+    return fronts.order[np.unique(border[np.flatnonzero(chosen)].indices)]
 
 
 def _schur(leaves: sparse.csr_array, others: sparse.csr_array) -> sparse.csr_array:

@@ -31,7 +31,6 @@ class RandomTerm:
     """Whether its effects have variance 1, and the family holds their true distribution."""
     is_smooth: ClassVar[bool] = False
     """Whether its effects are the wiggles of a curve, and so part of the population's mean."""
-
     is_linked: ClassVar[bool] = False
     """Whether the effects of different groups are correlated."""
 
@@ -68,6 +67,11 @@ class RandomTerm:
         by_group = values[self._member]
         return all((values[rows] == by_group[index[rows]]).all() for rows in chunks(len(index), 16))
 
+    def centred(self, values: Array) -> Array:
+        """Take each group's mean out of `values`, by row."""
+        sums = np.bincount(self.group_index, values, self.n_groups)
+        return values - (sums / self.sizes.clip(1))[self.group_index]
+
     def is_within(self, other: "RandomTerm") -> bool:
         """Tell whether each group lies inside one group of `other`."""
         return self.is_constant(other.group_index)
@@ -84,6 +88,14 @@ class RandomTerm:
         if rank < len(columns) and pattern.all():
             return ReducedRank(pattern, rank)
         return Unstructured(pattern)
+
+    def correlate(self, normals: Array) -> Array:
+        """Give standard normals, a row for each group, the covariance between the groups."""
+        return normals
+
+    def share(self, values: Array) -> Array:
+        """Return the covariance between the groups times one value for each."""
+        return values
 
     def on_new_rows(self, labels: list[pd.Series], effects: Effects) -> "RandomTerm":
         """Return it for rows with these `labels`, numbered as `new_effects` has them."""

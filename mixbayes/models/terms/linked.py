@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,15 @@ class LinkedTerm(RandomTerm):
     @property
     def description(self) -> str:
         """How it was declared."""
-        return f"group_cov for {self.name!r}"
+        return f"a known covariance between the levels of {self.name}"
+
+    def correlate(self, normals: Array) -> Array:
+        """Give standard normals, a row for each group, the covariance between the groups."""
+        return self.between.correlate(normals)
+
+    def share(self, values: Array) -> Array:
+        """Return the covariance between the groups times one value for each."""
+        return self.between.times(values)
 
 
 class _FieldVariance(Unstructured):
@@ -92,7 +101,7 @@ class LatentTerm(LinkedTerm):
     def new_effects(self, fitted: Array) -> Array:
         """Return the field's expected value at each new row, given its values at the old."""
         assert self.new is not None
-        return self.between.krige(fitted[:, 0], *self.new)[:, None]
+        return self.between.kriging_weights(*self.new)[0] @ fitted
 
 
 def _coordinates(sources: tuple[str, ...], values: list[pd.Series], split: int) -> Array:
@@ -111,19 +120,33 @@ def make_latent(term: Latent, values: list[pd.Series]) -> LatentTerm:
     product, split = (*term.group, *term.coordinates), len(term.group)
     places, coded = _coordinates(product, values, split), [factorize(x) for x in values[:split]]
     table = np.column_stack([*(codes for codes, _ in coded), places])
-    cells, first, index = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    every = np.vstack([table, _grid(table, split)]) if term.kind == "ar1" else table
+    cells, index = np.unique(every, axis=0, return_inverse=True)
     series = np.append(0, np.diff(cells[:, :split], axis=0).any(axis=1).cumsum())
     name, gaps = term.text.replace("`", ""), np.diff(cells[:, split:], axis=0)
     if not gaps[series[1:] == series[:-1]].any(axis=0).all():
         raise InputError(f"In {name}, every coordinate must vary within a group.")
-    levels = [*(levels[codes[first]] for codes, levels in coded), *cells[:, split:].T]
+    levels = [each[codes] for (_, each), codes in zip(coded, cells[:, :split].astype(int).T)]
+    levels += list(cells[:, split:].T)
     labels: pd.Index = pd.MultiIndex.from_arrays(
         levels, names=[label((source,)) for source in product]
     )
     ones = Effects(np.ones((len(table), 1)), (Term("Intercept", (), (Column("Intercept"),)),))
     field = Field.of(term.kind, series, cells[:, split:])
     labels = labels if labels.nlevels > 1 else labels.get_level_values(0)
-    return LatentTerm(name, product, labels, index.ravel(), ones, between=field)
+    return LatentTerm(name, product, labels, index.ravel()[: len(table)], ones, between=field)
+
+
+def _grid(table: Array, split: int) -> Array:
+    """Return each series' full grid, whose precision is sparse, unless it is mostly empty."""
+    frame = pd.DataFrame(table).drop_duplicates()
+    keys, axes, frame = ["one", *frame.columns[:split]], frame.columns[split:], frame.assign(one=1)
+    if len(axes) < 2 or frame.groupby(keys).nunique().astype(float).prod(axis=1).sum() > 4 * len(
+        frame
+    ):
+        return table[:0]
+    sides = [frame[[*keys, axis]].drop_duplicates() for axis in axes]
+    return reduce(pd.merge, sides).drop(columns="one").to_numpy()
 
 
 def read_group_cov(given: Any) -> dict[str, Kinship]:

@@ -1,5 +1,6 @@
 """Latent series and fields, and known covariances between groups, against dense algebra and R."""
 
+import dataclasses
 import functools
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 import pytest
 from helpers import gradient, reference, shared
 from matplotlib.figure import Figure
-from scipy import optimize, stats
+from scipy import optimize, signal, stats
 
 import mixbayes as mb
 
@@ -48,8 +49,9 @@ TERMS = {
 def data_for(term):
     (matrix, truth), random = TERMS[term], np.random.default_rng(1)
     effects = np.linalg.cholesky(matrix(truth) + 1e-9 * np.eye(N)) @ random.standard_normal(N)
-    eta = 0.5 * DATA.x + effects + random.standard_normal(7)[DATA.h]
-    return DATA.assign(y=eta + 0.6 * random.standard_normal(N), count=random.poisson(np.exp(eta)))
+    eta = 0.5 * DATA.x + effects
+    y = eta + random.standard_normal(7)[DATA.h] + 0.6 * random.standard_normal(N)
+    return DATA.assign(y=y, count=random.poisson(np.exp(eta)))
 
 
 def model(term, left="y ~ x + (1 | h)", data=None, **options):
@@ -129,35 +131,108 @@ def test_relatives_and_places_without_rows_are_predicted(term):
 
 
 @pytest.mark.parametrize("term", TERMS)
-def test_every_part_works_or_says_why_not(term, tmp_path):
+def test_selection_and_saving_in_any_row_order(term, tmp_path):
     data = data_for(term).sample(frac=1, random_state=0)
-    candidates = model(term, "y ~ x + noise + (1 | h)", data)
-    result = mb.select(candidates)
+    result = mb.select(model(term, "y ~ x + noise + (1 | h)", data))
     assert result.formula == f"y ~ x + (1 | h) + {term}"
     assert result.loglik == pytest.approx(fitted(term).loglik, abs=1e-4)
     again = mb.fit(mb.Model(result.formula, data, **result.model_options))
     np.testing.assert_allclose(again.table()["se"], result.fixed_se[:2], rtol=1e-3)
     assert again.anova().loc["x", "p_value"] < 1e-3
-    assert again.confint().loc["x"].mean() == pytest.approx(again.fixed["x"])
     result.save(tmp_path / "saved")
     back = mb.load(tmp_path / "saved")
     assert back.summary() == result.summary()
     np.testing.assert_allclose(back.predict(data), result.predict(), atol=1e-5)
     assert back.refit(reml=True).loglik == pytest.approx(fitted(term, True).loglik, abs=1e-4)
-    for refused in (
-        lambda: mb.select(candidates, "mcem"),
-        lambda: mb.select(candidates, test="x"),
-        lambda: mb.select(candidates, repair=True),
-        lambda: mb.average(candidates),
-        lambda: mb.stability(candidates),
-        lambda: mb.anova(again, result),
-        lambda: again.confint("bootstrap"),
-        again.predict_interval,
-        result.numpyro_model,
-        result.check,
-    ):
-        with pytest.raises(mb.InputError, match="needs independent groups"):
-            refused()
+
+
+def restricted(term, values):
+    y, X = data_for(term).y.values, np.c_[np.ones(N), DATA.x]
+    cov = np.linalg.inv(X.T @ (weights := np.linalg.solve(V := dense(term, values), X)))
+    plain = stats.multivariate_normal(X @ cov @ weights.T @ y, V).logpdf(y)
+    return plain, np.linalg.slogdet(2 * np.pi * cov)[1] / 2, cov
+
+
+@pytest.mark.parametrize("term", ["(1 | animal)", "ar1(t | g)"])
+def test_satterthwaite_matches_dense_algebra(term):
+    result, n = fitted(term, True), 3 if "animal" in term else 4
+    values, pad = variances(result)[:n], np.zeros(4 - n)
+
+    def slope(at):
+        return gradient(lambda x: sum(restricted(term, np.r_[x, pad])[:2]), at)
+
+    hessian = np.array([(slope(values + h) - slope(values - h)) / 2e-3 for h in 1e-3 * np.eye(n)])
+    for j, df in enumerate(result.table()["df"]):
+        change = gradient(lambda x, j=j: restricted(term, np.r_[x, pad])[2][j, j], values)
+        expected = 2 * result.fixed_se.iloc[j] ** 4 / (change @ np.linalg.solve(-hessian, change))
+        assert df == pytest.approx(expected, rel=0.02)
+
+
+def test_a_profile_limit_of_the_correlation_is_where_the_dense_deviance_has_risen():
+    result = fitted(term := "ar1(t | g)")
+    for rho in result.confint("profile").loc[f"rho[{term}]"]:
+        best = optimize.minimize(
+            lambda x, rho=rho: -restricted(term, np.r_[x**2, rho])[0], variances(result)[:3] ** 0.5
+        )
+        assert 2 * (result.loglik + best.fun) == pytest.approx(3.84, abs=0.05)
+
+
+@pytest.mark.parametrize("term", ["(1 | animal)", "exp(east + north | 1)"])
+@pytest.mark.parametrize("is_new", [False, True])
+def test_prediction_intervals_have_the_variance_of_universal_kriging(term, is_new):
+    result, X = fitted(term), np.c_[np.ones(N), DATA.x]
+    rows = DATA.head(3).assign(east=[0.5, 4, 8], animal=["a0", "a3", "a20"]) if is_new else DATA
+    values, distance = variances(result), np.hypot(gaps("east", rows), gaps("north", rows))
+    if "animal" in term:
+        near, own = A.loc[rows.animal, DATA.animal].values, np.diag(A.loc[rows.animal, rows.animal])
+    else:
+        near, own = np.exp(-distance / values[3]), 1
+    cross = values[0] * (gaps("h", rows) == 0) + values[1] * near
+    weights = np.linalg.solve(dense(term, values), cross.T).T
+    left = X[: len(rows)] - weights @ X
+    variance = values[0] + values[1] * own - np.vecdot(weights, cross)
+    variance += np.vecdot(left @ result.fixed_cov.values, left)
+    band = result.predict_interval(rows if is_new else None, level=0.5)
+    # The quartile of a t distribution with 6 degrees of freedom or more.
+    ratio = (band.upper - band.estimate) / np.sqrt(variance)
+    assert 0.674 < ratio.min() <= ratio.max() < 0.718
+
+
+@pytest.mark.parametrize("term", ["(1 | animal)", "ar1(step | g)"])
+def test_new_responses_have_the_fitted_covariance(term):
+    record = fitted(term)._record
+    factor = record.spec.design.factors[1]
+    root = factor.correlate(np.eye(factor.n_groups))[factor.group_index]
+    expected = TERMS[term][0](variances(fitted(term))[3])
+    np.testing.assert_allclose(root @ root.T, expected, atol=1e-6)
+
+
+def test_a_latent_term_is_tested_against_its_absence():
+    result, plain = (
+        fitted("ar1(t | g)"),
+        mb.fit(mb.Model("y ~ x + (1 | h)", data_for("ar1(t | g)"))),
+    )
+    row = mb.anova(plain, result).iloc[1]
+    assert row.df == 2 and row.statistic == pytest.approx(2 * (result.loglik - plain.loglik))
+    with pytest.raises(mb.InputError, match="not nested"):
+        mb.anova(mb.fit(mb.Model("y ~ x + (1 | g)", data_for("ar1(t | g)"))), result)
+
+
+def test_one_long_series_has_the_likelihood_of_a_kalman_filter():
+    random = np.random.default_rng(0)
+    y = signal.lfilter([0.6], [1, -0.8], random.normal(size=4000)) + random.normal(size=4000)
+    result = mb.fit(mb.Model("y ~ 0 + ar1(t | 1)", {"y": y, "t": np.arange(4000)}))
+    rho, spread = (
+        result.family_params["rho[ar1(t | 1)]"],
+        result.random_cov["ar1(t | 1)"].iloc[0, 0],
+    )
+    mean, variance, loglik = 0.0, spread, 0.0
+    for value in y:
+        total = variance + result.sigma**2
+        loglik -= (np.log(2 * np.pi * total) + (value - mean) ** 2 / total) / 2
+        mean = rho * (mean + variance / total * (value - mean))
+        variance = rho**2 * variance * (1 - variance / total) + spread * (1 - rho**2)
+    assert result.loglik == pytest.approx(loglik, abs=1e-4)
 
 
 def test_a_false_series_is_dropped_unless_it_is_kept():
@@ -224,3 +299,18 @@ def test_the_reference_fits(name):
             result = mb.fit(mb.Model(case["formula"], shared(name), case["family"]))
             assert result.loglik == pytest.approx(case["loglik"], abs=1e-3)
             np.testing.assert_allclose(result.fixed_se, [*case["fixed_se"].values()], rtol=0.005)
+
+
+@pytest.mark.parametrize("n_places", [40, 9])
+def test_a_product_of_series_on_uneven_grids_with_holes(n_places):
+    random = np.random.default_rng(n_places)
+    cells = random.choice(2 * 8 * 9, n_places, replace=False)
+    g, a, b = cells // 72, cells % 8, (cells % 72 // 8) ** 1.3
+    data = pd.DataFrame({"g": g, "a": a, "b": b, "y": random.normal(size=n_places)})
+    (factor,) = mb.Model("y ~ ar1(a + b | g)", data)._spec.design.factors
+    field = dataclasses.replace(factor.between, theta=np.array([0.9, 0.2]))
+    rho, index = field.values(field.theta)["rho"], factor.group_index
+    matrix = np.linalg.inv(field.inverse.toarray())
+    expected = (g[:, None] == g) * rho[0] ** abs(a[:, None] - a) * rho[1] ** abs(b[:, None] - b)
+    np.testing.assert_allclose(matrix[np.ix_(index, index)], expected, atol=1e-6)
+    assert field.precision(field.theta)[1] == pytest.approx(np.linalg.slogdet(matrix)[1])

@@ -176,8 +176,6 @@ WORKING = {
 REFUSED = {
     "re": lambda r: mb.select(MODEL, "mcem", criterion="re"),
     "moment": lambda r: mb.select(MODEL, "moment"),
-    "test": lambda r: mb.select(MODEL, test="f"),
-    "repair": lambda r: mb.select(MODEL, repair=True),
 }
 
 

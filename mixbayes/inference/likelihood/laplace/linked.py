@@ -1,6 +1,9 @@
 """Random effects that are correlated between groups, for any family."""
 
+import contextlib
+import itertools
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,11 +13,13 @@ from mixbayes.inference.likelihood.base import Conditional, Fit, Projection, Wor
 from mixbayes.inference.likelihood.gaussian.sparse_system import SparseRows, layout_key
 from mixbayes.inference.likelihood.laplace.base import IntegratedLikelihood
 from mixbayes.inference.likelihood.laplace.linked_joint import LinkedJoint, Mode
+from mixbayes.inference.likelihood.laplace.plateau import off_plateau
 from mixbayes.inference.linalg.precision import Columns
 from mixbayes.inference.newton import (
     Derivatives,
     Objective,
     RecentHessian,
+    Solution,
     minimize,
     solve_newton,
     with_ridge,
@@ -27,6 +32,8 @@ from mixbayes.models.terms.linked import LatentTerm
 _N_PROBES = 32
 # A correlation beyond this, on the unconstrained scale, is 0 or 1 for every purpose.
 _FAR = 4.0
+# Where to look for a higher maximum, if the curvature is less than that of a standard error of 3.
+_PROBES, _FLAT, _MAX_RESTARTS = (-1.5, -0.5, 0.7, 2.0), 0.1, 3
 
 
 class LinkedLaplace(IntegratedLikelihood):
@@ -115,13 +122,11 @@ class LinkedLaplace(IntegratedLikelihood):
 
             def derivatives() -> tuple[Array, Array]:
                 gradient = self._gradient(layout, vector)
-                return gradient, recent.at(
-                    vector, lambda: self._hessian(layout, vector, gradient, p)
-                )
+                hessian = partial(self._hessian, layout, vector, gradient, p)
+                return gradient, recent.at(vector, hessian)
 
-            return mode.value + (
-                self._restriction(layout, joint, mode) if self.reml else 0
-            ), derivatives
+            restriction = self._restriction(layout, joint, mode) if self.reml else 0
+            return mode.value + restriction, derivatives
 
         return objective
 
@@ -136,22 +141,56 @@ class LinkedLaplace(IntegratedLikelihood):
 
         return objective
 
+    def with_shape(self, layout: Layout, theta: Array) -> tuple[Objective, Array]:
+        """Append the best shape so far to `theta`. Also return that objective."""
+        vector, ridge = self._extended(layout, theta), self._prior_precision[layout.coef]
+        return with_ridge(self._whole(layout), np.pad(ridge, (0, len(vector) - len(ridge)))), vector
+
     def laplace(self, layout: Layout) -> Objective:
         """Return the objective at the best shape so far."""
         return self._part(layout, self._extended(layout, np.zeros(layout.size)), slice(layout.size))
 
     def maximise(self, layout: Layout, theta: Array, tolerance: float) -> Fit:
         """Maximise over the layout's vector and the shape together."""
-        start, ridge = self._extended(layout, theta), self._prior_precision[layout.coef]
+        objective, start = self.with_shape(layout, theta)
         start[layout.size :] = start[layout.size :].clip(-_FAR, _FAR)
-        objective = with_ridge(self._whole(layout), np.pad(ridge, (0, len(start) - len(ridge))))
-        solution = minimize(objective, start, exact=False, tolerance=max(tolerance, 1e-7))
+        usual, iterations = np.append(self.usual(layout), start[layout.size :] * np.nan), 0
+        for _ in range(_MAX_RESTARTS):
+            solution = minimize(objective, start, exact=False, tolerance=max(tolerance, 1e-7))
+            iterations += solution.iterations
+            lower = self._other_shape(layout, objective, solution)
+            lower = off_plateau(objective, solution.theta, usual) if lower is None else lower
+            if lower is None:
+                break
+            start = lower
         theta, shape = np.split(solution.theta, [layout.size])
         if np.isfinite(solution.value):
             self._keep(layout, theta, shape)
         params = layout.unpack(theta)
         loglik = self.problem.log_jacobian - solution.value + self._prior_cost(params.coef)
-        return Fit(layout.structure, params, loglik, solution.converged, solution.iterations)
+        return Fit(
+            layout.structure, params, loglik, solution.converged and lower is None, iterations
+        )
+
+    def _other_shape(self, layout: Layout, objective: Objective, end: Solution) -> Array | None:
+        """Return a lower point, if a latent term has ended where its shape has no gradient.
+
+        That is at a variance of 0, or at a correlation of 0 or 1.
+        """
+        theta, shape = np.split(end.theta, [layout.size])
+        if not (len(shape) and np.isfinite(end.value)):
+            return None
+        if end.hessian.diagonal()[layout.size :].min() > _FLAT:
+            return None
+        params = layout.unpack(theta)
+        lifted = layout.pack(params, [0.1 * sd for sd in self.noise(params)])
+        best, value = None, end.value - 1e-3
+        for j, probe in itertools.product(range(len(shape)), _PROBES):
+            trial = np.append(lifted, np.where(np.arange(len(shape)) == j, probe, shape))
+            with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+                if (new := objective(trial)[0]) < value:
+                    best, value = trial, new
+        return best
 
     def explore(self, layout: Layout, theta: Array) -> Fit:
         """Maximise it roughly."""
@@ -167,21 +206,28 @@ class LinkedLaplace(IntegratedLikelihood):
         self._keep(layout, theta, solution.theta)
         return self.problem.log_jacobian - solution.value
 
-    def information(self, layout: Layout, theta: Array) -> Array:
-        """Return the observed information, allowing for the estimation of the shape."""
-        vector, size, p = self._extended(layout, theta), layout.size, len(layout.fixed)
+    def whole_information(self, layout: Layout, theta: Array) -> Array:
+        """Return the observed information of a layout's vector and the shape."""
+        vector, p = self._extended(layout, theta), len(layout.fixed)
         is_gaussian = self.problem.family.is_gaussian
         hessian = self._hessian(layout, vector, self._gradient(layout, vector), p * is_gaussian)
         if is_gaussian:
             # As in expectation, and as for any other Gaussian model.
             hessian[:p, p:] = hessian[p:, :p] = 0
-        cross, own = (
-            hessian[size:, :size],
-            hessian[size:, size:] + 1e-4 * np.eye(len(vector) - size),
-        )
-        through = cross.T @ solve_newton(own, cross) if len(own) else 0
+        # A shape on a plateau has no curvature of its own.
         ridge = np.pad(self._prior_precision[layout.coef], (0, layout.n_covariance))
-        return hessian[:size, :size] - through + np.diag(ridge)
+        return hessian + np.diag(np.append(ridge, np.full(len(vector) - layout.size, 1e-4)))
+
+    def information(self, layout: Layout, theta: Array) -> Array:
+        """Return the observed information, allowing for the estimation of the shape."""
+        hessian, size = self.whole_information(layout, theta), layout.size
+        cross, own = hessian[size:, :size], hessian[size:, size:]
+        return hessian[:size, :size] - (cross.T @ solve_newton(own, cross) if len(own) else 0)
+
+    def fixed_information(self, layout: Layout, vector: Array) -> Array:
+        """Return X'V^-1 X at a layout's vector followed by a shape."""
+        joint, mode = self._mode(layout, vector)
+        return joint.linearise(mode)[0][: len(layout.fixed), : len(layout.fixed)]
 
     def conditionals(self, layout: Layout, theta: Array) -> list[Conditional]:
         """Return the distribution of each group's effects, under the linearised model."""

@@ -25,7 +25,7 @@ def predictors(
     free = {k: fixed.columns([k]) for k in sorted(everything - keep.fixed)}
     if not free:
         return []
-    intercepts = [(side, k) for side, f in enumerate(design.factors) for k in intercept(f)]
+    intercepts = [(side, k) for side, f in design.groupings.items() for k in intercept(f)]
     require_estimable(problem, keep)
     pilot = likelihood.fit(Moves(problem.spec, adding(keep, intercepts)).smallest, None, 1e-3)
     layout = Layout(problem, replace(pilot.structure, fixed=everything))

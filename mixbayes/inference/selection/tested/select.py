@@ -15,8 +15,7 @@ from typing import Any
 import pandas as pd
 
 from mixbayes._errors import InputError, suggestion
-from mixbayes.inference.likelihood.choose import quick_likelihood
-from mixbayes.inference.likelihood.gaussian.likelihood import GaussianLikelihood
+from mixbayes.inference.likelihood.choose import quick_likelihood, restricted_likelihood
 from mixbayes.inference.methods import Method, find_terms
 from mixbayes.inference.outcome import Outcome, Task
 from mixbayes.inference.selection.auto.moves import FIXED, Moves, keys_of
@@ -31,9 +30,6 @@ def for_tests(
 ) -> Method:
     """Return the selector called `name`, made to keep the tests of the terms in `test` valid."""
     tested = _read_test(design, test)
-    if tested:
-        design.refuse_smooths("test=", "Fit the model as written, and use anova().")
-        design.require_independent("test=", "Use keep=.")
     if tested and name != "auto":
         raise InputError(
             f"test= needs method='auto': method={name!r} shrinks its estimates, which have no "
@@ -79,6 +75,9 @@ def _select(selector: Method, tested: frozenset[int], task: Task, **options: Any
     reasons |= {
         (FIXED, k): "predicts a tested term" for k in predictors(quick, keep(), targets, moves)
     }
+    for side, smooth in design.smooths.items():
+        if targets.intersection(smooth.lines(design.fixed)):
+            reasons[side, 0] = "curve of a tested term"
     for key in list(reasons):
         reasons |= dict.fromkeys(
             sorted(moves.needs(key) - reasons.keys() - moves.protected), "margin of a kept term"
@@ -97,8 +96,8 @@ def _select(selector: Method, tested: frozenset[int], task: Task, **options: Any
     if needless or outcome is None:
         reasons = {key: why for key, why in reasons.items() if key not in needless}
         outcome = selector(replace(task, keep=keep()), **options)
-    if isinstance(plain := outcome.likelihood, GaussianLikelihood):
-        restricted = GaussianLikelihood(plain.problem, True, plain.data)
+    if problem.family.is_gaussian:
+        restricted = restricted_likelihood(outcome.likelihood.problem)
         fit = restricted.fit(outcome.structure, outcome.params)
         outcome = replace(
             outcome,
@@ -112,8 +111,8 @@ def _select(selector: Method, tested: frozenset[int], task: Task, **options: Any
 
 def _tabulate(design: Design, reasons: Reasons) -> pd.DataFrame:
     rows = [
-        ("fixed", "", design.fixed.terms[k].name, why)
-        if side == FIXED
+        ("fixed", "", (design.fixed.terms[k] if side == FIXED else design.smooths[side]).name, why)
+        if side not in design.groupings
         else ("random", design.factors[side].name, design.factors[side].effects.terms[k].name, why)
         for (side, k), why in reasons.items()
     ]

@@ -13,6 +13,7 @@ from mixbayes.inference.selection.auto.moves import Key, Moves, keys_of
 from mixbayes.inference.selection.tested.keys import Reasons, intercept
 from mixbayes.models.design import Structure
 from mixbayes.models.terms.grouped import RandomTerm
+from mixbayes.models.terms.linked import LatentTerm
 
 # A slope stays unless the deviance falls by less than this for each of its parameters. AIC's 2 is
 # not lenient enough with ten groups.
@@ -29,7 +30,7 @@ def error_terms(problem: Problem, fixed: frozenset[int], targets: frozenset[int]
     residual = tested - others @ np.linalg.lstsq(others, tested)[0]
     products = [set(design.fixed.terms[k].product) for k in targets]
     reasons: Reasons = {}
-    for side, factor in enumerate(design.factors):
+    for side, factor in design.groupings.items():
         slopes = [
             k
             for k, term in enumerate(factor.effects.terms)
@@ -41,13 +42,17 @@ def error_terms(problem: Problem, fixed: frozenset[int], targets: frozenset[int]
             )
         ]
         for k in intercept(factor):
+            if isinstance(factor, LatentTerm):
+                # Like a correlation of the errors, it is left to the criterion.
+                continue
             if slopes or any(map(factor.is_constant, tested.T)) or _clusters(factor, k, residual):
                 reasons[side, k] = "error stratum of a tested term"
         reasons |= {(side, k): "random slope that a test depends on" for k in slopes}
     strata = [design.factors[side] for side, _ in reasons]
     for side, factor in enumerate(design.factors):
         # Without its blocks, a stratum would be pooled with them.
-        for k in intercept(factor) if any(each.is_within(factor) for each in strata) else ():
+        is_block = not factor.is_linked and any(each.is_within(factor) for each in strata)
+        for k in intercept(factor) if is_block else ():
             reasons.setdefault((side, k), "error stratum of a tested term")
     return reasons
 
@@ -61,7 +66,7 @@ def _clusters(factor: RandomTerm, k: int, tested: Array) -> bool:
     index = factor.group_index
     for z in factor.effects.matrix[:, factor.effects.columns([k])].T:
         if factor.effects.terms[k].product:
-            z = z - (np.bincount(index, z) / factor.sizes)[index]
+            z = factor.centred(z)
         for product in z * tested.T:
             excess = np.sum(np.bincount(index, product) ** 2) - product @ product
             squares = np.bincount(index, product**2)
@@ -80,7 +85,9 @@ def needless_slopes(
     """Drop in turn the `kept` slopes for which the data show next to no variance."""
     problem = likelihood.problem
     slopes = sorted(
-        key for key in kept if key[0] >= 0 and moves.sides[key[0]].terms[key[1]].product
+        key
+        for key in kept
+        if key[0] in problem.design.groupings and moves.sides[key[0]].terms[key[1]].product
     )
     if not slopes:
         return []
