@@ -60,6 +60,12 @@ class Banded:
         return bool((self.diagonal == 1).all())
 
     def __matmul__(self, values: Array) -> Array:
+        if self.neighbours and self.lags is not None and values.ndim == 1:
+            # One product takes less time than laying out the matrix.
+            previous = self.neighbours.previous
+            above = np.bincount(previous.ravel(), (self.lags * values).ravel(), len(values))
+            below = np.einsum("li,li->i", self.lags, values.take(previous))
+            return self.diagonal * values + below + above
         if self.lags is not None:
             return self.matrix @ values
         return values if self._is_identity else (self.diagonal * values.T).T
