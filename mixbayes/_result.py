@@ -234,7 +234,9 @@ class Result(Recorded):
         """
         return check_table(self._record)
 
-    def table(self, df: str = "satterthwaite", level: float = 0.95) -> pd.DataFrame:
+    def table(
+        self, df: str = "satterthwaite", level: float = 0.95, *, se: str | None = None
+    ) -> pd.DataFrame:
         """Test each kept coefficient.
 
         After a selection, only the terms named in ``test`` have p-values.
@@ -243,18 +245,25 @@ class Result(Recorded):
         ----------
         df : {"satterthwaite", "kenward_roger", "normal"}
             The degrees of freedom. Kenward and Roger's need a REML fit, and also adjust the
-            standard errors. A family other than the Gaussian is referred to the normal.
+            standard errors. A family other than the Gaussian is referred to the normal, unless the
+            errors are robust.
         level : float
             The coverage of the intervals.
+        se : {"model", "robust"}, optional
+            The model's own standard errors, or cluster-robust (CR2) ones by the outermost grouping
+            factor, which hold even if the covariance within its groups is wrong. They are robust
+            by default after ``select(test=...)``, if the groups allow; ``attrs["se"]`` says which.
 
         Returns
         -------
         pandas.DataFrame
             ``estimate``, ``se``, ``df``, ``statistic``, ``p_value``, ``lower`` and ``upper``.
         """
-        return _issued(wald.coefficients(self._record, df, level))
+        return _issued(wald.coefficients(self._record, df, level, se))
 
-    def anova(self, df: str = "satterthwaite", *, trust_formula: bool = False) -> pd.DataFrame:
+    def anova(
+        self, df: str = "satterthwaite", *, trust_formula: bool = False, se: str | None = None
+    ) -> pd.DataFrame:
         """Test each kept term by a type III test, which no coding of the factors changes.
 
         A term is averaged equally over the factors that it interacts with or that are nested in it,
@@ -266,6 +275,8 @@ class Result(Recorded):
             As for `table`.
         trust_formula : bool
             As for `predict`.
+        se : {"model", "robust"}, optional
+            As for `table`. The robust test of several columns is the approximate Hotelling test.
 
         Returns
         -------
@@ -274,7 +285,7 @@ class Result(Recorded):
             is infinite, that is Wald's chi-squared over ``df``. A smooth is tested with its line,
             and its ``df`` is the effective degrees of freedom.
         """
-        return _issued(wald.term_tests(trusted(self._record, trust_formula), df))
+        return _issued(wald.term_tests(trusted(self._record, trust_formula), df, se))
 
     def confint(
         self,
@@ -285,6 +296,7 @@ class Result(Recorded):
         n_jobs: int | None = None,
         seed: int = 0,
         progress: bool | None = None,
+        se: str | None = None,
     ) -> pd.DataFrame:
         """Give an interval for every coefficient, deviation, correlation and family parameter.
 
@@ -304,6 +316,8 @@ class Result(Recorded):
             Fixes the bootstrap.
         progress : bool, optional
             Show progress on standard error. By default, at a terminal or in a notebook.
+        se : {"model", "robust"}, optional
+            For the Wald intervals of the coefficients: as for `table`.
 
         Returns
         -------
@@ -311,7 +325,9 @@ class Result(Recorded):
             ``lower`` and ``upper``, in rows named like ``x``, ``sd(1|g)``, ``corr(1,x|g)`` and
             ``sigma``.
         """
-        return _issued(intervals(self._record, method, level, n_resamples, n_jobs, seed, progress))
+        return _issued(
+            intervals(self._record, method, level, n_resamples, n_jobs, seed, progress, se)
+        )
 
     def means(
         self,
@@ -323,6 +339,7 @@ class Result(Recorded):
         df: str = "satterthwaite",
         level: float = 0.95,
         trust_formula: bool = False,
+        se: str | None = None,
     ) -> pd.DataFrame:
         """Estimate the marginal mean at each level of a term, for random effects of 0.
 
@@ -345,7 +362,7 @@ class Result(Recorded):
             any extra zeros, and undoes a transform such as ``log(y)``; for those two models it is
             the mean category, from 1, and the relative hazard. The tests stay those of 0 on the
             link scale.
-        df, level
+        df, level, se
             As for `table`.
         trust_formula : bool
             As for `predict`.
@@ -357,7 +374,7 @@ class Result(Recorded):
         """
         return _issued(
             marginal_means.means(
-                trusted(self._record, trust_formula), term, by, at, scale, df, level
+                trusted(self._record, trust_formula), term, by, at, scale, df, level, se
             )
         )
 
@@ -373,12 +390,13 @@ class Result(Recorded):
         df: str = "satterthwaite",
         level: float = 0.95,
         trust_formula: bool = False,
+        se: str | None = None,
     ) -> pd.DataFrame:
         """Compare the marginal means of a term in pairs.
 
         Parameters
         ----------
-        term, by, at, df, level, trust_formula
+        term, by, at, df, level, trust_formula, se
             As for `means`.
         adjust : {"tukey", "dunnett", "holm", "bonferroni", "sidak", "scheffe", "fdr", "none"}
             How p-values and intervals allow for the comparisons within each level of `by`. The
@@ -397,7 +415,7 @@ class Result(Recorded):
         """
         record = trusted(self._record, trust_formula)
         return _issued(
-            marginal_means.contrasts(record, term, adjust, by, at, control, scale, df, level)
+            marginal_means.contrasts(record, term, adjust, by, at, control, scale, df, level, se)
         )
 
     def residuals(self, kind: str = "response", *, seed: int = 0) -> pd.Series:

@@ -37,6 +37,7 @@ def intervals(
     n_jobs: int | None,
     seed: int,
     progress: bool | None,
+    se: str | None = None,
 ) -> Noted:
     """Tabulate the limits."""
     check_choice("method", method, ("wald", "profile", "bootstrap"))
@@ -44,6 +45,8 @@ def intervals(
     require_unshrunken(record, "Confidence intervals")
     if method != "bootstrap" and (n_resamples, n_jobs) != (None, None):
         raise InputError(f"n_resamples and n_jobs are for method='bootstrap', not {method!r}.")
+    if method != "wald" and se not in (None, "model"):
+        raise InputError(f"se={se!r} is for method='wald'; {method} intervals trust the model.")
     # The restricted likelihood says nothing of the coefficients, so it has no profile for them.
     restored = restore(replace(record, reml=False) if method == "profile" else record)
     if method != "wald" and record.method == "mcem" and restored.is_laplace:
@@ -62,11 +65,11 @@ def intervals(
         limits = np.full((len(wanted), 2), np.nan)
         if method == "wald":
             limits = _wald(restored, wanted, z)
-            limits[: len(record.fixed_columns)] = coefficients(record, "satterthwaite", level)[0][
-                ["lower", "upper"]
-            ]
+            fixed, said = coefficients(record, "satterthwaite", level, se)
+            limits[: len(fixed)] = fixed[["lower", "upper"]]
         # A parameter on its boundary has no Wald interval, and gets its profile's.
-        if len(left := np.flatnonzero(np.isnan(limits).any(axis=1))):
+        left = np.flatnonzero(np.isnan(limits).any(axis=1))
+        if len(left := left[left >= len(record.fixed_columns) * (method == "wald")]):
             profile = Profile(restored)
             with progress_bar(progress, "Profiling", "parameters", len(left)) as tick:
                 for k in left:
@@ -80,7 +83,8 @@ def intervals(
         notes.append(EstimateWarning(f"No limit could be found for {listing(lost)}."))
     table = pd.DataFrame(limits, pd.Index(names, name="parameter"), ["lower", "upper"])
     table, caveats = noted(record, table, True)
-    return table, [*caveats, *notes]
+    table.attrs["se"] = fixed.attrs["se"] if method == "wald" else "model"
+    return table, [*(said if method == "wald" else caveats), *notes]
 
 
 def _percentiles(along: Along, vectors: Array, level: float) -> Any:

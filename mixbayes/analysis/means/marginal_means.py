@@ -10,12 +10,12 @@ from scipy import special
 
 from mixbayes._arrays import Array
 from mixbayes._errors import EstimateWarning, InputError, check_choice, check_level, listing
-from mixbayes.analysis.linear_functions import with_curves
 from mixbayes.analysis.means import multiplicity
 from mixbayes.analysis.means.reference_grid import Grid, Names
 from mixbayes.analysis.means.response_scale import Scales
-from mixbayes.analysis.tests.degrees_of_freedom import Reference, reference, t_critical
-from mixbayes.analysis.tests.post_selection import Noted, holds_for_rows, noted
+from mixbayes.analysis.tests.degrees_of_freedom import Reference, t_critical
+from mixbayes.analysis.tests.post_selection import Noted, holds_for_rows
+from mixbayes.analysis.tests.standard_errors import Uncertainty
 from mixbayes.analysis.tests.wald import estimates_table, withhold
 from mixbayes.models.families.ordinal import Ordinal
 from mixbayes.models.labels import level_name, match, meaning
@@ -38,7 +38,9 @@ class _Linear(NamedTuple):
 class _Means:
     """The means of a grid. If `by` names an ordinal response, those of each category in turn."""
 
-    def __init__(self, record: Record, term: Names, by: Any, at: Any, scale: str, df: str) -> None:
+    def __init__(
+        self, record: Record, term: Names, by: Any, at: Any, scale: str, errors: Uncertainty
+    ) -> None:
         family, response = record.spec.family, record.spec.response
         if not family.is_built_in and record.spec.recipe:
             raise InputError(
@@ -49,14 +51,14 @@ class _Means:
         if categories and scale != "response":
             raise InputError(f"by={response!r} gives probabilities: use scale='response'.")
         self.record, self.scales, self.by_category = record, Scales(record, scale), bool(categories)
-        errors = self.scales.terms
-        grid = Grid(record, term, [n for n in by if not categories or n != response], at, errors)
+        self.errors, terms = errors, self.scales.terms
+        grid = Grid(record, term, [n for n in by if not categories or n != response], at, terms)
         self.focus, self.by, self.index = grid.focus, grid.by, grid.index
         if categories:
             keys = pd.DataFrame({response: categories}).merge(grid.index.to_frame(), how="cross")
             self.by, self.index = [response, *grid.by], pd.MultiIndex.from_frame(keys)
-        self.scales.lay_out(grid.rows(errors))
-        self.ref, rows = with_curves(record, reference(record, df)), grid.rows()
+        self.scales.lay_out(grid.rows(terms))
+        self.ref, rows = errors.population(), grid.rows()
         self.predictor = _Linear(rows @ self.ref.coef + grid.offset(), rows, grid.beyond_data())
         self.baselines = np.tile(grid.rows(grid.baselines), (len(categories) or 1, 1))
         self.notes = []
@@ -74,8 +76,7 @@ class _Means:
         rows, unknown = (np.tile(each, (len(values) // len(eta), 1)) for each in (rows, unknown))
         rows = along[:, None] * rows
         if across.any():
-            rows, cov = np.hstack([rows, across]), self.record.estimates.nuisance_cov
-            ref = with_curves(self.record, Reference.normal(np.zeros(len(cov)), cov))
+            rows, ref = np.hstack([rows, across]), self.errors.everything()
         if scale == "response":
             # What is unknown cancels from a difference only if both means move alike.
             lost = _is_lost(unknown)
@@ -92,11 +93,12 @@ def means(
     scale: str = "link",
     df: str = "satterthwaite",
     level: float = 0.95,
+    se: str | None = None,
 ) -> Noted:
     """Tabulate the mean at each level of `term`. Tests and intervals are on the link scale."""
     check_choice("scale", scale, ("link", "response"))
     check_level(level)
-    found = _Means(record, term, by, at, scale, df)
+    found = _Means(record, term, by, at, scale, Uncertainty.of(record, df, se))
     linear, ref, _ = found.on("link")
     table = _tabulate(linear, ref, level, found.index)
     if scale == "response":
@@ -135,12 +137,13 @@ def contrasts(
     scale: str = "link",
     df: str = "satterthwaite",
     level: float = 0.95,
+    se: str | None = None,
 ) -> Noted:
     """Tabulate the differences between the means of `term`, within each combination of `by`."""
     check_choice("adjust", adjust, multiplicity.ADJUSTMENTS)
     check_choice("scale", scale, ("link", "response", "ratio"))
     check_level(level)
-    found = _Means(record, term, by, at, scale, df)
+    found = _Means(record, term, by, at, scale, Uncertainty.of(record, df, se))
     linear, ref, _ = found.on("response" if scale == "response" else "link")
     if scale == "ratio":
         unit = _log_unit(found)
@@ -250,7 +253,7 @@ def _finish(found: _Means, table: pd.DataFrame, linear: _Linear, is_means: bool)
     fixed, wiggles, _ = np.split(linear.rows, [len(record.fixed_columns), len(found.ref.coef)], 1)
     # A curve that was selected is no more sound than a selected coefficient.
     sound = holds_for_rows(record, fixed) & ~(record.selected & _is_lost(wiggles))
-    table, notes = noted(record, withhold(record, table, sound), is_means or bool(sound.all()))
+    table, notes = found.errors.noted(withhold(record, table, sound), is_means or bool(sound.all()))
     if (lost := table["estimate"].isna()).any():
         labels = (", ".join(map(str, x)) if isinstance(x, tuple) else x for x in table.index[lost])
         notes.append(

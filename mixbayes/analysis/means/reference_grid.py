@@ -12,9 +12,9 @@ from mixbayes._arrays import Array
 from mixbayes._errors import InputError, listing, suggestion
 from mixbayes._limits import check_memory
 from mixbayes.analysis.dates import as_times, conversions, number_source
-from mixbayes.analysis.linear_functions import population_terms
 from mixbayes.analysis.means.estimability import Aliasing, aliasing
 from mixbayes.analysis.tests.cell_means import baselines, formula_data, nesting
+from mixbayes.analysis.tests.linear_functions import population_terms
 from mixbayes.models import frames
 from mixbayes.models.effects import Term
 from mixbayes.models.formula.expression import Expression

@@ -8,9 +8,10 @@ import pandas as pd
 from mixbayes._arrays import Array
 from mixbayes._errors import check_level
 from mixbayes.analysis.tests.cell_means import type_three
-from mixbayes.analysis.tests.degrees_of_freedom import f_tail, reference, t_critical, t_tail
-from mixbayes.analysis.tests.post_selection import Noted, are_planned, holds_for_rows, noted
-from mixbayes.analysis.tests.smooths import smooth_test
+from mixbayes.analysis.tests.degrees_of_freedom import f_tail, t_critical, t_tail
+from mixbayes.analysis.tests.post_selection import Noted, are_planned, holds_for_rows
+from mixbayes.analysis.tests.smooths import robust_smooth_test, smooth_test
+from mixbayes.analysis.tests.standard_errors import Uncertainty
 from mixbayes.results.curves import fitted_curves
 from mixbayes.results.record import Record
 
@@ -38,19 +39,21 @@ def withhold(record: Record, table: pd.DataFrame, sound: Any) -> pd.DataFrame:
     return table
 
 
-def coefficients(record: Record, df: str, level: float) -> Noted:
+def coefficients(record: Record, df: str, level: float, se: str | None = None) -> Noted:
     """Test each kept coefficient."""
     check_level(level)
-    fixed, columns, ref = record.spec.design.fixed, record.fixed_columns, reference(record, df)
+    errors = Uncertainty.of(record, df, se)
+    fixed, columns, ref = record.spec.design.fixed, record.fixed_columns, errors.fixed()
     rows, names = np.eye(len(columns)), pd.Index([fixed.names[j] for j in columns], name="term")
     table = estimates_table(ref.coef, ref.se(rows), ref.df(rows), level, names)
     sound = holds_for_rows(record, rows) & are_planned(record, fixed.owner[columns])
-    return noted(record, withhold(record, table, sound), True)
+    return errors.noted(withhold(record, table, sound), True)
 
 
-def term_tests(record: Record, df: str) -> Noted:
+def term_tests(record: Record, df: str, se: str | None = None) -> Noted:
     """Test each kept term but the intercept."""
-    ref, hypotheses = reference(record, df), type_three(record)
+    errors = Uncertainty.of(record, df, se)
+    ref, hypotheses = errors.fixed(), type_three(record)
     statistic, den_df = np.array([ref.f_test(h) for h in hypotheses.values()]).reshape(-1, 2).T
     n = np.array([len(rows) for rows in hypotheses.values()], int)
     table = pd.DataFrame(
@@ -64,12 +67,17 @@ def term_tests(record: Record, df: str) -> Noted:
     )
     hold = np.array([holds_for_rows(record, rows).all() for rows in hypotheses.values()], bool)
     sound = hold & are_planned(record, list(hypotheses))
-    for curve in fitted_curves(record):
+    curves = fitted_curves(record)
+    for curve in curves:
         own = (hypotheses[k] for k in curve.slopes if k in hypotheses)
         line = np.vstack([np.zeros((0, len(ref.coef))), *own])
         table = table.astype(float)
-        table.loc[curve.smooth.name] = smooth_test(curve, line, ref)
+        table.loc[curve.smooth.name] = (
+            smooth_test(curve, line, ref)
+            if errors.clusters is None
+            else robust_smooth_test(curves, curve, line, errors.population())
+        )
         sound = np.append(
             sound, holds_for_rows(record, line).all() and are_planned(record, curve.slopes).all()
         )
-    return noted(record, withhold(record, table, sound), True)
+    return errors.noted(withhold(record, table, sound), True)

@@ -44,7 +44,8 @@ def test_weak_confounders_stay_and_only_the_tested_term_has_a_p_value(response, 
     assert list(table.dropna().index) == list(result.anova().dropna().index) == ["t"]
     assert not said and "stability" in table.attrs["note"]
     same = mb.fit(mb.Model(result.formula, data, family), reml=family == "gaussian")
-    np.testing.assert_allclose(table.loc["t"], same.table().loc["t"], rtol=1e-3)
+    np.testing.assert_allclose(table.loc["t"], same.table(se="robust").loc["t"], rtol=1e-3)
+    np.testing.assert_allclose(result.table(se="model").loc["t"], same.table().loc["t"], rtol=1e-3)
     assert "Predicts a tested term: a, b" in result.summary()
 
 
@@ -86,7 +87,7 @@ def test_an_interaction_between_groups_keeps_the_slope_within_them():
 
 def test_a_treatments_interactions_are_tested_with_it():
     model = mb.Model("y ~ arm * x1 + (x1 | g)", grouped().assign(arm=lambda d: d.g % 2))
-    full = mb.fit(model, reml=True).anova()
+    full = mb.fit(model, reml=True).anova(se="robust")
     for test, terms in [("arm", ["arm", "arm:x1"]), ("arm * x1", ["arm", "x1", "arm:x1"])]:
         table = mb.select(model, test=test).anova().dropna()
         pd.testing.assert_frame_equal(table, full.loc[terms], rtol=1e-3)
