@@ -128,7 +128,7 @@ class Result(Recorded):
         record = self._record
         return (
             float(record.estimates.family_params["sigma"])
-            if record.spec.family.is_gaussian
+            if record.spec.family.underlying.is_gaussian
             else None
         )
 

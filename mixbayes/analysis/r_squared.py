@@ -67,8 +67,8 @@ def _variances(record: Record) -> tuple[float, float, float]:
     point = fitted_point(spec, record.structure, estimates, False)
     if family.is_binary or not family.has_intercept:
         residual = _LATENT[str(family.link)]
-    elif family.link == "identity":
-        residual = np.average(family.variance(point, design.rows), weights=weights)
+    elif family.underlying.link == "identity":
+        residual = np.average(family.underlying.variance(point, design.rows), weights=weights)
     elif family.link == "log":
         # The log-normal approximation, at the mean response over rows and effects.
         point[0] = np.full(

@@ -91,7 +91,7 @@ class GroupLikelihood:
 
         # One node is exact for a Gaussian model.
         rules, error = [_rule(size, None) for size in sizes], 0.0
-        if not self._record.spec.family.is_gaussian and any(sizes):
+        if not self._record.spec.family.underlying.is_gaussian and any(sizes):
             # Try the rules on draws from the least to the greatest variance, which is hardest.
             order = np.argsort(
                 sum(
@@ -147,7 +147,7 @@ class GroupLikelihood:
             block = (Z @ draws.roots[k][i])[..., None] * places[:, None, None]
             blocks.append(block.reshape(*eta.shape, -1))
         loadings, rows = np.dstack(blocks), design.rows
-        if spec.family.is_gaussian:
+        if spec.family.underlying.is_gaussian:
             return self._gaussian(eta[:, 0], loadings[:, 0], draws.nuisance[i])
         weights = np.ones(len(eta)) if design.weights is None else design.weights
         if spec.family.is_built_in:
@@ -165,8 +165,9 @@ class GroupLikelihood:
     def _gaussian(self, eta: Array, loadings: Array, nuisance: Array) -> Integrand:
         """Make the errors independent and standard, and the log-density is a plain quadratic."""
         spec = self._record.spec
-        sd = np.sqrt(spec.family.variance(make_point(spec, eta, nuisance), spec.design.rows))
-        columns = np.column_stack([spec.design.y - eta, loadings]) / sd[:, None]
+        point, y = make_point(spec, eta, nuisance), spec.family.transform(spec.design.y)
+        sd = np.sqrt(spec.family.underlying.variance(point, spec.design.rows))
+        columns = np.column_stack([y - eta, loadings]) / sd[:, None]
         for part in self._correlated:
             columns = part.correlation.innovations(nuisance[part.columns], columns)
         residual, at_zero = columns[:, :1], log_densities(spec, eta, nuisance)

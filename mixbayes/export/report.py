@@ -92,7 +92,7 @@ def _tables(record: Record) -> list[Section]:
     if not record.selected or record.tested:
         with contextlib.suppress(InputError):
             table = coefficients(record, "satterthwaite", 0.95)[0].dropna(subset="p_value")
-            is_t = record.spec.family.is_gaussian
+            is_t = record.spec.family.underlying.is_gaussian
             tests = "satterthwaite" if is_t else "normal"
             headers = {"estimate": "estimate", "lower": "lower", "upper": "upper", "p_value": "p"}
             parts.append(tabulated("Coefficients with 95% intervals", table, headers))

@@ -41,7 +41,7 @@ class Layout:
         self.fixed = design.fixed.columns(structure.fixed)
         self.errors = design.errors.columns(structure.errors)
         self.parts = design.parts(structure.errors)
-        self.family = problem.spec.family_of(self.parts)
+        self.family = problem.family_of(self.parts)
         if absent := structure.dropped_standard(design):
             self.family = self.family.without(absent)
         self.correlation = next((p.correlation for p in design.correlated(structure.errors)), None)

@@ -38,7 +38,7 @@ def find_method(
 ) -> Method:
     """Return a method, having checked that it suits the model and takes `options`."""
     check_choice("method", name, methods)
-    if name in _GAUSSIAN_ONLY and not spec.family.is_gaussian:
+    if name in _GAUSSIAN_ONLY and not spec.family.underlying.is_gaussian:
         raise InputError(
             f"method={name!r} is for Gaussian models only. For the {spec.family.name} family, use "
             "method='auto' or method='mcem'."
@@ -95,7 +95,7 @@ def read_keep(design: Design, keep: str | Iterable[str] | None) -> Structure:
         raise InputError(f"keep must be a list of term names; got {keep!r}.")
     fixed = {k for k, term in enumerate(design.fixed.terms) if term.is_intercept or term.protected}
     random: list[set[int]] = [set() for _ in design.factors]
-    errors = set[int]()
+    errors = {k for k, term in enumerate(design.errors.terms) if term.protected}
     groups = {_signature(factor.name): k for k, factor in enumerate(design.factors)}
     for entry in [keep] if isinstance(keep, str) else () if keep is None else keep:
         if not isinstance(entry, str):

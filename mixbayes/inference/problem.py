@@ -9,6 +9,8 @@ import numpy as np
 
 from mixbayes._arrays import Array, chunks, identity
 from mixbayes.models.design import Structure
+from mixbayes.models.errors import Part
+from mixbayes.models.families.base import Family
 from mixbayes.models.specification import Specification
 
 
@@ -26,12 +28,13 @@ class Params:
 class Problem:
     """Scales the columns, and a response with the identity link, to unit size.
 
+    A lognormal response becomes its logarithm, so `family` and `rows` are then Gaussian.
     Fixed columns are centred if an intercept or the family absorbs that. Random columns are not,
     because a variance of zero would no longer mean the same.
     """
 
     def __init__(self, spec: Specification) -> None:
-        self.spec, self.design, self.family = spec, spec.design, spec.family
+        self.spec, self.design, self.family = spec, spec.design, spec.family.underlying
         design, intercept = self.design, self.design.fixed.intercept
         self.n_obs, self.n_fixed = design.fixed.matrix.shape
         self.x_center = np.zeros(self.n_fixed)
@@ -56,7 +59,8 @@ class Problem:
         self.rows, self.offset = dict(design.rows), design.offset
         self.y_center, self.y_scale, self.mean_precision = 0.0, 1.0, 1.0
         if self.family.link == "identity":
-            y = design.y if self.offset is None else design.y - self.offset
+            y = spec.family.transform(design.y)
+            y = y if self.offset is None else y - self.offset
             self.y_center = 0.0 if intercept is None else float(np.add.reduce(y)) / self.n_obs
             self.y_scale = float(_root_mean_square(y[:, None], self.y_center)[0]) or 1.0
             self.rows["y"], self.offset = (y - self.y_center) / self.y_scale, None
@@ -66,6 +70,12 @@ class Problem:
         total = self.n_obs if design.weights is None else float(design.weights.sum())
         self.log_jacobian = -total * math.log(self.y_scale)
         """What to add to a log-likelihood on the standard scale to get the user's."""
+        if self.family is not spec.family:
+            self.log_jacobian += float(np.sum(spec.family.constant(design.rows)))
+
+    def family_of(self, parts: Sequence[Part]) -> Family:
+        """Return the family of `rows` in a model with only these `parts` of the error structure."""
+        return self.spec.family_of(parts).underlying
 
     @cached_property
     def weights(self) -> Array:

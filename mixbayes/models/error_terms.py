@@ -63,6 +63,7 @@ class ErrorFormulas:
     def add_to(
         self,
         design: Design,
+        family: Family,
         variables: Mapping[str, Variable],
         prepared: Mapping[str, Array],
         frame: pd.DataFrame,
@@ -72,7 +73,8 @@ class ErrorFormulas:
         parts, correlations = [], []
         for part, products in self.sides.items():
             terms = make_terms(products, variables, MAX_ERROR_COLUMNS, f"terms of {part}")
-            effects = encode([_of_part(part, t) for t in terms], variables, prepared, len(frame))
+            terms = [_of_part(part, term, family) for term in terms]
+            effects = encode(terms, variables, prepared, len(frame))
             effects = validation.drop_redundant(effects, part, notes)
             parts.append(effects if PREDICTORS[part].owns_intercept else effects.without([0]))
         for series in self.series:
@@ -96,9 +98,11 @@ def _side(part: str, text: Any) -> tuple[Product, ...]:
     return products
 
 
-def _of_part(part: str, term: Term) -> Term:
+def _of_part(part: str, term: Term, family: Family) -> Term:
     def named(name: str) -> str:
         return PREDICTORS[part].column_name("1" if term.is_intercept else name)
 
     columns = tuple(replace(column, name=named(column.name)) for column in term.columns)
-    return replace(term, name=named(term.name), columns=columns, part=part)
+    # Without its hurdle, a truncated family would make the zeros impossible.
+    protected = term.is_intercept and family.is_truncated
+    return replace(term, name=named(term.name), columns=columns, part=part, protected=protected)

@@ -108,7 +108,7 @@ def from_formula(
     given = Given(label((formula.left,)), response, weights, formula.is_survival, options["cuts"])
     family = errors.family(resolve_family(options["family"], options["link"], given))
     design = Design({}, fixed, factors, frame.index, offset)
-    design = errors.add_to(design, variables, prepared, frame, notes)
+    design = errors.add_to(design, family, variables, prepared, frame, notes)
     if design.correlations:
         design.require_independent("correlation=", "Leave one of the two out.")
     # A group such as cut(age, 5) must mean the same on new data.

@@ -53,12 +53,12 @@ def _alone(design: Design, family: Family, factor: RandomTerm) -> Iterator[str]:
     effects, n_effects = factor.effects, len(factor.effects.names) * factor.n_groups
     single = factor.n_groups == design.n_obs
     binary = family.is_binary and design.rows["trials"].max() == 1
-    if single and (family.link == "identity" or binary):
+    if single and (family.underlying.link == "identity" or binary):
         yield (
             f"Every group of {factor.name!r} has one row, so its variance is not identified "
             "apart from the variation of single rows."
         )
-    elif family.link == "identity" and n_effects >= design.n_obs:
+    elif family.underlying.link == "identity" and n_effects >= design.n_obs:
         yield (
             f"{factor.name!r} has {n_effects:,} random effects for {design.n_obs:,} rows, so with "
             "all of them its variances may not be identified apart from the residual variance."

@@ -100,9 +100,10 @@ def variogram(result: Recorded, ax: "Axes | None" = None, *, term: str | None = 
 
     ax = prepare(ax)
     fitted = estimates.random[k].root.item() ** 2 * (1 - between.correlation(between.theta, gaps))
-    if spec.family.is_gaussian:
+    if spec.family.underlying.is_gaussian:
         effects = [each.mean * (j != k) for j, each in enumerate(estimates.random)]
-        left = spec.design.y - predictors(spec, record.structure, estimates.fixed, effects)[:, 0]
+        eta = predictors(spec, record.structure, estimates.fixed, effects)[:, 0]
+        left = spec.family.transform(spec.design.y) - eta
         ax.plot(binned(distance), binned((left[a] - left[b]) ** 2 / 2), "o", label="residuals")
         fitted += estimates.family_params["sigma"] ** 2
     ax.plot(binned(distance), binned(fitted), color="0.2", label=literal(factor.name))

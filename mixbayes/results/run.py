@@ -31,7 +31,7 @@ def run_fit(
 ) -> Record:
     """Fit `structure` without a penalty."""
     check_flag("reml", reml)
-    if reml and not spec.family.is_gaussian:
+    if reml and not spec.family.underlying.is_gaussian:
         raise InputError(
             f"reml=True is for Gaussian models only, not the {spec.family.name} family."
         )

@@ -188,7 +188,7 @@ def _family(record: Record) -> Section:
     lines = [f"{name}: {', '.join(map(_number, np.ravel(x)))}" for name, x in params.items()]
     for name, cuts in getattr(record.spec.family, "cuts_by_stratum", {}).items():
         lines.append(f"cuts{name and f' ({name})'}: {', '.join(map(_number, cuts)) or 'none'}")
-    heading = "Residual" if record.spec.family.is_gaussian else "Family parameters"
+    heading = "Residual" if record.spec.family.underlying.is_gaussian else "Family parameters"
     return Section(heading, lines=lines)
 
 

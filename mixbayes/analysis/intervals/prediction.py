@@ -78,8 +78,9 @@ def prediction_intervals(
         else:
             table = probability_limits(family, draws, times, tails)
         return table.set_axis(design.index)
-    if family.is_gaussian:
-        noise = family.variance(point, design.rows) if kind == "observation" else 0.0
+    is_normal = family.underlying.is_gaussian
+    if is_normal:
+        noise = family.underlying.variance(point, design.rows) if kind == "observation" else 0.0
         # Satterthwaite's rule, for one part that rests on the groups and one on the residuals.
         within = noise + conditional * (1 - conditional / np.where(prior > 0, prior, 1))
         variance, between = (
@@ -90,10 +91,11 @@ def prediction_intervals(
             record.spec.design.n_obs - len(coef)
         )
         df = np.where(spread > 0, variance**2 / np.where(spread > 0, spread, 1), np.inf)
-    if kind == "mean" or family.is_gaussian:
-        reach = t_critical(tail, df) * np.sqrt(variance)
-        ends = ([eta + side * reach, *point[1:]] for side in (-1, 1))
-        limits = [family.predict(end, design.rows, None) for end in ends]
+    ends = eta + np.outer([-1, 1], t_critical(tail, df) * np.sqrt(variance))
+    if kind == "mean":
+        limits = [family.predict([end, *point[1:]], design.rows, None) for end in ends]
+    elif is_normal:
+        limits = [family.untransform(end) for end in ends]
     else:
         limits = [quantile(family, point, np.sqrt(variance), design.rows, each) for each in tails]
     return pd.DataFrame(dict(zip(COLUMNS, (estimate, *limits))), design.index)

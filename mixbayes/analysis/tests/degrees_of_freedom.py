@@ -94,7 +94,11 @@ def reference(record: Record, method: Any) -> Reference:
     check_choice("df", method, METHODS)
     if method == "kenward_roger":
         _check_restricted(record)
-    if record.shrunken or not record.spec.family.is_gaussian or not len(record.fixed_columns):
+    if (
+        record.shrunken
+        or not record.spec.family.underlying.is_gaussian
+        or not len(record.fixed_columns)
+    ):
         method = "normal"
     known = _KNOWN.setdefault(record, {})
     if method not in known:
@@ -110,7 +114,7 @@ def reference(record: Record, method: Any) -> Reference:
 
 def _check_restricted(record: Record) -> None:
     record.spec.design.require_independent("df='kenward_roger'", "Use Satterthwaite's.")
-    if not record.spec.family.is_gaussian:
+    if not record.spec.family.underlying.is_gaussian:
         raise InputError(
             f"df='kenward_roger' is for Gaussian models only; the {record.spec.family.name} "
             "family is referred to the normal distribution."

@@ -106,7 +106,7 @@ def _comparable(records: list[Record]) -> tuple[list[Record], str]:
     first, *others = (r.spec.design.fixed.matrix[:, r.fixed_columns] for r in records)
     if all(r.reml for r in records) and all(np.array_equal(first, each) for each in others):
         return records, "REML"
-    integrated = [r for r in records if not r.spec.family.is_gaussian]
+    integrated = [r for r in records if not r.spec.family.underlying.is_gaussian]
     is_laplace = [
         r.method == "laplace" or (r.spec.design.factors and not r.spec.design.is_grouped)
         for r in integrated
@@ -114,7 +114,7 @@ def _comparable(records: list[Record]) -> tuple[list[Record], str]:
     method = "laplace" if any(is_laplace) else "auto"
 
     def is_ready(r: Record) -> bool:
-        exact = r.spec.family.is_gaussian or not r.spec.design.is_grouped
+        exact = r.spec.family.underlying.is_gaussian or not r.spec.design.is_grouped
         return not r.reml and (r.method == method or (exact and r.method != "mcem"))
 
     fits = [r if is_ready(r) else run_fit(r.spec, r.structure, method, False, {}) for r in records]

@@ -32,7 +32,9 @@ class Linearised:
         self._base += 0.0 if design.offset is None else design.offset
         self._eta, sd = self._point[0], np.zeros(design.n_obs)
         self._expand(sd)
-        if not record.spec.family.is_gaussian and any(z.size for z in self._random.loadings):
+        if not record.spec.family.underlying.is_gaussian and any(
+            z.size for z in self._random.loadings
+        ):
             self._settle()
 
     def _expand(self, sd: Array) -> None:
@@ -46,7 +48,7 @@ class Linearised:
                 row += weight * value
         total *= 1.0 if design.weights is None else design.weights
         # An outlier, or a likely extra zero, can have a density that curves the wrong way.
-        floor = 0 if family.is_gaussian else 1e-6 * np.median(np.abs(total[0])) + 1e-300
+        floor = 0 if family.underlying.is_gaussian else 1e-6 * np.median(np.abs(total[0])) + 1e-300
         self._root, self.slopes = np.sqrt(total[0].clip(floor)), total[1:]
 
     def _settle(self) -> None:

@@ -14,19 +14,15 @@ from mixbayes.models.terms.grouped import RandomTerm
 from mixbayes.models.terms.linked import LatentTerm
 from mixbayes.results.record import Record
 
-# A family, and the one that it becomes at the edge of its own parameters.
-_LIMITS = {"negative_binomial": "poisson", "student_t": "gaussian"}
-
 
 def is_on_boundary(small: Record, large: Record) -> bool:
     """Refuse a pair that is not nested. Tell whether `small` lies on the boundary of `large`."""
     _require(n_parameters(small) < n_parameters(large), "they have equally many parameters")
     inner, family = small.spec.family.plain, large.spec.family.plain
-    is_limit = _LIMITS.get(family.name) == inner.name
+    is_limit = family.limit == inner.name and family.link == inner.link
     # A Bernoulli model is a binomial one, and a user's function is known only by its name.
-    is_alike = (
-        inner.is_binary and family.is_binary if inner.is_built_in else inner.name == family.name
-    )
+    are_binomial = all(each.is_binary and not each.has_spread for each in (inner, family))
+    is_alike = are_binomial if inner.is_built_in else inner.name == family.name
     is_same = inner == family or (is_alike and inner.link == family.link)
     _require(is_limit or is_same, "their families, links or cuts differ")
 

@@ -76,7 +76,7 @@ def robust_reference(record: Record, clusters: Clusters) -> Robust:
     # From here the parameters are those of `nuisance_cov`, and then the shared effects.
     n_own, unit = len(estimates.nuisance_cov), np.eye(shared.shape[1])
     moves = linalg.block_diag(np.eye(p), shifts, unit)
-    if record.spec.family.is_gaussian:
+    if record.spec.family.underlying.is_gaussian:
         bread, influence = moves @ sandwich.bread @ moves.T, sandwich.influence @ moves.T
         known = linalg.block_diag(np.zeros((p, p)), estimates.nuisance_cov[p:, p:], 0 * unit)
     else:

@@ -30,7 +30,7 @@ def quick_tests(record: Record) -> tuple[pd.DataFrame | None, list[str]]:
         (factor.n_groups for factor, kept in factors if kept and not factor.is_smooth),
         default=np.inf,
     )
-    if not record.spec.family.is_gaussian:
+    if not record.spec.family.underlying.is_gaussian:
         if fewest < _FEW_GROUPS:
             said.append(
                 f"With only {fewest} groups, p-values from the normal tend to be too small."

@@ -42,10 +42,9 @@ class BayesianModel:
         spec, estimates = fit.spec, fit.estimates
         # The spread of each predictor: the response's, 1 on a link scale, or else the fitted one.
         spread = np.ones(len(spec.family.starts))
-        if spec.family.link == "identity":
-            spread *= (
-                spec.design.y - (0 if spec.design.offset is None else spec.design.offset)
-            ).std()
+        if spec.family.underlying.link == "identity":
+            y = spec.family.transform(spec.design.y)
+            spread *= (y - (0 if spec.design.offset is None else spec.design.offset)).std()
         elif not spec.family.is_built_in:
             effects = [each.mean for each in estimates.random]
             spread = predictors(spec, fit.structure, estimates.fixed, effects).std(axis=0).clip(1)
@@ -202,7 +201,7 @@ class _Rows:
             values, supports = family.constrain(at_means), family.supports()
         self._supports = supports
         for name, value in values.items():
-            if family.link == "identity" and name == family.parameters[0]:
+            if family.underlying.link == "identity" and name == family.parameters[0]:
                 priors.declare(
                     name, "HalfNormal", (WIDTH * max(spread, float(value)),), value, float(value)
                 )

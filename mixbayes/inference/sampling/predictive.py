@@ -48,17 +48,18 @@ def draw_responses(
 
 
 def _draw_in_numpy(spec: Specification, eta: Any, nuisance: Any) -> None:
-    """Draw the times and events of a family whose density is no NumPyro distribution."""
+    """Draw the rows of a family whose density is no NumPyro distribution."""
+    names = [name for name in ("y", "event") if name in spec.design.rows]
 
     def draw(eta: Any, nuisance: Any, seed: Any) -> Any:
         values = np.asarray(eta, float), np.asarray(nuisance, float)
         rows = draw_rows(spec, *values, np.random.default_rng(np.asarray(seed)))
-        return np.array([rows["y"], rows["event"]], np.float32)
+        return np.array([rows[name] for name in names], np.float32)
 
     # A callback may run on a thread that has only single precision.
-    result = jax.ShapeDtypeStruct((2, len(eta)), np.float32)
+    result = jax.ShapeDtypeStruct((len(names), len(eta)), np.float32)
     seed = jax.random.key_data(numpyro.prng_key())
     values = eta.astype(np.float32), nuisance.astype(np.float32)
-    y, event = jax.pure_callback(draw, result, *values, seed, vmap_method="sequential")
-    numpyro.deterministic("y", y)
-    numpyro.deterministic("event", event)
+    drawn = jax.pure_callback(draw, result, *values, seed, vmap_method="sequential")
+    for name, each in zip(names, drawn):
+        numpyro.deterministic(name, each.astype(int) if spec.family.is_discrete else each)

@@ -42,7 +42,8 @@ class StandardisedModel(BayesianModel):
         self._integrated = [
             term
             for term in self._terms[-1:]
-            if fit.spec.family.is_gaussian and all(p.is_within(term.group_index) for p in parts)
+            if fit.spec.family.underlying.is_gaussian
+            and all(p.is_within(term.group_index) for p in parts)
         ]
 
     def potential(self) -> Potential:

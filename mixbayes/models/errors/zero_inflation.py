@@ -7,6 +7,7 @@ import numpy as np
 from mixbayes._arrays import Array
 from mixbayes.models.errors.predictor import Predictor
 from mixbayes.models.families.base import Family
+from mixbayes.models.families.hurdle import Hurdle
 from mixbayes.models.families.zero_inflated import Inflated
 from mixbayes.models.priors import WIDTH, Priors
 
@@ -30,7 +31,7 @@ class ZeroInflation(Predictor):
 
     @classmethod
     def extend(cls, family: Family) -> Family:
-        return Inflated(family.link, family)
+        return (Hurdle if family.is_truncated else Inflated)(family.link, family)
 
     def _centre(self, priors: Priors) -> Array:
         """Return where the intercept's prior applies: by default, at the covariates' means."""

@@ -6,30 +6,40 @@ from mixbayes._errors import InputError, check_choice
 from mixbayes.models.families.base import Family
 from mixbayes.models.families.bernoulli import Bernoulli
 from mixbayes.models.families.beta import Beta
+from mixbayes.models.families.beta_binomial import BetaBinomial
 from mixbayes.models.families.binomial import Binomial
 from mixbayes.models.families.custom import Custom
 from mixbayes.models.families.gamma import Gamma
 from mixbayes.models.families.gaussian import Gaussian
+from mixbayes.models.families.lognormal import Lognormal
+from mixbayes.models.families.nbinom1 import NegativeBinomial1
 from mixbayes.models.families.negative_binomial import NegativeBinomial
 from mixbayes.models.families.ordinal import Ordinal
 from mixbayes.models.families.poisson import Poisson
 from mixbayes.models.families.response import Given
 from mixbayes.models.families.student_t import StudentT
 from mixbayes.models.families.survival import Survival
+from mixbayes.models.families.truncated_negative_binomial import TruncatedNegativeBinomial
+from mixbayes.models.families.truncated_poisson import TruncatedPoisson
 
 FAMILIES: dict[str, type[Family]] = {
     kind.name: kind
     for kind in (
         Bernoulli,
         Beta,
+        BetaBinomial,
         Binomial,
         Gamma,
         Gaussian,
+        Lognormal,
+        NegativeBinomial1,
         NegativeBinomial,
         Ordinal,
         Poisson,
         StudentT,
         Survival,
+        TruncatedNegativeBinomial,
+        TruncatedPoisson,
     )
 }
 

@@ -44,11 +44,15 @@ class Family:
     """False for a user's NumPyro function, which has a density and nothing else."""
     is_discrete: ClassVar[bool] = False
     is_gaussian: ClassVar[bool] = False
-    """Whether the marginal likelihood has a closed form."""
+    """Whether the marginal likelihood has a closed form. The engines ask that of `underlying`."""
     is_binary: ClassVar[bool] = False
     """Whether the response counts successes out of trials."""
     is_count: ClassVar[bool] = False
     """Whether the response is a count with no upper bound."""
+    is_truncated: ClassVar[bool] = False
+    """Whether its counts start at 1. Any zeros are then those of a hurdle."""
+    limit: ClassVar[str | None] = None
+    """The family that it becomes at the edge of its own parameters."""
     is_log_concave: ClassVar[bool] = True
     """False if a group's effects often have several modes. It then needs an `information`."""
     has_intercept: ClassVar[bool] = True
@@ -75,6 +79,19 @@ class Family:
     def plain(self) -> "Family":
         """The family as it was named, before a part of the error structure extended it."""
         return self
+
+    @property
+    def underlying(self) -> "Family":
+        """The family of the transformed response. `constant` is then the log of the Jacobian."""
+        return self
+
+    def transform(self, y: Array) -> Array:
+        """Return the response on the scale that the `underlying` family describes."""
+        return y
+
+    def untransform(self, values: Array) -> Array:
+        """Undo `transform`."""
+        return values
 
     def without(self, columns: Sequence[str]) -> "Family":
         """Return the family of a model that lacks some random columns whose density it holds."""
@@ -108,10 +125,14 @@ class Family:
         """Return the NumPyro constraint on each parameter."""
         from numpyro.distributions import constraints
 
+        def between(lower: float, upper: float) -> Any:
+            is_open = upper == np.inf
+            return (
+                constraints.greater_than(lower) if is_open else constraints.interval(lower, upper)
+            )
+
         return {
-            name: constraints.interval(*self.bounds[name])
-            if name in self.bounds
-            else constraints.positive
+            name: between(*self.bounds[name]) if name in self.bounds else constraints.positive
             for name in self.parameters
         }
 
@@ -126,6 +147,14 @@ class Family:
     def observe(self, point: Point, rows: Rows) -> None:
         """Run the NumPyro definition, to which the tests hold all that follows."""
         raise NotImplementedError
+
+    def distribution(self, point: Point, rows: Rows) -> Any:
+        """Return the NumPyro distribution that `observe` samples."""
+        from numpyro import handlers
+
+        with handlers.block(), handlers.trace() as sites:
+            self.observe(point, rows)
+        return sites["y"]["fn"]
 
     def constant(self, rows: Rows) -> Array | float:
         """Return the part of each row's log-density that `derivatives` leaves out."""

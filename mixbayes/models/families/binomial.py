@@ -32,7 +32,7 @@ class Binomial(Family):
             given.require(self.name, (y >= 0) & is_whole(y), y, "whole numbers of successes from 0")
             need = "whole failures, and no successes above trials"
             given.require(self.name, (failures >= 0) & is_whole(failures), failures, need)
-        elif type(self) is Binomial and weights is not None and not np.isin(y, (0, 1)).all():
+        elif self.name != "bernoulli" and weights is not None and not np.isin(y, (0, 1)).all():
             y, trials, weights = _successes(given, y, weights, notes), weights, None
         else:
             need = "0 or 1 (for successes out of trials, write cbind(successes, failures))"
@@ -62,11 +62,11 @@ class Binomial(Family):
         return -np.log1p(trials) - special.betaln(y + 1, trials - y + 1)
 
     def derivatives(self, point: Point, rows: Rows, order: int) -> list[Any]:
-        value, slope, *second = _LINKS[str(self.link)](point[0], rows["y"], rows["trials"], order)
+        value, slope, *second = LINKS[str(self.link)](point[0], rows["y"], rows["trials"], order)
         return [value, [slope], [second]][: order + 1]
 
     def third_derivatives(self, point: Point, rows: Rows) -> list[Array]:
-        return _LINKS[str(self.link)](point[0], rows["y"], rows["trials"], 3)[3:]
+        return LINKS[str(self.link)](point[0], rows["y"], rows["trials"], 3)[3:]
 
     def observed(self, rows: Rows) -> Array:
         return rows["y"] / rows["trials"]
@@ -147,4 +147,4 @@ def _cloglog(eta: Array, successes: Array, trials: Array, order: int) -> list[Ar
     return [successes * term - (trials - successes) * rate for term in terms[: order + 1]]
 
 
-_LINKS = {"logit": _logit, "probit": _probit, "cloglog": _cloglog}
+LINKS = {"logit": _logit, "probit": _probit, "cloglog": _cloglog}

@@ -21,7 +21,7 @@ def _cloglog(eta: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jnp.log(-jnp.expm1(-rate)), -rate
 
 
-_LOG_PROBABILITIES: dict[str, Callable[[jax.Array], tuple[jax.Array, jax.Array]]] = {
+LOG_PROBABILITIES: dict[str, Callable[[jax.Array], tuple[jax.Array, jax.Array]]] = {
     "logit": _logit,
     "probit": lambda eta: (special.log_ndtr(eta), special.log_ndtr(-eta)),
     "cloglog": _cloglog,
@@ -37,7 +37,7 @@ class LinkedBinomial(dist.BinomialProbs):
     pytree_data_fields = ("log_success", "log_failure")
 
     def __init__(self, eta: jax.Array, trials: jax.Array, link: str) -> None:
-        self.log_success, self.log_failure = _LOG_PROBABILITIES[link](eta)
+        self.log_success, self.log_failure = LOG_PROBABILITIES[link](eta)
         super().__init__(jnp.exp(self.log_success), trials, validate_args=False)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
@@ -50,3 +50,15 @@ class LinkedBinomial(dist.BinomialProbs):
         ways = special.gammaln(self.total_count + 1.0) - special.gammaln(value + 1.0)
         ways -= special.gammaln(failures + 1.0)
         return ways + value * self.log_success + failures * self.log_failure
+
+
+class BetaBinomial(dist.BetaBinomial):
+    """NumPyro's distribution, without JAX's ``betaln``, which is good to only six digits."""
+
+    def log_prob(self, value: Any) -> jax.Array:
+        def log_ways(shape: Any, count: Any) -> jax.Array:
+            gammaln = special.gammaln
+            return gammaln(shape + count) - gammaln(shape) - gammaln(count + 1.0)
+
+        a, b, n = self.concentration1, self.concentration0, self.total_count
+        return log_ways(a, value) + log_ways(b, n - value) - log_ways(a + b, n)

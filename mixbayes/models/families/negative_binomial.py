@@ -27,6 +27,7 @@ class NegativeBinomial(Family):
     name, links, parameters = "negative_binomial", ("log",), ("shape",)
     bounds = MappingProxyType({"shape": (0.0, _MAX_SHAPE)})
     has_spread = is_discrete = is_count = True
+    limit = "poisson"
 
     def read(self, given: Given) -> Response:
         return given.counts(self.name)

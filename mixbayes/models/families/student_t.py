@@ -25,6 +25,7 @@ class StudentT(Family):
     name, links, parameters = "student_t", ("identity",), ("scale", "df")
     bounds = MappingProxyType({"df": (1.0, _MAX_DF)})
     has_spread, is_log_concave = True, False
+    limit = "gaussian"
 
     def read(self, given: Given) -> Response:
         return Response({"y": given.varying(given.numbers())}, given.weights)

@@ -55,6 +55,9 @@ class Inflated(Family):
     def supports(self) -> dict[str, Any]:
         return self.base.supports()
 
+    def extremes(self, rows: Rows) -> tuple[Array, Array] | None:
+        return self.base.extremes(rows)
+
     def share(self, point: Point) -> Array:
         """Return each row's probability of an extra zero."""
         return special.expit(point[-1])
@@ -62,11 +65,9 @@ class Inflated(Family):
     def observe(self, point: Point, rows: Rows) -> None:
         import numpyro
         import numpyro.distributions as dist
-        from numpyro import handlers
 
-        with handlers.block(), handlers.trace() as sites:
-            self.base.observe(point[:-1], rows)
-        mixture = dist.ZeroInflatedDistribution(sites["y"]["fn"], gate_logits=point[-1])
+        counts = self.base.distribution(point[:-1], rows)
+        mixture = dist.ZeroInflatedDistribution(counts, gate_logits=point[-1])
         numpyro.sample("y", mixture, obs=rows["y"])
 
     def constant(self, rows: Rows) -> Array | float:

@@ -8,6 +8,7 @@ from helpers import assert_same, caught, grouped
 from scipy import special, stats
 
 import mixbayes as mb
+from mixbayes.models.errors import ZeroInflation
 from mixbayes.models.families import FAMILIES
 from mixbayes.models.families.zero_inflated import Inflated
 from mixbayes.models.numpyro.row_model import row_model
@@ -16,7 +17,7 @@ LEARNT = {"ordinal": {"levels": tuple("abcd")}, "survival": {"cuts": (0.3, 1.0)}
 PLAIN = [
     kind(link, **LEARNT.get(name, {})) for name, kind in FAMILIES.items() for link in kind.links
 ]
-ALL = [*PLAIN, *(Inflated("log", family) for family in PLAIN if family.is_count)]
+ALL = [*PLAIN, *(ZeroInflation.extend(family) for family in PLAIN if family.is_count)]
 each_family = pytest.mark.parametrize("family", ALL, ids=repr)
 
 
@@ -25,6 +26,8 @@ def draw(family, n_rows, spread):
     point = 0.3 + spread * random.normal(size=(family.n_predictors, n_rows))
     if isinstance(family, Inflated):
         point[-1] -= 1
+    if family.name == "lognormal":
+        point[1] -= 1  # At a sigma above 1, the variance of the draws is itself too variable.
     rows = {}
     if family.is_binary:
         rows["trials"] = np.full(n_rows, 1.0 if family.name == "bernoulli" else 5.0)

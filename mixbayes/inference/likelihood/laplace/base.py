@@ -125,9 +125,7 @@ class IntegratedLikelihood(Likelihood):
         active = np.flatnonzero(params.coef)
         X = self.fixed_design(active, np.arange(problem.n_obs))
         eta = self.predictors(X, params.coef[active])
-        density = self.density(
-            problem.spec.family_of(problem.design.parts(problem.error_terms(active)))
-        )
+        density = self.density(problem.family_of(problem.design.parts(problem.error_terms(active))))
         with np.errstate(all="ignore"):
             curvature = np.abs(np.einsum("nkk->nk", density.curvature(eta)[2])).mean(axis=0)
         # Nearly separated binary data have almost no curvature; that is no reason to start huge.
@@ -147,7 +145,7 @@ class IntegratedLikelihood(Likelihood):
             coef[coef < problem.n_fixed],
             problem.design.predictors(problem.error_terms(coef)),
         )
-        family = problem.spec.family_of(parts)
+        family = problem.family_of(parts)
         n_predictors = family.n_predictors + len(problem.family_start) - family.n_free
         design = np.zeros((len(rows), n_predictors, len(coef)))
         slots = problem.design.fixed.slots[columns]
