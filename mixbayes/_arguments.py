@@ -85,7 +85,13 @@ def _add_method(command: argparse.ArgumentParser, name: str) -> None:
         add("--variant", help="for moment and profile, such as one_step or joint")
         add_terms("--test", "a fixed term whose p-value must hold")
         add("--repair", action="store_true", help="try the cures for broken assumptions")
-    if name == "average":
+    if name != "average":
+        add(
+            "--se",
+            choices=("model", "robust"),
+            help="the standard errors (default: robust with --test, if the groups allow)",
+        )
+    else:
         add("--level", type=float, default=0.95, help="of the intervals (default 0.95)")
         add(
             "--prior",

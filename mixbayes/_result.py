@@ -16,7 +16,7 @@ from mixbayes.analysis.intervals.confidence import intervals
 from mixbayes.analysis.intervals.prediction import prediction_intervals
 from mixbayes.analysis.means import marginal_means
 from mixbayes.analysis.residuals import residuals
-from mixbayes.analysis.tests import summary_tests, wald
+from mixbayes.analysis.tests import joint, summary_tests, wald
 from mixbayes.analysis.tests.cell_means import trusted
 from mixbayes.analysis.tests.likelihood_ratio import likelihood_ratios
 from mixbayes.analysis.tests.post_selection import Noted
@@ -63,7 +63,7 @@ class Result(Recorded):
 
     @property
     def fixed_se(self) -> pd.Series:
-        """Their standard errors, which ignore any selection; exactly 0 where dropped."""
+        """Their model-based standard errors, which ignore any selection; 0 where dropped."""
         record = self._record
         se = np.zeros(len(record.estimates.fixed))
         se[record.fixed_columns] = np.sqrt(record.estimates.fixed_cov.diagonal())
@@ -211,15 +211,20 @@ class Result(Recorded):
         """For ``select(method="auto")``, the rise in the criterion if each term were switched."""
         return self._record.table("evidence")
 
-    def summary(self) -> str:
+    def summary(self, *, se: str | None = None) -> str:
         """Describe the result in text.
+
+        Parameters
+        ----------
+        se : {"model", "robust"}, optional
+            As for `table`.
 
         Returns
         -------
         str
             What was kept and dropped, the estimates, the evidence and any warnings.
         """
-        return summary.as_text(summary_tests.summary(self._record))
+        return summary.as_text(summary_tests.summary(self._record, se))
 
     def check(self) -> pd.DataFrame:
         """Test the model's assumptions.
@@ -286,6 +291,34 @@ class Result(Recorded):
             and its ``df`` is the effective degrees of freedom.
         """
         return _issued(wald.term_tests(trusted(self._record, trust_formula), df, se))
+
+    def joint_test(
+        self,
+        name: str,
+        *,
+        df: str = "satterthwaite",
+        trust_formula: bool = False,
+        se: str | None = None,
+    ) -> pd.Series:
+        """Test whether a variable has any effect, in all the kept terms that contain it.
+
+        In ``y ~ arm * time``, ``joint_test("arm")`` tests ``arm`` and ``arm:time`` together. No
+        coding of the factors, and no origin or unit of the covariates, changes the answer.
+
+        Parameters
+        ----------
+        name : str
+            A column, whose transforms and smooths count too; or a term, like ``"arm:time"``.
+        df, trust_formula, se
+            As for `anova`.
+
+        Returns
+        -------
+        pandas.Series
+            ``df``, ``den_df``, ``statistic`` and ``p_value``, as in `anova`. Its ``attrs["terms"]``
+            lists the terms.
+        """
+        return _issued(joint.joint_test(trusted(self._record, trust_formula), name, df, se)).iloc[0]
 
     def confint(
         self,
@@ -378,6 +411,37 @@ class Result(Recorded):
             )
         )
 
+    def slopes(
+        self,
+        x: str,
+        by: Names | None = None,
+        at: Mapping[str, Any] | None = None,
+        *,
+        df: str = "satterthwaite",
+        level: float = 0.95,
+        trust_formula: bool = False,
+        se: str | None = None,
+    ) -> pd.DataFrame:
+        """Estimate the slope of the linear predictor in a covariate, on the grid of `means`.
+
+        Parameters
+        ----------
+        x : str
+            A numeric column. The slope is per unit of it, through any transform or smooth, and is
+            taken at its mean unless `at` gives other values.
+        by : str or list of str, optional
+            Give a slope for each level of these. To follow a curve, name `x` here and in `at`.
+        at, df, level, trust_formula, se
+            As for `means`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `table`, indexed by the levels of `by`.
+        """
+        record = trusted(self._record, trust_formula)
+        return _issued(marginal_means.slopes(record, x, by, at, df, level, se))
+
     def contrasts(
         self,
         term: Names,
@@ -386,6 +450,7 @@ class Result(Recorded):
         by: Names | None = None,
         at: Mapping[str, Any] | None = None,
         control: Any = None,
+        slope: str | None = None,
         scale: str = "link",
         df: str = "satterthwaite",
         level: float = 0.95,
@@ -403,6 +468,8 @@ class Result(Recorded):
             intervals of ``"holm"`` and ``"fdr"`` are Bonferroni's.
         control : optional
             Compare each level with this one only. For ``"dunnett"`` the default is the first.
+        slope : str, optional
+            Compare the `slopes` of this covariate, in place of the means.
         scale : {"link", "response", "ratio"}
             Differences on the link scale; differences of the responses, by the delta method; or,
             for a log or logit link or a response like ``log(y)``, ratios of rates, hazards, odds or
@@ -415,7 +482,9 @@ class Result(Recorded):
         """
         record = trusted(self._record, trust_formula)
         return _issued(
-            marginal_means.contrasts(record, term, adjust, by, at, control, scale, df, level, se)
+            marginal_means.contrasts(
+                record, term, adjust, by, at, control, scale, df, level, se, slope
+            )
         )
 
     def residuals(self, kind: str = "response", *, seed: int = 0) -> pd.Series:
@@ -635,17 +704,19 @@ class Result(Recorded):
             return reduced_model(self._record, priors)
         return BayesianModel(self._record, priors)
 
-    def report(self, path: PathLike) -> None:
+    def report(self, path: PathLike, *, se: str | None = None) -> None:
         """Write one self-contained HTML page with the summary, tables, methods and plots.
 
         Parameters
         ----------
         path : path
             The file to write.
+        se : {"model", "robust"}, optional
+            As for `table`.
         """
         from mixbayes.export.report import render
 
-        write_atomically(path, lambda file: file.write(render(self).encode()))
+        write_atomically(path, lambda file: file.write(render(self, se).encode()))
 
     def save(self, path: PathLike) -> None:
         """Write the result, with the data that it used, to one file that `load` reads.

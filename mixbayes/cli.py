@@ -45,10 +45,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", mb.MixbayesWarning)
-            result = _analyse(arguments)
-        for warning in caught:
-            print(f"mixbayes: warning: {warning.message}", file=sys.stderr)
-        text = json.dumps(_as_json(result), allow_nan=False) if arguments.json else result.summary()
+            text = _output(_analyse(arguments), arguments)
+        for message in dict.fromkeys(str(warning.message) for warning in caught):
+            print(f"mixbayes: warning: {message}", file=sys.stderr)
         encoding = sys.stdout.encoding or "utf-8"
         print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
     except mb.InputError as error:
@@ -63,7 +62,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _analyse(arguments: argparse.Namespace) -> Any:
-    from mixbayes.export.csv_files import write_table
     from mixbayes.models.from_formula import OPTIONS
     from mixbayes.models.model import unwrap, wrap
 
@@ -85,15 +83,31 @@ def _analyse(arguments: argparse.Namespace) -> Any:
         options["group_cov"] = {name: _read_matrix(path) for name, path in arguments.group_cov}
     spec = unwrap(mb.Model(arguments.formula, data, **options))
     model = wrap(replace(spec, notes=(*notes, *spec.notes)))
-    result = _run(arguments, model, list(data.columns))
+    return _run(arguments, model, list(data.columns))
+
+
+def _output(result: Any, arguments: argparse.Namespace) -> str:
+    """Write the files that were asked for, and return what to print."""
+    from mixbayes.export.csv_files import write_table
+
+    is_average = arguments.command == "average"
+    errors = {} if is_average else {"se": arguments.se}
     if arguments.save is not None:
         result.save(arguments.save)
     if arguments.report is not None:
-        result.report(arguments.report)
+        result.report(arguments.report, **errors)
     if arguments.table is not None:
-        is_average = arguments.command == "average"
-        write_table(result.intervals if is_average else result.table(), arguments.table)
-    return result
+        write_table(result.intervals if is_average else result.table(**errors), arguments.table)
+    if not arguments.json:
+        return str(result.summary(**errors))
+    members = {
+        name: getattr(result, name) for name in (_AVERAGE_MEMBERS if is_average else _MEMBERS)
+    }
+    if errors.get("se") or getattr(arguments, "test", None):
+        # The member fixed_se is always the model's own.
+        table = result.table(**errors)
+        members |= {"table": table, "se": table.attrs["se"]}
+    return json.dumps(_as_json(members), allow_nan=False)
 
 
 def _read_matrix(path: str) -> Any:
@@ -141,7 +155,7 @@ def _check_outputs(source: str, outputs: list[str]) -> None:
         taken.append(path)
 
 
-def _as_json(result: Any) -> dict[str, Any]:
+def _as_json(members: dict[str, Any]) -> dict[str, Any]:
     import numpy as np
     import pandas as pd
 
@@ -159,5 +173,4 @@ def _as_json(result: Any) -> dict[str, Any]:
             return [plain(item) for item in value]
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
-    members = _AVERAGE_MEMBERS if isinstance(result, mb.Average) else _MEMBERS
-    return {name: plain(getattr(result, name)) for name in members}
+    return {name: plain(value) for name, value in members.items()}

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mixbayes._version import __version__
+from mixbayes.analysis.tests.standard_errors import Uncertainty
 from mixbayes.models.terms.linked import LatentTerm, LinkedTerm
 from mixbayes.results.record import Record
 from mixbayes.results.summary import Section, selected_formula
@@ -14,6 +15,8 @@ from mixbayes.results.summary import Section, selected_formula
 _WORKS = {
     "Ahn, Zhang and Lu 2012": "Moment-based method for random effects selection in linear mixed "
     "models. Statistica Sinica 22.",
+    "Bell and McCaffrey 2002": "Bias reduction in standard errors for linear regression with "
+    "multi-stage samples. Survey Methodology 28.",
     "Belloni, Chernozhukov and Hansen 2014": "Inference on treatment effects after selection among "
     "high-dimensional controls. Review of Economic Studies 81.",
     "Bondell, Krishna and Ghosh 2010": "Joint variable selection for fixed and random effects in "
@@ -25,6 +28,9 @@ _WORKS = {
     "Journal of the Royal Society Interface 14.",
     "Pan 2016": "Adaptive lasso for mixed model selection via profile log-likelihood. "
     "Dissertation, Bowling Green State University.",
+    "Pustejovsky and Tipton 2018": "Small-sample methods for cluster-robust variance estimation "
+    "and hypothesis testing in fixed effects models. Journal of Business and Economic Statistics "
+    "36.",
     "Satterthwaite 1946": "An approximate distribution of estimates of variance components. "
     "Biometrics Bulletin 2.",
 }
@@ -42,10 +48,10 @@ _DEFAULT_CRITERION = (
 
 
 def methods(
-    record: Record, tests: str | None, has_r2: bool, flags: Mapping[Any, bool]
+    record: Record, errors: Uncertainty | None, has_r2: bool, flags: Mapping[Any, bool]
 ) -> list[Section]:
-    """Describe a result, given its report's reference for `tests` and the `flags` of its checks."""
-    sentences = [_model(record), *_procedure(record), *_inference(record, tests)]
+    """Describe a result, given the `errors` of its report's tests and the `flags` of its checks."""
+    sentences = [_model(record), *_procedure(record), *_inference(record, errors)]
     if flags:
         flagged = _and([name.replace("_", " ") for name, flag in flags.items() if flag])
         sentences.append(f"Checks of the model's assumptions flagged {flagged or 'nothing'}.")
@@ -99,7 +105,7 @@ def _procedure(record: Record) -> Iterator[str]:
         yield f"Terms were selected{candidates} by {_selector(record)}."
     if len(record.tables.get("repairs", {}).get("cure", ())):
         cures = _and(list(record.tables["repairs"]["cure"]))
-        yield f"The same data and criterion also led to a change of model ({cures})."
+        yield f"Checks on the same data also led to a change of model ({cures})."
     if record.tested:
         yield (
             f"So that the tests of {_and(list(record.tested))} stay valid, the selection kept the "
@@ -129,14 +135,30 @@ def _selector(record: Record) -> str:
     return f"a search over unpenalised fits for the lowest {lowest}"
 
 
-def _inference(record: Record, tests: str | None) -> Iterator[str]:
-    if tests == "satterthwaite":
+def _inference(record: Record, errors: Uncertainty | None) -> Iterator[str]:
+    if errors and errors.clusters:
         yield (
-            "Coefficients were tested by t tests and terms by type III F tests, with approximate "
-            "degrees of freedom (Satterthwaite 1946)."
+            f"Standard errors were cluster-robust (CR2; Bell and McCaffrey 2002), with the "
+            f"{errors.clusters.count:,} groups of {errors.clusters.name} as clusters."
         )
-    elif tests:
-        yield "Coefficients were tested by Wald z tests, and terms by type III Wald tests."
+        if errors.clusters.crossed:
+            yield "Dependence between clusters, through crossed factors, was taken from the model."
+        if record.tested or not record.selected:
+            yield (
+                "Coefficients were tested by t tests with approximate degrees of freedom "
+                "(Satterthwaite 1946), and terms by approximate Hotelling tests of type III "
+                "hypotheses (Pustejovsky and Tipton 2018)."
+            )
+    elif errors and record.spec.family.is_gaussian:
+        yield (
+            "Standard errors were model-based. Coefficients were tested by t tests and terms by "
+            "type III F tests, with approximate degrees of freedom (Satterthwaite 1946)."
+        )
+    elif errors:
+        yield (
+            "Standard errors were model-based. Coefficients were tested by Wald z tests, and terms "
+            "by type III Wald tests."
+        )
     if record.selected:
         others = "other" if record.tested else "the"
         yield (

@@ -21,6 +21,8 @@ from mixbayes.analysis.criteria import criteria
 from mixbayes.analysis.means.marginal_means import means
 from mixbayes.analysis.means.reference_grid import first_factor
 from mixbayes.analysis.r_squared import intraclass, r_squared
+from mixbayes.analysis.tests.planned import f_tests
+from mixbayes.analysis.tests.standard_errors import Uncertainty
 from mixbayes.analysis.tests.summary_tests import summary
 from mixbayes.analysis.tests.wald import coefficients, term_tests
 from mixbayes.export.methods_paragraph import methods
@@ -29,7 +31,7 @@ from mixbayes.plots._axes import MAX_ROWS, figure_size
 from mixbayes.plots._check import PAGE_SIZE
 from mixbayes.plots._smooths import page_size
 from mixbayes.results.curves import kept_smooths
-from mixbayes.results.record import Record, Recorded, record_of
+from mixbayes.results.record import Recorded, record_of
 from mixbayes.results.summary import Section, as_html, tabulated
 
 _MAX_CATERPILLARS = 8
@@ -44,16 +46,19 @@ figure { margin: 0 } img { width: 100%; max-width: 47rem } footer { color: #666;
 """
 
 
-def render(result: Recorded) -> str:
+def render(result: Recorded, se: str | None = None) -> str:
     """Return the page."""
     record = record_of(result)
-    figures = [_figure(*each) for each in _plots(result)]
+    errors = Uncertainty.of(record, "satterthwaite", se)
+    figures = [_figure(*each) for each in _plots(result, errors.name)]
     if n_curves := len(kept_smooths(record)):
-        page = plots.smooths(result, Figure(page_size(n_curves), layout="constrained"))
+        page = plots.smooths(
+            result, Figure(page_size(n_curves), layout="constrained"), se=errors.name
+        )
         figures.insert(1, _picture("Curves, with 95% bands and partial residuals", page))
     page = plots.check(result, Figure(PAGE_SIZE, layout="constrained"))
     figures.append(_picture("Checks of the assumptions", page))
-    return _page(record.spec.response, [*summary(record), *_tables(record)], figures)
+    return _page(record.spec.response, [*summary(record, se), *_tables(errors)], figures)
 
 
 def render_average(average: Averaged) -> str:
@@ -86,22 +91,17 @@ def _page(response: str, parts: list[Section], figures: list[str]) -> str:
 """
 
 
-def _tables(record: Record) -> list[Section]:
+def _tables(errors: Uncertainty) -> list[Section]:
     """Lay out what the report adds to the summary, as far as each part applies to this result."""
-    parts, tests = [], None
+    record, parts = errors.record, []
+    used = None if errors.clusters is None else errors
     if not record.selected or record.tested:
         with contextlib.suppress(InputError):
-            table = coefficients(record, "satterthwaite", 0.95)[0].dropna(subset="p_value")
-            is_t = record.spec.family.underlying.is_gaussian
-            tests = "satterthwaite" if is_t else "normal"
+            table = coefficients(record, errors.df, 0.95, errors.name)[0].dropna(subset="p_value")
             headers = {"estimate": "estimate", "lower": "lower", "upper": "upper", "p_value": "p"}
             parts.append(tabulated("Coefficients with 95% intervals", table, headers))
-            table = term_tests(record, "satterthwaite")[0].dropna(subset="p_value")
-            headers = {"df": "df", "den_df": "den. df", "statistic": "F", "p_value": "p"}
-            if not is_t:
-                table["statistic"] *= table["df"]
-                headers = {"df": "df", "statistic": "\u03c7\u00b2", "p_value": "p"}
-            parts.append(tabulated("Type III tests", table, headers))
+            used, table = errors, term_tests(record, errors.df, errors.name)[0]
+            parts.append(f_tests("Type III tests", table.dropna(subset="p_value"), []))
     lines = ["AIC {aic:.1f}; BIC {bic:.1f}".format(**criteria(record))]
     with contextlib.suppress(InputError):
         marginal, conditional = r_squared(record)
@@ -114,19 +114,23 @@ def _tables(record: Record) -> list[Section]:
     cures = [f"Flagged: {name}. Cure: {cure}" for name, cure in checks["cure"].items() if cure]
     headers = {"term": "term", "statistic": "z", "p_value": "p"}
     parts.append(tabulated("Checks", checks, headers, cures))
-    parts += methods(record, tests, len(lines) > 1, checks["flagged"].to_dict())
+    parts += methods(record, used, len(lines) > 1, checks["flagged"].to_dict())
     return [part for part in parts if part.rows or part.lines]
 
 
-def _plots(result: Recorded) -> Iterator[tuple[str, Callable[..., Any], int]]:
+def _plots(result: Recorded, se: str) -> Iterator[tuple[str, Callable[..., Any], int]]:
     """Yield the caption, the plot and the number of labelled rows of each figure that applies."""
     record = record_of(result)
-    yield "Coefficients", partial(plots.coefficients, result), len(record.spec.design.fixed.names)
+    yield (
+        "Coefficients",
+        partial(plots.coefficients, result, se=se),
+        len(record.spec.design.fixed.names),
+    )
     if (term := first_factor(record)) and (term in record.tested or not record.selected):
         with contextlib.suppress(InputError):
             # Whatever keeps the table from being made would also stop its plot.
-            means(record, term, scale="response", df="normal")
-            plot = partial(plots.means, result, term, scale="response")
+            means(record, term, scale="response", df="normal", se=se)
+            plot = partial(plots.means, result, term, scale="response", se=se)
             yield f"Marginal means of {term}", plot, 0
     if (evidence := record.table("evidence")) is not None:
         yield "Evidence for each term", partial(plots.evidence, result), len(evidence)

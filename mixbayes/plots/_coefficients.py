@@ -9,6 +9,7 @@ from scipy import special
 
 from mixbayes._errors import InputError, check_level
 from mixbayes.analysis.tests import wald
+from mixbayes.analysis.tests.standard_errors import Uncertainty
 from mixbayes.analysis.tests.summary_tests import is_quick
 from mixbayes.plots._axes import (
     DROPPED,
@@ -20,14 +21,18 @@ from mixbayes.plots._axes import (
     prepare,
     say,
 )
-from mixbayes.results.record import Record, Recorded, record_of
+from mixbayes.results.record import Recorded, record_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 def coefficients(
-    result: Recorded | Mapping[str, Recorded], ax: "Axes | None" = None, *, level: float = 0.95
+    result: Recorded | Mapping[str, Recorded],
+    ax: "Axes | None" = None,
+    *,
+    level: float = 0.95,
+    se: str | None = None,
 ) -> "Axes":
     """Plot the fixed coefficients with their intervals. A cross marks a dropped one.
 
@@ -40,6 +45,8 @@ def coefficients(
     level : float
         The coverage of the intervals. They are those of `Result.table`, or normal ones where
         the model is very large or its estimates are shrunken.
+    se : {"model", "robust"}, optional
+        As for `Result.table`.
 
     Returns
     -------
@@ -50,7 +57,8 @@ def coefficients(
     if not 1 <= len(named) <= len(PALETTE):
         raise InputError(f"Give between 1 and {len(PALETTE)} results; got {len(named)}.")
     records = {name: record_of(each) for name, each in named.items()}
-    tables = {name: _intervals(record, level) for name, record in records.items()}
+    errors = {name: Uncertainty.of(each, "satterthwaite", se) for name, each in records.items()}
+    tables = {name: _intervals(each, level) for name, each in errors.items()}
     together = pd.concat(tables.values())
     strength = (together["estimate"].abs() / together["reach"]).groupby(level=0, sort=False).max()
     rows = strength.index[strength.fillna(-1).rank(method="first", ascending=False) <= MAX_ROWS]
@@ -72,21 +80,23 @@ def coefficients(
     caveat += " and shrinkage" * any(record.shrunken for record in records.values())
     caveat += " (but for tested terms)" * any(record.tested for record in records.values())
     hidden = f" ({len(rows)} of {len(strength):,} columns)" * (len(rows) < len(strength))
-    ax.set_xlabel(f"Estimate, with a {100 * level:g}% interval{caveat}{hidden}")
+    kind = " robust" * all(each.clusters is not None for each in errors.values())
+    ax.set_xlabel(f"Estimate, with a {100 * level:g}%{kind} interval{caveat}{hidden}")
     legend_above(ax)
     return ax
 
 
-def _intervals(record: Record, level: float) -> pd.DataFrame:
+def _intervals(errors: Uncertainty, level: float) -> pd.DataFrame:
     """Tabulate each column's estimate and the half-width of its interval, NaN if it is dropped."""
-    estimates = record.estimates
+    record, estimates = errors.record, errors.record.estimates
     reach = np.full(len(estimates.fixed), np.nan)
-    if is_quick(record) and not record.shrunken:
-        table = wald.coefficients(record, "satterthwaite", level)[0]
-        reach[record.fixed_columns] = table["upper"] - table["estimate"]
+    if errors.clusters is not None or (is_quick(record) and not record.shrunken):
+        table = wald.coefficients(record, errors.df, level, errors.name)[0]
+        # A coefficient with no robust error is drawn bare, and not as if it were dropped.
+        reach[record.fixed_columns] = (table["upper"] - table["estimate"]).fillna(0)
     else:
-        errors = np.sqrt(estimates.fixed_cov.diagonal())
-        reach[record.fixed_columns] = special.ndtri((1 + level) / 2) * errors
+        se = np.sqrt(estimates.fixed_cov.diagonal())
+        reach[record.fixed_columns] = special.ndtri((1 + level) / 2) * se
     columns = {"estimate": estimates.fixed, "reach": reach}
     return pd.DataFrame(columns, record.spec.design.fixed.names)
 

@@ -148,6 +148,7 @@ def contrasts(
         ax.xaxis.set_minor_formatter(
             ticker.FuncFormatter(lambda x, _: f"{x:g}" if _is_labelled(ax, x) else "")
         )
+    what += f" per unit of {literal(options['slope'])}" if options.get("slope") else ""
     adjust = options.get("adjust", "tukey")
     how = (
         ""

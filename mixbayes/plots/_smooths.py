@@ -7,6 +7,7 @@ import pandas as pd
 
 from mixbayes._arrays import Array
 from mixbayes.analysis.tests.degrees_of_freedom import quadratic
+from mixbayes.analysis.tests.standard_errors import Uncertainty
 from mixbayes.models.formula.parser import label
 from mixbayes.plots._axes import PALETTE, legend_above, literal, prepare, say
 from mixbayes.results.curves import FittedCurve, fitted_curves
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 _MAX_POINTS = 5000
 
 
-def smooths(result: Recorded, figure: "Figure | None" = None) -> "Figure":
+def smooths(result: Recorded, figure: "Figure | None" = None, *, se: str | None = None) -> "Figure":
     """Draw each kept curve with its line, a pointwise 95% band and the partial residuals.
 
     Curves are on the scale of the linear predictor, centred over the rows of each level. A smooth
@@ -32,13 +33,15 @@ def smooths(result: Recorded, figure: "Figure | None" = None) -> "Figure":
         Any result.
     figure : matplotlib.figure.Figure, optional
         An empty figure to draw on.
+    se : {"model", "robust"}, optional
+        For the bands: as for `Result.table`.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
     record = record_of(result)
-    curves = fitted_curves(record)
+    curves, errors = fitted_curves(record), Uncertainty.of(record, "normal", se)
     n_columns = int(np.clip(len(curves), 1, 2))
     n_rows = max(1, -(-len(curves) // n_columns))
     if figure is None:
@@ -47,8 +50,15 @@ def smooths(result: Recorded, figure: "Figure | None" = None) -> "Figure":
         figure = pyplot.figure(figsize=page_size(len(curves)), layout="constrained")
     if not curves:
         say(prepare(figure.add_subplot()), "No curve was kept.")
+    end = len(record.fixed_columns)
     for k, curve in enumerate(curves, 1):
-        _draw(prepare(figure.add_subplot(n_rows, n_columns, k)), record, curve)
+        columns = record.spec.design.fixed.columns(curve.slopes)
+        coef, cov = curve.joint(line := 1.0 * (columns[:, None] == record.fixed_columns))
+        own = np.r_[line.argmax(axis=1), end : end + len(curve.wiggles)]
+        end += len(curve.wiggles)
+        if errors.clusters is not None:
+            cov = errors.population().cov[np.ix_(own, own)]
+        _draw(prepare(figure.add_subplot(n_rows, n_columns, k)), record, curve, coef, cov)
     return figure
 
 
@@ -57,7 +67,8 @@ def page_size(n_curves: int) -> tuple[float, float]:
     return 7.5, 0.8 + 3 * max(1, -(-n_curves // 2))
 
 
-def _draw(ax: "Axes", record: Record, curve: FittedCurve) -> None:
+def _draw(ax: "Axes", record: Record, curve: FittedCurve, coef: Array, cov: Array) -> None:
+    """Draw a curve, given the coefficients of its line and wiggles and their covariance."""
     spec, written = record.spec, curve.smooth.curve
     assert spec.recipe is not None and spec.data is not None
     x, *z = (np.asarray(spec.recipe.evaluate(s, spec.data), float) for s in written.covariates)
@@ -66,7 +77,6 @@ def _draw(ax: "Axes", record: Record, curve: FittedCurve) -> None:
     columns = spec.design.fixed.columns(curve.slopes)
     line = pd.DataFrame(spec.design.fixed.matrix[:, columns])
     rows = np.hstack([line - line.groupby(level).transform("mean"), curve.smooth.effects.matrix])
-    coef, cov = curve.joint(1.0 * (columns[:, None] == record.fixed_columns))
     values, title = rows @ coef, f"{literal(curve.smooth.name)}, {curve.df:.1f} df"
     shown = np.argsort(x, kind="stable")
     shown = shown[np.linspace(0, len(x) - 1, min(len(x), _MAX_POINTS)).round().astype(int)]

@@ -45,12 +45,19 @@ def selected_formula(record: Record) -> str | None:
 
 
 def sections(
-    record: Record, tests: pd.DataFrame | None = None, said: Sequence[str] = ()
+    record: Record,
+    tests: pd.DataFrame | None = None,
+    said: Sequence[str] = (),
+    lead: Section | None = None,
 ) -> list[Section]:
-    """Lay out the summary, with any `tests` of the coefficients and what is `said` of them."""
+    """Lay out the summary, with any `tests` of the coefficients and what is `said` of them.
+
+    The section `lead` comes before all the estimates.
+    """
     notes = [str(note) for note in (*record.spec.notes, *record.notes)]
     parts = [
         _overview(record),
+        *([lead] if lead else []),
         Section("Repair", lines=[text] if (text := record.diagnostics.get("repair")) else []),
         _fixed(record, tests, said),
         _smooths(record),
@@ -141,6 +148,8 @@ def _fixed(record: Record, tests: pd.DataFrame | None, said: Sequence[str]) -> S
         values = {"estimate": estimate, "se": se, "statistic": statistic}
         tests = pd.DataFrame(values, [fixed.names[j] for j in columns])
         headers |= {"statistic": "z"}
+    elif tests["p_value"].isna().all():
+        headers |= {"statistic": "t" if np.isfinite(tests["df"]).any() else "z"}
     elif np.isfinite(tests["df"]).any():
         headers |= {"df": "df", "statistic": "t", "p_value": "p"}
     else:

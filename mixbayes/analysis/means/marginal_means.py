@@ -1,4 +1,4 @@
-"""Marginal means, and the differences between them."""
+"""Marginal means and slopes, and the differences between them."""
 
 import itertools
 from collections.abc import Mapping
@@ -13,6 +13,7 @@ from mixbayes._errors import EstimateWarning, InputError, check_choice, check_le
 from mixbayes.analysis.means import multiplicity
 from mixbayes.analysis.means.reference_grid import Grid, Names
 from mixbayes.analysis.means.response_scale import Scales
+from mixbayes.analysis.means.slope_grid import SlopeGrid
 from mixbayes.analysis.tests.degrees_of_freedom import Reference, t_critical
 from mixbayes.analysis.tests.post_selection import Noted, holds_for_rows
 from mixbayes.analysis.tests.standard_errors import Uncertainty
@@ -36,10 +37,20 @@ class _Linear(NamedTuple):
 
 
 class _Means:
-    """The means of a grid. If `by` names an ordinal response, those of each category in turn."""
+    """The means of a grid. If `by` names an ordinal response, those of each category in turn.
+
+    With a `slope`, they are the linear predictor's derivatives in that column.
+    """
 
     def __init__(
-        self, record: Record, term: Names, by: Any, at: Any, scale: str, errors: Uncertainty
+        self,
+        record: Record,
+        term: Names,
+        by: Any,
+        at: Any,
+        scale: str,
+        errors: Uncertainty,
+        slope: Any = None,
     ) -> None:
         family, response = record.spec.family, record.spec.response
         if not family.is_built_in and record.spec.recipe:
@@ -48,11 +59,20 @@ class _Means:
             )
         by = list(by) if isinstance(by, list | tuple) else [] if by is None else [by]
         categories = family.levels if isinstance(family, Ordinal) and response in by else ()
+        if slope is not None and (categories or scale == "response"):
+            raise InputError(
+                "Slopes are those of the linear predictor: they have no response scale."
+            )
         if categories and scale != "response":
             raise InputError(f"by={response!r} gives probabilities: use scale='response'.")
         self.record, self.scales, self.by_category = record, Scales(record, scale), bool(categories)
         self.errors, terms = errors, self.scales.terms
-        grid = Grid(record, term, [n for n in by if not categories or n != response], at, terms)
+        by, self.slope = [n for n in by if not categories or n != response], slope
+        grid = (
+            Grid(record, term, by, at, terms)
+            if slope is None
+            else SlopeGrid(record, slope, term, by, at)
+        )
         self.focus, self.by, self.index = grid.focus, grid.by, grid.index
         if categories:
             keys = pd.DataFrame({response: categories}).merge(grid.index.to_frame(), how="cross")
@@ -71,6 +91,8 @@ class _Means:
     def on(self, scale: str) -> tuple[_Linear, Reference, Array]:
         """Return the means on a scale, their reference, and their slopes in the predictor."""
         scales, ref, (eta, rows, unknown) = self.scales, self.ref, self.predictor
+        if self.slope is not None:
+            return self.predictor, ref, np.ones(len(eta))
         function = scales.probabilities if self.by_category else getattr(scales, scale)
         values, along, across = scales.linearise(function, eta, ref.se(rows))
         rows, unknown = (np.tile(each, (len(values) // len(eta), 1)) for each in (rows, unknown))
@@ -107,6 +129,25 @@ def means(
     return _finish(found, table, linear, True)
 
 
+def slopes(
+    record: Record,
+    x: Any,
+    by: Names = None,
+    at: Mapping[str, Any] | None = None,
+    df: str = "satterthwaite",
+    level: float = 0.95,
+    se: str | None = None,
+) -> Noted:
+    """Tabulate the slope of the linear predictor in `x`, at each level of `by`."""
+    check_level(level)
+    if x is None:
+        raise InputError("x must name a numeric column.")
+    found = _Means(record, None, by, at, "link", Uncertainty.of(record, df, se), x)
+    return _finish(
+        found, _tabulate(found.predictor, found.ref, level, found.index), found.predictor, True
+    )
+
+
 def _to_response(found: _Means, table: pd.DataFrame, level: float) -> _Linear:
     """Put the means, their errors and their limits in `table` on the response scale."""
     linear, ref, along = found.on("response")
@@ -138,12 +179,15 @@ def contrasts(
     df: str = "satterthwaite",
     level: float = 0.95,
     se: str | None = None,
+    slope: Any = None,
 ) -> Noted:
-    """Tabulate the differences between the means of `term`, within each combination of `by`."""
+    """Tabulate the differences between the means or slopes of `term`, within each `by`."""
     check_choice("adjust", adjust, multiplicity.ADJUSTMENTS)
     check_choice("scale", scale, ("link", "response", "ratio"))
     check_level(level)
-    found = _Means(record, term, by, at, scale, Uncertainty.of(record, df, se))
+    found = _Means(record, term, by, at, scale, Uncertainty.of(record, df, se), slope)
+    if not found.focus:
+        raise InputError("term must name a variable of the fixed terms.")
     linear, ref, _ = found.on("response" if scale == "response" else "link")
     if scale == "ratio":
         unit = _log_unit(found)
@@ -161,7 +205,12 @@ def contrasts(
 
     # Each stratum's hazards are relative to its own baseline, so strata cannot be compared.
     linear = linear._replace(unknown=np.hstack([linear.unknown, found.baselines]))
-    linear = linear.minus(first, second)
+    sizes, linear = np.abs(linear.rows).max(axis=0), linear.minus(first, second)
+    if slope is not None and (np.abs(linear.rows) <= 1e-9 * sizes).all():
+        raise InputError(
+            f"The model gives {slope!r} the same slope at every level of {listing(found.focus)}. "
+            "To compare slopes, it needs their interaction."
+        )
     table = _tabulate(linear, ref, level, index)
     _adjust(table, linear, ref, families, adjust, level)
     if scale == "ratio":
@@ -250,9 +299,7 @@ def _adjust(
 
 def _finish(found: _Means, table: pd.DataFrame, linear: _Linear, is_means: bool) -> Noted:
     record = found.record
-    fixed, wiggles, _ = np.split(linear.rows, [len(record.fixed_columns), len(found.ref.coef)], 1)
-    # A curve that was selected is no more sound than a selected coefficient.
-    sound = holds_for_rows(record, fixed) & ~(record.selected & _is_lost(wiggles))
+    sound = holds_for_rows(record, linear.rows[:, : len(found.ref.coef)])
     table, notes = found.errors.noted(withhold(record, table, sound), is_means or bool(sound.all()))
     if (lost := table["estimate"].isna()).any():
         labels = (", ".join(map(str, x)) if isinstance(x, tuple) else x for x in table.index[lost])

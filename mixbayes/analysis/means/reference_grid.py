@@ -1,8 +1,8 @@
 """The reference grid: the combinations of coefficients that marginal means stand for."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,8 @@ class Grid:
     replaces the values of any column. `errors` are the terms of the error structure that count.
     """
 
+    _needs_term = True
+
     def __init__(
         self,
         record: Record,
@@ -64,7 +66,7 @@ class Grid:
         self._kept = self._columns(s for each in self._used for s in each.product)
         self.baselines = baselines(record, "Marginal means")
         self.focus, self.by = self._read("term", term), self._read("by", by)
-        if not self.focus or set(self.focus) & set(self.by):
+        if (self._needs_term and not self.focus) or set(self.focus) & set(self.by):
             raise InputError(
                 "term must name a variable of the fixed terms, and by must name others."
             )
@@ -88,7 +90,7 @@ class Grid:
             frame = self._frame(term.product, len(term.columns))
             matrix, seen = np.zeros((len(frame), len(term.columns))), self._is_seen(term, frame)
             if seen.any():
-                matrix[seen] = self._recipe.effects([term], frame[seen]).matrix
+                matrix[seen] = self._evaluate(partial(self._encode, term), frame[seen])
             blocks.append(self._average(matrix))
         if not np.isfinite(rows := np.hstack(blocks)).all():
             raise InputError(
@@ -98,7 +100,7 @@ class Grid:
 
     def offset(self) -> Array:
         """Return the offset of each mean, with its columns at their reference values."""
-        offsets = self._recipe.offset(self._frame(self._recipe.offsets, 1))
+        offsets = self._evaluate(self._recipe.offset, self._frame(self._recipe.offsets, 1))
         return self._average(offsets[:, None])[:, 0]
 
     def beyond_data(self) -> Array:
@@ -111,6 +113,13 @@ class Grid:
             check_memory(2.0 * len(cells) * len(absent), "The grid", "Use at=.")
             blocks.append(self._average(cells[:, None] == absent))
         return np.hstack(blocks)
+
+    def _encode(self, term: Term, frame: pd.DataFrame) -> Array:
+        return self._recipe.effects([term], frame).matrix
+
+    def _evaluate(self, columns: Callable[[pd.DataFrame], Array], frame: pd.DataFrame) -> Array:
+        """Return what is averaged over the rows of `frame`: for means, the columns themselves."""
+        return columns(frame)
 
     def _beyond(self, aliased: Aliasing) -> Array:
         wanted, reached = self.rows(aliased.cells), self.rows(aliased.kept) @ aliased.coordinates
@@ -240,9 +249,9 @@ class Grid:
             n_children = cells.groupby(parents)[child].transform("nunique").to_numpy()
             weights = weights[is_real] / n_children
         cells, weights = self._cross(cells, weights, shown, 1)
-        if cells.empty:
+        if not len(cells):
             raise InputError("at gives levels of nested factors that never occur together.")
-        means = cells.groupby(shown).ngroup().to_numpy()
+        means = cells.groupby(shown).ngroup().to_numpy() if shown else np.zeros(len(cells), int)
         if means.max() >= _MAX_MEANS:
             raise InputError(
                 f"That asks for {means.max() + 1:,} means; the limit is {_MAX_MEANS:,}."
@@ -252,7 +261,8 @@ class Grid:
         self._cells, self._weights = cells.iloc[order], weights[order]
         self._starts = np.searchsorted(means[order], np.arange(means.max() + 1))
         first = self._cells.iloc[self._starts]
-        index = pd.MultiIndex.from_arrays([self._grid[n][first[n]] for n in shown], names=shown)
+        keys = [self._grid[n][first[n]] for n in shown]
+        index = pd.MultiIndex.from_arrays(keys or [pd.Index([""])], names=shown or None)
         self.index = index if shown[1:] else index.get_level_values(0)
 
     def _nests(self, factors: list[str]) -> Iterator[tuple[str, list[str], pd.DataFrame]]:
@@ -292,7 +302,9 @@ class Grid:
     def _frame(self, sources: Sequence[str], width: int) -> pd.DataFrame:
         """Cross the grid with the values of the other columns that `sources` read."""
         cells, _ = self._cross(self._cells, self._weights, self._columns(sources), width)
-        return pd.DataFrame({name: self._grid[name][cells[name]] for name in cells.columns})
+        return pd.DataFrame(
+            {name: self._grid[name][cells[name]] for name in cells.columns}, range(len(cells))
+        )
 
     def _average(self, values: Array) -> Array:
         """Average the rows of a `_frame` for each mean."""

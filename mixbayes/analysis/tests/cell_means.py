@@ -69,13 +69,18 @@ def baselines(record: Record, what: str) -> list[Term]:
     return [replace(term, columns=tuple(itertools.compress(term.columns, present)))]
 
 
-def regress(constants: Array, design: Array, columns: Array, cells: Array) -> tuple[Array, Array]:
-    """Regress `cells` on `constants` and some `columns` of `design`, and mark the exact fits."""
-    p = constants.shape[1] + len(columns)
-    upper: Any = np.zeros((0, p + cells.shape[1]))
+def triangle(constants: Array, design: Array, columns: Array, cells: Array) -> Array:
+    """Return R of the QR decomposition of `constants`, some `columns` of `design`, and `cells`."""
+    upper: Any = np.zeros((0, constants.shape[1] + len(columns) + cells.shape[1]))
     for rows in chunks(len(design), upper.shape[1], 2**22):
         block = np.hstack([constants[rows], design[rows][:, columns], cells[rows]])
         upper = np.linalg.qr(np.vstack([upper, block]), mode="r")
+    return upper
+
+
+def regress(constants: Array, design: Array, columns: Array, cells: Array) -> tuple[Array, Array]:
+    """Regress `cells` on `constants` and some `columns` of `design`, and mark the exact fits."""
+    p, upper = constants.shape[1] + len(columns), triangle(constants, design, columns, cells)
     left, whole = (np.linalg.norm(upper[start:, p:], axis=0) for start in (p, 0))
     return np.linalg.solve(upper[:p, :p], upper[:p, p:]), left <= 1e-6 * whole
 
@@ -109,7 +114,7 @@ def type_three(record: Record) -> dict[int, Array]:
     factors = {s for s, each in recipe.variables.items() if each.levels} if recipe else set()
     if not all(fixed.terms[k].whole for k in products):
         # A factor that is nested in another by its labels alone stands for their interaction.
-        parents = _nested_factors(record, factors & set().union(*products.values()))
+        parents = nested_factors(record, factors & set().union(*products.values()))
         for k, product in products.items():
             if not fixed.terms[k].whole:
                 products[k] = product.union(*(parents.get(source, ()) for source in product))
@@ -145,7 +150,7 @@ def type_three(record: Record) -> dict[int, Array]:
     return hypotheses
 
 
-def _nested_factors(record: Record, sources: set[str]) -> dict[str, set[str]]:
+def nested_factors(record: Record, sources: set[str]) -> dict[str, set[str]]:
     """Return the `nesting` of the factors `sources`."""
     if len(sources) < 2:
         return {}

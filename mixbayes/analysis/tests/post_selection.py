@@ -14,6 +14,7 @@ from mixbayes._errors import (
     listing,
 )
 from mixbayes.inference.selection.tested.keys import with_interactions
+from mixbayes.results.curves import fitted_curves
 from mixbayes.results.record import Record
 
 Noted = tuple[pd.DataFrame, list[MixbayesWarning]]
@@ -42,22 +43,26 @@ def are_planned(record: Record, terms: Any) -> Array:
 
 
 def holds_for_rows(record: Record, rows: Array) -> Array:
-    """Tell for each combination of the kept coefficients whether its test holds."""
+    """Tell for each combination of the kept coefficients, and any wiggles, if its test holds."""
     fixed, spoilt = record.spec.design.fixed, _separated(record)
+    safe, variances = (
+        with_interactions(fixed, _tested(record)),
+        record.estimates.fixed_cov.diagonal(),
+    )
     if record.selected:
-        safe = fixed.columns(with_interactions(fixed, _tested(record)))
-        spoilt |= ~np.isin(record.fixed_columns, safe)
-    return ~_involve(record, rows, spoilt) & (not record.shrunken)
+        spoilt |= ~np.isin(record.fixed_columns, fixed.columns(safe))
+    for curve in fitted_curves(record) if rows.shape[1] > len(spoilt) else ():
+        # The curve of a tested term was kept for it. Any other was selected.
+        was_selected = record.selected and not safe.intersection(curve.smooth.lines(fixed))
+        spoilt = np.append(spoilt, np.full(len(curve.wiggles), was_selected))
+        variances = np.append(variances, curve.cov.diagonal().clip(0))
+    parts = np.abs(rows) * np.sqrt(variances)
+    return ~(parts[:, spoilt].sum(axis=1) > 1e-8 * parts.sum(axis=1)) & (not record.shrunken)
 
 
 def _separated(record: Record) -> Array:
     design = record.spec.design
     return np.isin(design.fixed.names, list(design.separated))[record.fixed_columns]
-
-
-def _involve(record: Record, rows: Array, columns: Array) -> Array:
-    parts = np.abs(rows) * np.sqrt(record.estimates.fixed_cov.diagonal())
-    return parts[:, columns].sum(axis=1) > 1e-8 * parts.sum(axis=1)
 
 
 def caveat(record: Record) -> str | None:

@@ -1,56 +1,57 @@
-"""The test that a smooth, with its line, is zero."""
+"""Tests that include the wiggles of smooths.
+
+Of the wiggles, only as many directions count as the penalty leaves, rounded up (Wood 2013).
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from mixbayes._arrays import Array
-from mixbayes.analysis.tests.degrees_of_freedom import Reference, f_tail
+from mixbayes.analysis.tests.degrees_of_freedom import Reference
+from mixbayes.analysis.tests.standard_errors import Uncertainty
 from mixbayes.results.curves import FittedCurve
 
 
-def smooth_test(curve: FittedCurve, line: Array, ref: Reference) -> list[float]:
-    """Return df, den_df, the statistic and p. `line` is the hypothesis that the line is flat.
+class Shape(NamedTuple):
+    """Rows that turn the population's coefficients into a curve, and its effective dimension."""
 
-    Of the wiggles, only as many directions count as the penalty leaves, rounded up (Wood 2013).
-    """
-    n, (values, cov) = len(line), curve.joint(line)
-    statistic, den_df = ref.f_test(line) if n else (0.0, np.inf)
-    rank = len(directions := _directions(curve, cov))
-    total = n * statistic + ((directions @ values) ** 2).sum()
-    if not n + rank:
-        return [curve.df, den_df, 0.0, 1.0]
-    return [curve.df, den_df, total / curve.df, float(f_tail(total / (n + rank), n + rank, den_df))]
+    rows: Array
+    dimension: float
 
 
-def robust_smooth_test(
-    curves: list[FittedCurve], curve: FittedCurve, line: Array, ref: Reference
-) -> list[float]:
-    """Test the same directions by a reference `ref` that has the wiggles of all `curves`."""
-    rows = with_wiggles(curves, [curve], line)
+def shape_of(curves: list[FittedCurve], curve: FittedCurve, p: int) -> Shape:
+    """Return the shape of one of the `curves`, whose wiggles follow `p` fixed coefficients."""
+    sizes, k = [len(each.wiggles) for each in curves], curves.index(curve)
+    root = np.asarray(np.linalg.qr(curve.smooth.effects.matrix, "r"))
+    rows = np.pad(root, ((0, 0), (p + sum(sizes[:k]), sum(sizes[k + 1 :]))))
+    return Shape(rows, float(curve.shares @ (2 - curve.shares)))
+
+
+def with_shapes(
+    errors: Uncertainty, line: Array, shapes: Sequence[Shape]
+) -> tuple[int, float, float]:
+    """Test that the rows `line` and the `shapes` are all zero. Return df, den_df and F."""
+    ref = errors.population() if shapes else errors.fixed()
+    rows = line = np.pad(line, ((0, 0), (0, len(ref.coef) - line.shape[1])))
+    for shape in shapes:
+        rows = np.vstack([rows, _directions(ref, rows, shape)])
     if not len(rows):
-        return [curve.df, np.inf, 0.0, 1.0]
-    statistic, den_df = ref.f_test(rows)
-    p_value = float(f_tail(statistic, len(rows), den_df))
-    return [curve.df, den_df, statistic * len(rows) / curve.df, p_value]
+        return 0, np.inf, 0.0
+    if errors.clusters is not None:
+        statistic, den_df = ref.f_test(rows)
+        return len(rows), den_df, statistic
+    # The smoothness is taken as known, so the denominator's degrees of freedom are the line's.
+    statistic, den_df = ref.f_test(line) if len(line) else (0.0, np.inf)
+    total = len(line) * statistic + ((rows[len(line) :] @ ref.coef) ** 2).sum()
+    return len(rows), den_df, float(total / len(rows))
 
 
-def with_wiggles(curves: list[FittedCurve], chosen: list[FittedCurve], line: Array) -> Array:
-    """Extend a hypothesis to the wiggles of all `curves`, and add that the `chosen` are zero."""
-    (n, p), sizes = line.shape, [len(curve.wiggles) for curve in curves]
-    rows = [np.pad(line, ((0, 0), (0, sum(sizes))))]
-    for curve, size, end in zip(curves, sizes, p + np.cumsum(sizes, dtype=int)):
-        if curve in chosen:
-            own = _directions(curve, curve.joint(line)[1])
-            rows.append(own[:, :n] @ rows[0])
-            rows[-1][:, end - size : end] = own[:, n:]
-    return np.vstack(rows)
-
-
-def _directions(curve: FittedCurve, cov: Array) -> Array:
-    """Return the standard combinations of a line and wiggles that the line tells nothing of."""
-    n = len(cov) - len(curve.wiggles)
-    regression = np.linalg.solve(cov[:n, :n], cov[:n, n:]).T
-    to_rows = np.asarray(np.linalg.qr(curve.smooth.effects.matrix, "r"))
-    rows = np.hstack([-to_rows @ regression, to_rows])
-    variances, vectors = np.linalg.eigh(rows @ cov @ rows.T)
-    largest = np.argsort(-variances)[: int(np.ceil(curve.shares @ (2 - curve.shares) - 0.05))]
+def _directions(ref: Reference, known: Array, shape: Shape) -> Array:
+    """Return the largest standard combinations of a shape that the rows `known` tell nothing of."""
+    cross = known @ ref.plain
+    rows = shape.rows - np.linalg.solve(cross @ known.T, cross @ shape.rows.T).T @ known
+    variances, vectors = np.linalg.eigh(rows @ ref.plain @ rows.T)
+    largest = np.argsort(-variances)[: max(int(np.ceil(shape.dimension - 0.05)), 0)]
     return (vectors[:, largest] / np.sqrt(variances[largest])).T @ rows

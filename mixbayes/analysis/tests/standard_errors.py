@@ -28,13 +28,21 @@ class Uncertainty:
     df: str
     clusters: Clusters | None
     """None for the model's own errors."""
+    failure: str = ""
+    """Why the errors are the model's, if robust ones were the default."""
 
     @classmethod
     def of(cls, record: Record, df: Any, se: Any) -> "Uncertainty":
         """Check the arguments, and resolve the default."""
         check_choice("df", df, METHODS)
         if se is None:
-            se = "model" if df == "kenward_roger" else default_se(record)
+            if df == "kenward_roger" or default_se(record) == "model":
+                return cls(record, df, None)
+            try:
+                (errors := cls.of(record, df, "robust")).fixed()
+            except InputError as error:
+                return cls(record, df, None, f"These errors are model-based. {error}")
+            return errors
         check_choice("se", se, ("model", "robust"))
         if se == "model":
             return cls(record, df, None)
@@ -45,6 +53,11 @@ class Uncertainty:
             )
         require_unshrunken(record, "Robust errors")
         return cls(record, df, find_clusters(record))
+
+    @property
+    def name(self) -> str:
+        """The value of ``se`` that gives these errors."""
+        return "model" if self.clusters is None else "robust"
 
     @property
     def description(self) -> str:
@@ -87,19 +100,22 @@ class Uncertainty:
     def noted(self, table: pd.DataFrame, expected: bool) -> Noted:
         """Attach to a table which errors it has, and return it with all its warnings."""
         table, notes = noted(self.record, table, expected)
-        table.attrs["se"] = "model" if self.clusters is None else "robust"
+        table.attrs["se"] = self.name
         if self.clusters is None:
-            return table, notes
-        notes += self.clusters.warnings(self.record)
+            return table, notes + [EstimateWarning(self.failure)] * bool(self.failure)
+        return table, [*notes, *self.clusters.warnings(self.record), *self.gaps(table)]
+
+    def gaps(self, table: pd.DataFrame) -> list[EstimateWarning]:
+        """Explain the rows of a table that have no robust test."""
         lost = table["statistic"].isna()
         if "se" in table:
             lost = table["se"].isna() & table["estimate"].notna()
-        if lost.any():
-            notes.append(
-                EstimateWarning(
-                    f"Too few groups of {self.clusters.name} bear on "
-                    f"{listing(map(str, table.index[lost]))} for a robust test, which needs more "
-                    "groups than columns, and several in each level. Use se='model' for these."
-                )
+        if self.clusters is None or not lost.any():
+            return []
+        return [
+            EstimateWarning(
+                f"Too few groups of {self.clusters.name} bear on "
+                f"{listing(map(str, table.index[lost]))} for a robust test, which needs more "
+                "groups than columns, and several in each level. Use se='model' for these."
             )
-        return table, notes
+        ]

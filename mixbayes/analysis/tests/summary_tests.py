@@ -4,7 +4,10 @@ import numpy as np
 import pandas as pd
 
 from mixbayes._errors import InputError
+from mixbayes.analysis.tests.clusters import FEW_CLUSTERS, find_clusters
+from mixbayes.analysis.tests.planned import planned_tests
 from mixbayes.analysis.tests.post_selection import caveat
+from mixbayes.analysis.tests.standard_errors import Uncertainty
 from mixbayes.analysis.tests.wald import coefficients
 from mixbayes.results.record import Record
 from mixbayes.results.summary import Section, sections
@@ -15,42 +18,74 @@ _MAX_NUMBERS, _MAX_CROSSED_ROWS, _MAX_LINKED_EFFECTS = 5e6, 100_000, 3000
 _MANY_GROUPS, _FEW_GROUPS = 1000, 30
 
 
-def summary(record: Record) -> list[Section]:
+def summary(record: Record, se: str | None = None) -> list[Section]:
     """Lay out the summary with its tests."""
-    return sections(record, *quick_tests(record))
+    errors = Uncertainty.of(record, "satterthwaite", se)
+    table, df, said = _quick_tests(errors)
+    if errors.clusters is not None or record.tested or se is not None:
+        said = [*_which_errors(errors), *said]
+    said += [note] if (note := caveat(record)) else []
+    lead = None if table is None else planned_tests(record, df, errors.name)
+    return sections(record, table, said, lead)
 
 
-def quick_tests(record: Record) -> tuple[pd.DataFrame | None, list[str]]:
-    """Return the table of coefficients, if it has p-values and is quick, and what to say of it."""
-    said = [note] if (note := caveat(record)) else []
-    if (record.selected and not record.tested) or not len(record.fixed_columns):
-        return None, said
+def _quick_tests(errors: Uncertainty) -> tuple[pd.DataFrame | None, str, list[str]]:
+    """Return the table of coefficients, if it is quick, with its ``df`` and what to say of it."""
+    record, df, said = errors.record, "satterthwaite", []
+    if not len(record.fixed_columns):
+        return None, df, []
+    if errors.clusters is not None:
+        table = coefficients(record, df, 0.95, "robust")[0]
+        return table, df, [*map(str, errors.gaps(table))]
+    if record.selected and not record.tested:
+        return None, df, []
     factors = zip(record.spec.design.factors, record.structure.random)
     fewest = min(
         (factor.n_groups for factor, kept in factors if kept and not factor.is_smooth),
         default=np.inf,
     )
-    if not record.spec.family.underlying.is_gaussian:
+    if not record.spec.family.is_gaussian:
+        df = "normal"
         if fewest < _FEW_GROUPS:
-            said.append(
-                f"With only {fewest} groups, p-values from the normal tend to be too small."
-            )
-        return coefficients(record, "normal", 0.95)[0], said
-    if not is_quick(record):
-        if fewest >= _MANY_GROUPS:
-            return coefficients(record, "normal", 0.95)[0], said
-        return None, [
-            "For degrees of freedom and p-values of a fit this large, call table().",
-            *said,
-        ]
+            said = [f"With only {fewest} groups, p-values from the normal tend to be too small."]
+    elif not is_quick(record):
+        if fewest < _MANY_GROUPS:
+            said = ["For degrees of freedom and p-values of a fit this large, call table()."]
+            return None, df, said
+        df = "normal"
     try:
-        table = coefficients(record, "satterthwaite", 0.95)[0]
+        table = coefficients(record, df, 0.95, "model")[0]
     except InputError as error:
-        return None, [str(error), *said]
-    line = "Degrees of freedom are Satterthwaite's."
-    if not record.reml and table["df"].min() < 100:
-        line += " In small samples, p-values are more accurate with reml=True."
-    return table, [line, *said]
+        return None, df, [str(error)]
+    if df == "satterthwaite":
+        said = ["Degrees of freedom are Satterthwaite's."]
+        if not record.reml and table["df"].min() < 100:
+            said[0] += " In small samples, p-values are more accurate with reml=True."
+    return table, df, said
+
+
+def _which_errors(errors: Uncertainty) -> list[str]:
+    """Say which errors the tests have, and what they do not cover."""
+    record, start = errors.record, f"Standard errors are {errors.description}"
+    if errors.clusters is not None:
+        return [
+            f"{start}, with Satterthwaite's degrees of freedom. They allow for any dependence "
+            "within a group, but not for a misfitted mean.",
+            *map(str, errors.clusters.warnings(record)),
+        ]
+    line = f"{start}: they hold if the random terms and the error structure are right."
+    try:
+        clusters = find_clusters(record)
+    except InputError:
+        return [line]
+    if clusters.crossed:
+        line += (
+            f" The factors are crossed, so se='robust' relaxes that only within groups of "
+            f"{clusters.name}."
+        )
+    elif clusters.count < FEW_CLUSTERS:
+        line += f" Robust errors would rest on only {clusters.count} groups of {clusters.name}."
+    return [errors.failure or line]
 
 
 def is_quick(record: Record) -> bool:

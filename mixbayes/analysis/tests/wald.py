@@ -10,7 +10,7 @@ from mixbayes._errors import check_level
 from mixbayes.analysis.tests.cell_means import type_three
 from mixbayes.analysis.tests.degrees_of_freedom import f_tail, t_critical, t_tail
 from mixbayes.analysis.tests.post_selection import Noted, are_planned, holds_for_rows
-from mixbayes.analysis.tests.smooths import robust_smooth_test, smooth_test
+from mixbayes.analysis.tests.smooths import shape_of, with_shapes
 from mixbayes.analysis.tests.standard_errors import Uncertainty
 from mixbayes.results.curves import fitted_curves
 from mixbayes.results.record import Record
@@ -71,11 +71,12 @@ def term_tests(record: Record, df: str, se: str | None = None) -> Noted:
     for curve in curves:
         own = (hypotheses[k] for k in curve.slopes if k in hypotheses)
         line = np.vstack([np.zeros((0, len(ref.coef))), *own])
+        rank, den, f = with_shapes(errors, line, [shape_of(curves, curve, len(ref.coef))])
         table = table.astype(float)
         table.loc[curve.smooth.name] = (
-            smooth_test(curve, line, ref)
-            if errors.clusters is None
-            else robust_smooth_test(curves, curve, line, errors.population())
+            [curve.df, den, f * rank / curve.df, float(f_tail(f, rank, den))]
+            if rank
+            else [curve.df, den, 0.0, 1.0]
         )
         sound = np.append(
             sound, holds_for_rows(record, line).all() and are_planned(record, curve.slopes).all()

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+from helpers import reference, shared
 
 import mixbayes as mb
-from tests.helpers import reference, shared
 
 
 @pytest.mark.parametrize("data", ["dietox", "chickweight"])

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import replace
 
 from mixbayes.inference.selection.auto.moves import FIXED, Key
-from mixbayes.models.design import Structure
+from mixbayes.models.design import Design, Structure
 from mixbayes.models.effects import Effects
 from mixbayes.models.terms.grouped import RandomTerm
 
@@ -18,6 +18,17 @@ def with_interactions(fixed: Effects, terms: Iterable[int]) -> frozenset[int]:
     return frozenset(
         k for k, term in enumerate(fixed.terms) if any(each <= set(term.product) for each in inner)
     )
+
+
+def lines_of_smooth(design: Design, text: str) -> list[int]:
+    """Return the slopes of the smooth that `text` names, if any. Its curve is tested with them."""
+    return [
+        k
+        for smooth in design.smooths.values()
+        if "".join(smooth.name.split()) == "".join(text.split())
+        for k in smooth.lines(design.fixed)
+        if set(smooth.curve.covariates) & set(design.fixed.terms[k].product)
+    ]
 
 
 def adding(structure: Structure, keys: Collection[Key]) -> Structure:

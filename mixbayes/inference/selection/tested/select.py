@@ -20,7 +20,12 @@ from mixbayes.inference.methods import Method, find_terms
 from mixbayes.inference.outcome import Outcome, Task
 from mixbayes.inference.selection.auto.moves import FIXED, Moves, keys_of
 from mixbayes.inference.selection.tested.confounders import predictors
-from mixbayes.inference.selection.tested.keys import Reasons, adding, with_interactions
+from mixbayes.inference.selection.tested.keys import (
+    Reasons,
+    adding,
+    lines_of_smooth,
+    with_interactions,
+)
 from mixbayes.inference.selection.tested.strata import error_terms, needless_slopes
 from mixbayes.models.design import Design, Structure
 
@@ -45,7 +50,8 @@ def _read_test(design: Design, test: str | Iterable[str] | None) -> frozenset[in
     for text in () if test is None else names:
         if not isinstance(text, str):
             raise InputError(f"test must hold the names of fixed terms; got {text!r}.")
-        found |= find_terms(design.fixed, text)
+        tested.update(lines := lines_of_smooth(design, text))
+        found |= {} if lines else find_terms(design.fixed, text)
     for name, k in found.items():
         if k is None:
             hint = suggestion(name, (term.name for term in design.fixed.terms))
