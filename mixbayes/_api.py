@@ -5,8 +5,8 @@ from typing import Any
 
 from mixbayes._errors import check_flag, issue
 from mixbayes._result import Result, from_record
-from mixbayes.analysis.checks.run import checked
-from mixbayes.analysis.repair import repaired, require_repairable
+from mixbayes.analysis.repair.advice import checked
+from mixbayes.analysis.repair.run import repaired, require_repairable
 from mixbayes.models.design import Structure
 from mixbayes.models.model import Model, unwrap
 from mixbayes.models.specification import Specification
@@ -147,6 +147,6 @@ def select(
         require_repairable(spec, method)
         record = repaired(spec, run, keep, options, progress)
     else:
-        record = checked(run(spec))
+        record = checked(run(spec), keep, bool(options.get("hierarchy")))
     issue(record.notes)
     return from_record(record)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mixbayes._arrays import Array
-from mixbayes.analysis.checks.finding import Cure, Finding, significant, unskewed
+from mixbayes.analysis.checks.finding import Cure, Finding, families, significant, unskewed
 from mixbayes.analysis.checks.score_covariance import Scores
 from mixbayes.analysis.checks.working_residuals import Working
 from mixbayes.models.errors import ZeroInflation
@@ -12,6 +12,13 @@ from mixbayes.models.families.base import Point
 # The best test of a slight fault rests on the few largest counts, or the least likely zeros. These
 # limit their weight, for a statistic that is nearly normal and loses little against a large fault.
 _LARGE_COUNT, _RARE_ZERO = 5.0, 0.1
+_DISPERSED = {
+    "poisson": ("negative_binomial", "nbinom1"),
+    "truncated_poisson": ("truncated_negative_binomial",),
+    "binomial": ("beta_binomial",),
+}
+_ROBUST = 'test with se="robust"'
+_TRUNCATED = {"poisson": "truncated_poisson", "negative_binomial": "truncated_negative_binomial"}
 
 
 def overdispersion(working: Working) -> Finding | None:
@@ -47,12 +54,14 @@ def overdispersion(working: Working) -> Finding | None:
         significant(z, 1)[1],
         size,
         f"The counts vary more than the {family.name} family allows",
-        _effect_by_row(working) if family.is_binary else Cure("family", "negative_binomial"),
+        (_effect_by_row(working) if family.is_binary else ())
+        + families(*_DISPERSED.get(family.name, ())),
+        _ROBUST,
         1 + size,
     )
 
 
-def _effect_by_row(working: Working) -> Cure | str:
+def _effect_by_row(working: Working) -> tuple[Cure, ...]:
     """Give each row a random effect, through columns that tell the rows apart if there are any."""
     design, spec = working.design, working.spec
     for factor in design.groupings.values() if spec.recipe else ():
@@ -60,8 +69,8 @@ def _effect_by_row(working: Working) -> Cure | str:
             levels, codes = np.unique(each.values, return_inverse=True)
             cells = np.unique(factor.group_index * len(levels) + codes)
             if factor.n_groups < len(cells) == design.n_obs:
-                return Cure("formula", f"(1 | {':'.join([*factor.product, each.source])})")
-    return "+ (1 | row), with data.assign(row=range(len(data)))"
+                return (Cure.of(formula=f"(1 | {':'.join([*factor.product, each.source])})"),)
+    return ()
 
 
 def zero_inflation(working: Working) -> Finding | None:
@@ -77,11 +86,22 @@ def zero_inflation(working: Working) -> Finding | None:
     if not tested:
         return None
     z, shares = _zero_scores(working, np.column_stack([x for *_, x in tested]))
+    name = working.family.name
+    if lacks_zeros := name in _TRUNCATED and not is_inflated and working.design.y.all():
+        z = -z
     (best, *_), p_value = significant(z, 2 if is_inflated else 1)
     # Extra zeros add to a count's variance in proportion to its mean.
     size = float(abs(shares[best]) * max(np.median(working.weights), 2.0))
     term, source, _ = tested[best]
-    symptom = f"There are more zeros than the {working.family.name} family allows"
+    symptom, cures = (
+        f"There are more zeros than the {name} family allows",
+        [Cure.of(zero_inflation=source)],
+    )
+    if lacks_zeros:
+        symptom = f"There are no zeros, although the {name} family expects some"
+        cures = [Cure.of(family=_TRUNCATED[name])]
+    elif name in _TRUNCATED:
+        cures.append(Cure.of(family=_TRUNCATED[name], zero_inflation=source))
     if is_inflated:
         symptom = f"The share of extra zeros changes with {term}"
     return Finding(
@@ -90,7 +110,8 @@ def zero_inflation(working: Working) -> Finding | None:
         p_value,
         size,
         symptom,
-        Cure(ZeroInflation.argument, source),
+        tuple(cures),
+        _ROBUST,
         1 + size,
     )
 

@@ -20,32 +20,51 @@ _MAX_TERMS = 4
 
 @dataclass(frozen=True)
 class Cure:
-    """An argument of ``Model``, with its new value or with terms to add to its formula."""
+    """Arguments of ``Model``, each with its new value or with terms to add to its formula."""
 
-    argument: str
-    value: str
+    arguments: tuple[tuple[str, str], ...]
+
+    @classmethod
+    def of(cls, **arguments: str) -> "Cure":
+        """Make one by keyword."""
+        return cls(tuple(arguments.items()))
+
+    @property
+    def key(self) -> str:
+        """What identifies it in a record, whatever the model that it was tried on."""
+        return ", ".join(f"{argument}: {value}" for argument, value in self.arguments)
 
     def changes(self, spec: Specification) -> dict[str, Any]:
-        """Return the argument as it would be for `spec`."""
-        value, given = self.value, spec.options.get(self.argument)
-        if self.argument == "formula" and spec.recipe:
-            value = f"{spec.recipe.formula} + {value}"
-        elif self.argument in PREDICTORS:
-            products = parse_side(f"{given or '~ 1'} + {value}")
-            value = f"~ {' + '.join(':'.join(product) for product in products if product) or 1}"
-        elif isinstance(given, list):
-            return {self.argument: list(dict.fromkeys([*given, value]))}
-        return {self.argument: value}
+        """Return the arguments as they would be for `spec`."""
+        return {argument: _merged(spec, argument, value) for argument, value in self.arguments}
 
-    def write(self, spec: Specification) -> str:
-        """Write it for the user to paste."""
-        if self.argument == "formula":
-            return f"+ {self.value}"
-        value = self.changes(spec)[self.argument]
-        quoted = (
-            repr(value) if isinstance(value, list) or {'"', "\\"} & set(value) else f'"{value}"'
+    def write(self, spec: Specification, formula: str = "+ {}") -> str:
+        """Write it for the user to paste, with new terms in the template `formula`."""
+        return " with ".join(
+            formula.format(value)
+            if argument == "formula"
+            else f"{argument}={_quoted(_merged(spec, argument, value))}"
+            for argument, value in self.arguments
         )
-        return f"{self.argument}={quoted}"
+
+
+def families(*names: str) -> tuple[Cure, ...]:
+    """Return a change to each of some families."""
+    return tuple(Cure.of(family=name) for name in names)
+
+
+def _merged(spec: Specification, argument: str, value: str) -> str | list[str]:
+    given = spec.options.get(argument)
+    if argument == "formula" and spec.recipe:
+        return f"{spec.recipe.formula} + {value}"
+    if argument in PREDICTORS:
+        products = parse_side(f"{given or '~ 1'} + {value}")
+        return f"~ {' + '.join(':'.join(product) for product in products if product) or 1}"
+    return list(dict.fromkeys([*given, value])) if isinstance(given, list) else value
+
+
+def _quoted(value: str | list[str]) -> str:
+    return repr(value) if isinstance(value, list) or {'"', "\\"} & set(value) else f'"{value}"'
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,14 +79,18 @@ class Finding:
     """Roughly the share of a row's noise that is at fault. It does not grow with the data."""
     symptom: str
     """What was seen, as a sentence with no full stop."""
-    cure: Cure | str
-    """Text is advice, where no model of the same response will do."""
+    cures: tuple[Cure, ...] = ()
+    """Models of the same response that allow for the fault, the likeliest first."""
+    advice: str = ""
+    """What to do where there is no such model, or none that helps."""
     inflation: float = 1.0
     """By how much the fault may inflate the test statistics of fixed terms."""
     columns: Array | None = None
     """What the cure would add to the model of the mean or the spread, for the rows checked."""
     series: tuple[int, TimeOrder] | None = None
     """For a correlation, the grouping factor and the order of those rows."""
+    shift: float = 0.0
+    """By how many standard errors the last of the cures would move the tested terms."""
 
 
 def significant(

@@ -6,16 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from mixbayes._arrays import Array
-from mixbayes.analysis.checks.finding import Cure, Finding, significant, unskewed
+from mixbayes.analysis.checks.finding import Cure, Finding, families, significant, unskewed
 from mixbayes.analysis.checks.variables import Covariate
 from mixbayes.analysis.checks.working_residuals import Working
-from mixbayes.models.errors import Dispersion
 
 FITTED = "fitted values"
 # A spread that is least in the middle is rarer than one that rises or falls.
 _BOWL = 0.3
 # The statistic that a further term needs, once the first has been found.
 _STILL = 2.5
+# The two negative binomials differ in how the variance follows the mean.
+_RIVALS = {"negative_binomial": ("nbinom1",), "nbinom1": ("negative_binomial",)}
 
 
 class _Direction(NamedTuple):
@@ -57,13 +58,15 @@ def unequal_spread(working: Working) -> Finding | None:
         ranked = _needed(working, columns, ranked)
     best, term = ranked[0], directions[ranked[0]].term
     size = float(abs(scores.estimate[best]) * reach.mean() / 2)
+    rivals = families(*_RIVALS.get(working.family.name, ()))
     return Finding(
         term,
         abs(z[best]),
         p_value,
         size,
         f"The spread of the errors changes with {'the ' * (term == FITTED)}{term}",
-        Cure(Dispersion.argument, " + ".join(directions[j].cure for j in ranked)),
+        (Cure.of(dispersion=" + ".join(directions[j].cure for j in ranked)), *rivals),
+        'test with se="robust"',
         1 + size,
         columns[:, ranked],
     )

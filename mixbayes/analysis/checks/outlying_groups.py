@@ -43,7 +43,7 @@ def outlying_groups(record: Record) -> Finding | None:
         min(p_value * len(found), 1.0),
         float(shares[worst].sum()),
         f"The effects of {factor.name} {names} are far from those of the other groups",
-        f"look at {factor.name} {names}, and select again without those rows",
+        advice=f"look at {factor.name} {names}, and select again without those rows",
     )
 
 

@@ -1,13 +1,11 @@
-"""Run the checks on a record, and say what they found."""
+"""Run the checks on a record, and tabulate what they found."""
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from mixbayes._errors import AssumptionWarning, MixbayesWarning, listing
 from mixbayes.analysis.checks.counts import overdispersion, zero_inflation
 from mixbayes.analysis.checks.curvature import curvature
 from mixbayes.analysis.checks.finding import LEVEL, Cure, Finding
@@ -15,16 +13,29 @@ from mixbayes.analysis.checks.heteroscedasticity import unequal_spread
 from mixbayes.analysis.checks.outlying_groups import outlying_groups
 from mixbayes.analysis.checks.serial_correlation import serial_correlation
 from mixbayes.analysis.checks.shape import heavy_tails, skewness
+from mixbayes.analysis.checks.spatial_correlation import spatial_correlation
 from mixbayes.analysis.checks.subsample import sampled
 from mixbayes.analysis.checks.working_residuals import Working
-from mixbayes.models.effects import Term, bar_name
-from mixbayes.models.formula.parser import as_power, label
 from mixbayes.results.record import Record
 
 _LARGE = 0.1
+# A misfit that moves a tested estimate by this many standard errors is named, however slight it is.
+_BIASED = 0.25
 # The variance of the false slope that a fault can produce goes with this power of its size.
 _MIMICS = {"serial_correlation": 1, "overdispersion": 1, "zero_inflation": 1}
 _MIMICS |= {"unequal_spread": 2, "curvature": 2}
+# A wrong family or mean biases estimates, and a wrong covariance their errors. The rest lose power.
+_BY_CONSEQUENCE = (
+    "overdispersion",
+    "zero_inflation",
+    "skewness",
+    "curvature",
+    "spatial_correlation",
+    "serial_correlation",
+    "unequal_spread",
+    "heavy_tails",
+    "outlying_groups",
+)
 
 
 class Checks:
@@ -39,28 +50,36 @@ class Checks:
                 found = _on_rows(self.working)
         found["outlying_groups"] = outlying_groups(record)
         self.findings = {k: v for k, v in found.items() if v and np.isfinite(v.statistic)}
-        names = [k for k, v in self.findings.items() if v.p_value < LEVEL and self._matters(k)]
-        # A response on the wrong scale trips most of the other checks.
-        names.sort(key=lambda name: (name != "skewness", -abs(self.findings[name].statistic)))
+        names = [name for name in _BY_CONSEQUENCE if name in self.findings and self._matters(name)]
+        names.sort(key=lambda name: self.findings[name].shift < _BIASED)
         self.flagged = {name: self.findings[name] for name in names}
-        """Those that are significant and large enough to matter, the likeliest cause first."""
+        """Those that matter, in order of consequence."""
 
     def _matters(self, name: str) -> bool:
-        """Tell whether a fault is large, or as large as a kept slope that it may have produced."""
-        size = self.findings[name].size
-        if size >= _LARGE or name not in _MIMICS or self.working is None:
-            return size >= _LARGE
+        """Tell whether a fault biases a test, is large, or is as large as a kept slope."""
+        finding = self.findings[name]
+        if finding.shift >= _BIASED and finding.p_value < 0.05:
+            return True
+        if not finding.p_value < LEVEL:
+            return False
+        if finding.size >= _LARGE or name not in _MIMICS or self.working is None:
+            return finding.size >= _LARGE
         slope = min(_slope_sizes(self.working), default=np.inf)
-        return size > 0 and _LARGE * (size / _LARGE) ** _MIMICS[name] >= slope
+        return finding.size > 0 and _LARGE * (finding.size / _LARGE) ** _MIMICS[name] >= slope
 
-    def cure(self, name: str) -> str:
-        """Write the cure of a flagged check."""
-        spec, cure = self.record.spec, self.flagged[name].cure
-        if not isinstance(cure, Cure):
-            return cure
-        if spec.recipe is None and cure.argument != "family":
-            return f"build the model from a formula, with {cure.write(spec)}"
-        return cure.write(spec)
+    def cures(self, name: str) -> list[Cure]:
+        """Return a check's cures, but for those that a repair has tried."""
+        tried = self.record.tables.get("cures_tried", {}).get("cure", ())
+        return [cure for cure in self.findings[name].cures if cure.key not in tried]
+
+    def cure(self, name: str, formula: str = "+ {}") -> str:
+        """Write a check's likeliest cure, with new terms in the template `formula`; or advice."""
+        spec, cures = self.record.spec, self.cures(name)
+        if not cures:
+            return self.findings[name].advice
+        if spec.recipe is None and dict(cures[0].arguments).keys() != {"family"}:
+            return f"build the model from a formula, with {cures[0].write(spec)}"
+        return cures[0].write(spec, formula)
 
     def table(self) -> pd.DataFrame:
         """Tabulate the findings."""
@@ -74,57 +93,6 @@ class Checks:
         }
         return pd.DataFrame(columns, pd.Index(names, name="check"))
 
-    def warnings(self, may_repair: bool = True) -> list[MixbayesWarning]:
-        """Say in one warning what is flagged, which terms that puts in doubt, and what to do."""
-        if not self.flagged:
-            return []
-        spec, parts = self.record.spec, []
-        for name, each in self.flagged.items():
-            cure = self.cure(name)
-            if isinstance(each.cure, Cure) and each.cure.argument == "formula" and spec.recipe:
-                cure = f"add {each.cure.value} to the formula"
-            p_value = f"= {each.p_value:.1g}" if each.p_value > 1e-9 else "< 1e-09"
-            parts.append(f"{each.symptom} ({name}, p {p_value}). Cure: {cure}.")
-        if suspects := list(self._suspects()):
-            verb = "terms {} may be artefacts" if suspects[1:] else "term {} may be an artefact"
-            parts.append(f"The kept {verb.format(listing(suspects))}.")
-        else:
-            parts.append("Standard errors may be wrong, and real terms may have been missed.")
-        if len(self.flagged) > 1:
-            parts.append("One fault can trip several checks.")
-        curable = any(isinstance(each.cure, Cure) for each in self.flagged.values())
-        if may_repair and curable and spec.data is not None:
-            parts.append("select(model, repair=True) tries the cures and selects again.")
-        return [AssumptionWarning(" ".join(parts))]
-
-    def _suspects(self) -> Iterator[str]:
-        """Yield the kept terms that a flagged fault could account for."""
-        record, design = self.record, self.record.spec.design
-        curved, odd = self.flagged.get("curvature"), self.flagged.get("outlying_groups")
-        everywhere = any(each not in (curved, odd) for each in self.flagged.values())
-
-        def is_curved(term: Term) -> bool:
-            return any(curved and label((as_power(s)[0],)) == curved.term for s in term.product)
-
-        for factor, kept in zip(design.factors, record.structure.random):
-            for term in (factor.effects.terms[k] for k in sorted(kept)):
-                if (
-                    term.product
-                    and not factor.is_smooth
-                    and (everywhere or is_curved(term) or (odd and odd.term == factor.name))
-                ):
-                    yield bar_name(term.name, factor.name)
-        inflation = max(each.inflation for each in self.flagged.values())
-        variances = record.estimates.fixed_cov.diagonal().clip(1e-300)
-        squares = record.estimates.fixed[record.fixed_columns] ** 2 / variances
-        evidence = np.bincount(design.fixed.owner[record.fixed_columns], squares)
-        for k in sorted(record.structure.fixed):
-            term = design.fixed.terms[k]
-            weak = inflation > 1 and evidence[k] / inflation < np.log(design.n_obs)  # BIC's penalty
-            in_curve = len(term.product) > 1 and is_curved(term)
-            if term.product and term.name not in record.tested and (weak or in_curve):
-                yield term.name
-
 
 def _on_rows(working: Working) -> dict[str, Finding | None]:
     """Run the checks on the rows, the later ones allowing for what the earlier ones found."""
@@ -135,6 +103,7 @@ def _on_rows(working: Working) -> dict[str, Finding | None]:
     columns = spread.columns if spread and spread.p_value < LEVEL else None
     return {
         "serial_correlation": serial_correlation(working),
+        "spatial_correlation": spatial_correlation(working),
         "unequal_spread": spread,
         "heavy_tails": heavy_tails(working, columns),
         "skewness": skewness(working),
@@ -158,13 +127,3 @@ def _slope_sizes(working: Working) -> Iterator[float]:
 def check_table(record: Record) -> pd.DataFrame:
     """Return a row for each check that applies."""
     return Checks(record).table()
-
-
-def assumption_warnings(record: Record) -> list[MixbayesWarning]:
-    """Return a warning if any check is flagged."""
-    return Checks(record).warnings()
-
-
-def checked(record: Record) -> Record:
-    """Return the record with that warning among its notes."""
-    return replace(record, notes=(*record.notes, *assumption_warnings(record)))

@@ -18,6 +18,8 @@ from mixbayes.models.time_order import TimeOrder
 _LEAST_PAIRS, _MAX_LAG = 10, 10
 # A column whose values recur from group to group is this much likelier to be the time.
 _SCHEDULED = 10.0
+# Correlations over visits are left free up to this many visits, given two groups for each.
+_MAX_VISITS = 8
 
 
 class _Series(NamedTuple):
@@ -62,29 +64,24 @@ def serial_correlation(working: Working) -> Finding | None:
         p_value,
         abs(size),
         f"Within {factor.name}, errors that are neighbours in {time.name} are correlated",
-        _cure(working, factor, time),
+        _cures(working, factor, time),
+        f'try more terms in {time.name}, fixed or random, and test with se="robust"',
         max((1 + size) / (1 - size), 1.0),
         series=(working.design.factors.index(factor), serial),
     )
 
 
-def _cure(working: Working, factor: RandomTerm, time: Covariate) -> Cure | str:
-    group, name = ":".join(factor.product), working.family.name
+def _cures(working: Working, factor: RandomTerm, time: Covariate) -> tuple[Cure, ...]:
+    """Offer AR(1) errors and, over a few visits, free correlations; or else a latent series."""
+    series, n_visits = f"({time.source} | {':'.join(factor.product)})", len(np.unique(time.values))
+    if not getattr(working.family, CorrelatedErrors.needs):
+        return (Cure.of(formula=f"ar1{series}"),)
+    cures = [Cure.of(correlation=f"ar1{series}")]
     if working.design.correlated(working.record.structure.errors):
-        return (
-            f"the fitted correlation is not enough; try more terms in {time.name}, fixed or random"
-        )
-    cure = Cure(CorrelatedErrors.argument, f"ar1({time.source} | {group})")
-    if working.family.is_gaussian:
-        return cure
-    if working.is_continuous:
-        return (
-            f"a Gaussian model, perhaps of a transformed response, with {cure.write(working.spec)}"
-        )
-    return (
-        f"the {name} family has no correlated errors; try random slopes on {time.name} by "
-        f"{factor.name}, and take intervals from mixbayes.stability"
-    )
+        cures = [Cure.of(correlation=f"toep{series}")] * (n_visits <= 2 * _MAX_VISITS)
+    if 2 < n_visits <= _MAX_VISITS and n_visits * (n_visits - 1) <= factor.n_groups:
+        cures.append(Cure.of(correlation=f"us{series}", dispersion=f"factor({time.source})"))
+    return tuple(cures)
 
 
 def _series(working: Working, k: int) -> Iterator[_Series]:

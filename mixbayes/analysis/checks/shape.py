@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from mixbayes._arrays import Array
-from mixbayes.analysis.checks.finding import Cure, Finding, significant, unskewed
+from mixbayes.analysis.checks.finding import Cure, Finding, families, significant, unskewed
 from mixbayes.analysis.checks.heteroscedasticity import evened
 from mixbayes.analysis.checks.working_residuals import Working
 
@@ -32,21 +32,18 @@ def heavy_tails(working: Working, spread: Array | None = None) -> Finding | None
     statistic = unskewed(
         np.array([values.mean() * np.sqrt(n_free)]), _WEIGHTS @ null**3 / np.sqrt(n_free)
     )
-    cure: Cure | str = Cure("family", "student_t")
-    if advice := _few_values(working):
-        # With so many ties, a t's scale would shrink towards 0.
-        cure = advice
-    elif not family.is_gaussian:
-        cure = 'model a transformed response, with family="student_t"'
-    elif "precision" in working.rows or working.design.correlations:
-        cure = 'look at the largest residuals: family="student_t" has no correlation or precisions'
+    # With very many ties, a t's scale would shrink towards 0.
+    few_values = _few_values(working)
+    has_more = "precision" in working.rows or working.design.correlations
+    suits = family.name == "gaussian" and not (few_values or has_more)
     return Finding(
         working.spec.response,
         statistic[0],
         significant(statistic, 1)[1],
         float(values.mean()) / 2,
         f"The errors have heavier tails than the {family.name} family allows",
-        cure,
+        families("student_t") if suits else (),
+        few_values or "look at the rows with the largest residuals",
     )
 
 
@@ -57,14 +54,15 @@ def skewness(working: Working) -> Finding | None:
         return None
     values = _beyond(z, lambda x: -np.tanh(x), 1)[0]
     statistic = np.array([values.mean() * np.sqrt(len(z) / max(values.var(), 1.0))])
-    side = "right" if statistic[0] > 0 else "left"
+    side, few_values = "right" if statistic[0] > 0 else "left", _few_values(working)
     return Finding(
         working.spec.response,
         statistic[0],
         significant(statistic)[1],
         float(abs(values.mean())) / 1.5,
         f"The errors are more skewed to the {side} than the {working.family.name} family allows",
-        _few_values(working) or _transformation(working, side),
+        () if few_values else _skewed_families(working, side),
+        few_values or _transformation(working, side),
     )
 
 
@@ -105,16 +103,26 @@ def _few_values(working: Working) -> str | None:
     return f"{advice}; {_COUNTS}" if y.var() > y.mean() else advice
 
 
+def _skewed_families(working: Working, side: str) -> tuple[Cure, ...]:
+    """Offer the families that can have the response's values."""
+    design, y = working.design, working.design.y
+    # An offset or a weight would mean something else under another link.
+    if y.min() <= 0 or design.offset is not None or working.spec.options.get("weights") is not None:
+        return ()
+    names = ["beta"] * bool(y.max() < 1)
+    # The log of a gamma variable leans to the left.
+    names += ["lognormal", "gamma"] if side == "right" else ["gamma"] * (working.family.link == "log")
+    return families(*(name for name in names if name != working.family.name))
+
+
 def _transformation(working: Working, side: str) -> str:
     y, spec = working.design.y, working.spec
     left = spec.recipe.left if spec.recipe else spec.response
-    if working.family.link != "identity":
-        logit = f"log({left} / (1 - {left}))" if working.family.link == "logit" else f"log({left})"
-        return f"model {logit} as Gaussian"
-    if y.min() > 0 and y.max() < 1:
-        return 'family="beta"'
+    if working.family.link == "logit":
+        return f"model log({left} / (1 - {left})) as Gaussian"
     if side == "right" and y.min() > 0:
-        return f'family="gamma", or model log({left})'
+        is_multiplicative = working.family.link == "log"
+        return f"model 1 / ({left})" if is_multiplicative else f"model log({left})"
     if side == "right" and y.min() == 0:
         if (y != y.round()).any() or y.var() <= y.mean():
             return f"model sqrt({left})"

@@ -113,6 +113,12 @@ def times(record: Record) -> list[Covariate]:
     return list(_numeric(spec, [name for name in _read(spec, sources) if name not in response]))
 
 
+def numbered_groups(spec: Specification) -> list[Covariate]:
+    """Return the numeric columns that label groups."""
+    sources = (source for factor in spec.design.groupings.values() for source in factor.product)
+    return list(_numeric(spec, _read(spec, sources)))
+
+
 def _read(spec: Specification, sources: Iterable[str]) -> list[str]:
     """Name the columns that some expressions read."""
     if spec.data is None:

@@ -94,6 +94,19 @@ class Working:
         """Put a vector, or the columns of a matrix, on the scale of `errors`."""
         return innovations(self.record, (columns.T * self._root).T)
 
+    def shift(self, curve: Array) -> float:
+        """Return by how many standard errors a `curve` in the mean biases the tested terms."""
+        fixed, columns = self.design.fixed, self.record.fixed_columns
+        is_tested = np.array([fixed.terms[k].name in self.record.tested for k in fixed.owner], bool)
+        if not is_tested.any():
+            return 0.0
+        others = fixed.matrix[:, columns[~is_tested[columns]]]
+        others = np.column_stack([np.ones(self.n_obs), others - others.mean(axis=0)])
+        # In these coordinates the estimates are independent, with standard errors of 1.
+        along, rest = (self.fixed_part.T @ self.whiten(x) for x in (curve, others))
+        rest /= np.linalg.norm(rest, axis=0).clip(1e-300)
+        return float(np.linalg.norm(along - rest @ np.linalg.lstsq(rest, along, 1e-9)[0]))
+
     def expected(self, function: Callable[[Point], Array]) -> Array:
         """Average a function of the rows' points over what is known of their predictors."""
         if not self._variance.any():

@@ -13,6 +13,7 @@ from mixbayes.inference.fitting import laplace_warnings
 from mixbayes.inference.likelihood.choose import best_likelihood, quick_likelihood
 from mixbayes.inference.outcome import Outcome, Step, Task, require_estimable
 from mixbayes.inference.selection.auto.evidence import Evidence
+from mixbayes.inference.selection.auto.joint_evidence import dropped_together
 from mixbayes.inference.selection.auto.moves import Moves, keys_of, name_of
 from mixbayes.inference.selection.auto.search import Search, Trial, lowest
 from mixbayes.inference.selection.auto.strata import first_factors, resized, with_strata
@@ -61,6 +62,7 @@ class Selection:
 
         backward = start is None and _is_long(moves)
         first = quick.trial(moves.largest if backward else moves.named(start or ()), None)
+        self._as_written = first if backward else None
         if not np.isfinite(first.score):
             raise InputError(
                 "The smallest model has no finite likelihood at its starting values. Change them, "
@@ -93,6 +95,7 @@ class Selection:
             return None
         if _is_degenerate(probe, rough):
             return None
+        self._as_written = probe
         extra = max(1, n_parameters(design, full) - n_parameters(design, rough.structure))
         by_chance = 2 * (probe.fit.loglik - rough.fit.loglik) < special.chdtri(extra, 0.05)
         if by_chance and probe.score > rough.score + _MARGIN:
@@ -154,7 +157,7 @@ class Selection:
             path,
             {"iterations": fit.iterations, "n_models": len(path), **fit.diagnostics}
             | ({"ranks": ranks} if ranks else {}),
-            [*laplace_warnings(likelihood, fit), *understated_errors(quick, best)],
+            [*laplace_warnings(likelihood, fit), *understated_errors(quick, best), *dropped_together(quick, best, self._as_written)],
             tables={"evidence": evidence.by_term(), "runners_up": evidence.runners_up()},
             criterion=self._criterion,
         )

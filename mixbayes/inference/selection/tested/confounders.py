@@ -11,7 +11,8 @@ from mixbayes.inference.likelihood.base import Likelihood
 from mixbayes.inference.outcome import require_estimable
 from mixbayes.inference.selection.auto.moves import FIXED, Moves
 from mixbayes.inference.selection.tested.keys import adding, intercept
-from mixbayes.models.design import Structure
+from mixbayes.models.design import Design, Structure
+from mixbayes.models.terms.smooth import Smooth
 
 _MAX_ELIMINATED = 100
 
@@ -68,6 +69,28 @@ def predictors(
                 break
             inverse = _adjusted(inverse, chosen.pop(worst))
     return sorted(chosen)
+
+
+def curve_predicts(design: Design, smooth: Smooth, targets: frozenset[int]) -> bool:
+    """Tell whether a curve predicts the tested columns beyond its line, in all or within groups.
+
+    A treatment that starts part-way through a study is such a column, for the curve in time.
+    """
+    fixed = design.fixed
+    parts = [fixed.matrix[:, fixed.columns(each)] for each in (smooth.lines(fixed), targets)]
+    matrix = np.hstack([parts[0], smooth.effects.matrix, parts[1]])
+    line, wiggles, tested = np.split(
+        np.arange(matrix.shape[1]), [parts[0].shape[1], -parts[1].shape[1]]
+    )
+    overall = matrix - matrix.mean(axis=0)
+    within = (np.column_stack([*map(f.centred, matrix.T)]) for f in design.groupings.values())
+    for each in (overall, *within):
+        gram = (each.T @ each) / np.outer(*[np.linalg.norm(overall, axis=0).clip(1e-150)] * 2)
+        gram = _adjusted(gram + 1e-9 * np.eye(len(gram)), line)
+        evidence = design.n_obs * _association(gram, wiggles, tested)
+        if evidence > special.chdtri(len(wiggles) * len(tested), 0.05):
+            return True
+    return False
 
 
 def _adjusted(matrix: Array, columns: Array) -> Array:

@@ -19,7 +19,7 @@ from mixbayes.inference.likelihood.choose import quick_likelihood, restricted_li
 from mixbayes.inference.methods import Method, find_terms
 from mixbayes.inference.outcome import Outcome, Task
 from mixbayes.inference.selection.auto.moves import FIXED, Moves, keys_of
-from mixbayes.inference.selection.tested.confounders import predictors
+from mixbayes.inference.selection.tested.confounders import curve_predicts, predictors
 from mixbayes.inference.selection.tested.keys import (
     Reasons,
     adding,
@@ -84,6 +84,8 @@ def _select(selector: Method, tested: frozenset[int], task: Task, **options: Any
     for side, smooth in design.smooths.items():
         if targets.intersection(smooth.lines(design.fixed)):
             reasons[side, 0] = "curve of a tested term"
+        elif curve_predicts(design, smooth, targets):
+            reasons[side, 0] = "predicts a tested term"
     for key in list(reasons):
         reasons |= dict.fromkeys(
             sorted(moves.needs(key) - reasons.keys() - moves.protected), "margin of a kept term"

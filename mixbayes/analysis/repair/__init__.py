@@ -1,0 +1,1 @@
+"""What the cures of broken assumptions do to a selection."""

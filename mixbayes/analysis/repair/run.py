@@ -1,0 +1,107 @@
+"""Select, try the cures of broken assumptions, and say what was changed."""
+
+import contextlib
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from mixbayes._errors import InputError, listing
+from mixbayes._progress import progress_bar
+from mixbayes.analysis.checks.run import Checks
+from mixbayes.analysis.repair.advice import advice
+from mixbayes.analysis.repair.search import CureSearch, Step
+from mixbayes.analysis.repair.trials import FAILURES, Judge, candidates, cured, kept_terms, names_in
+from mixbayes.models.specification import Specification
+from mixbayes.results.record import Record
+
+_MAX_TRENDS = 3
+
+
+def require_repairable(spec: Specification, method: str) -> None:
+    """Refuse a method or a model that cannot take the cures."""
+    if method != "auto":
+        raise InputError(
+            f"method={method!r} cannot honour repair=True, because it cannot select among the "
+            "cures. Repair with method='auto', or apply the cures of result.check() yourself."
+        )
+    if not spec.family.is_built_in:
+        raise InputError(
+            f"repair=True needs a built-in family, not the NumPyro function {spec.family.name!r}."
+        )
+    if spec.data is None:
+        raise InputError(
+            "repair=True needs a model that was built from a formula and holds its data. Without "
+            "one, result.check() still names the faults."
+        )
+
+
+def repaired(
+    spec: Specification,
+    select: Callable[[Specification], Record],
+    keep: str | Iterable[str] | None,
+    options: dict[str, Any],
+    progress: bool | None,
+) -> Record:
+    """Select and repair. The record says what was changed, and warns of the faults that remain."""
+    first = select(spec)
+    criterion, hierarchy = options["criterion"] or "ebic", bool(options.get("hierarchy"))
+    with progress_bar(progress, "Repairing") as tick:
+        judge = Judge([*names_in(keep), *first.tested], criterion, hierarchy, tick)
+        # A selection for tests does not minimise the criterion, so it cannot judge the cures.
+        start = judge.select(spec, kept_terms(first)) if first.tested else first
+        search = CureSearch(judge, spec, start)
+    steps, checks = search.steps, search.checks
+    if first.tested:
+        steps, checks = _for_tests(steps, select, select(steps[-1].spec) if steps[1:] else first)
+    table = {
+        "check": [step.check for step in steps[1:]],
+        "cure": [b.cure.write(a.spec) for a, b in pairwise(steps) if b.cure],
+        "change": [b.score - a.score for a, b in pairwise(steps)],
+    }
+    tried = sorted({cure.key for cure in [*search.tried, *(step.cure for step in steps)] if cure})
+    tables = checks.record.tables | {"repairs": table, "cures_tried": {"cure": tried}}
+    checks.record = record = replace(checks.record, tables=tables)
+    return replace(
+        record,
+        notes=(*record.notes, *advice(checks)),
+        diagnostics=record.diagnostics | {"repair": _account(first, record, table)},
+    )
+
+
+def _for_tests(
+    steps: list[Step], select: Callable[[Specification], Record], record: Record
+) -> tuple[list[Step], Checks]:
+    """Add a smooth for each misfit that bears on the tested terms, whatever the criterion says."""
+    checks = Checks(record)
+    with contextlib.suppress(*FAILURES):
+        for _ in range(_MAX_TRENDS):
+            if not (found := checks.findings.get("curvature")) or not found.shift:
+                break
+            spec, terms = cured(steps[-1].spec, steps[-1].terms, cure := found.cures[-1])
+            new = select(spec)
+            is_used = (terms - steps[-1].terms) & kept_terms(new)
+            if not is_used or (checks.record.converged and not new.converged):
+                break
+            steps, checks = [*steps, Step(spec, terms, np.nan, "curvature", cure)], Checks(new)
+    return steps, checks
+
+
+def _account(first: Record, last: Record, table: dict[str, Any]) -> str:
+    """Say what was changed, by how much, and what became of the terms."""
+    if not table["cure"]:
+        return "No cure lowered the criterion, so the model is as it was given."
+    rows, parts = list(zip(*table.values())), []
+    if cures := [f"{cure} for {name} ({by:+.1f})" for name, cure, by in rows if np.isfinite(by)]:
+        parts.append(f"The criterion fell by {-np.nansum(table['change']):.1f}: {'; '.join(cures)}.")
+    if trends := [cure.removeprefix("+ ") for _, cure, by in rows if np.isnan(by)]:
+        parts.append(f"{listing(trends)} was added, because a misfit there would bias the test.")
+    if (link := last.spec.family.link) != first.spec.family.link:
+        parts.append(f"The coefficients are now on the {link} scale.")
+    before, after = kept_terms(first), kept_terms(last)
+    gained = (after - before) & candidates(first.spec)
+    for verb, names in (("No longer kept", before - after), ("Now kept", gained)):
+        parts += [f"{verb}: {listing(sorted(names))}."] * bool(names)
+    return " ".join(parts)

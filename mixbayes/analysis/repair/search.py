@@ -1,0 +1,129 @@
+"""A forward search over cures. Single fits choose them, and a selection confirms them."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from mixbayes.analysis.checks.finding import Cure
+from mixbayes.analysis.checks.run import Checks
+from mixbayes.analysis.repair.trials import (
+    FAILURES,
+    TOLERANCE,
+    Judge,
+    as_record,
+    candidates,
+    cured,
+    kept_terms,
+)
+from mixbayes.inference.selection.auto.search import Trial
+from mixbayes.models.effects import bar_name
+from mixbayes.models.specification import Specification
+from mixbayes.results.record import Record
+
+_MAX_SELECTIONS = 4
+# A slope can hide most of a fault, so this much evidence earns a cure a trial in the slope's place.
+_HINT = 0.2
+# A cure seldom gains more than this multiple of its check's squared statistic.
+_MOST_GAIN = 3.0
+
+
+@dataclass(frozen=True)
+class Step:
+    """A fitted model, by its terms as ``keep`` names them, and the cure that led to it."""
+
+    spec: Specification
+    terms: frozenset[str]
+    score: float
+    check: str = ""
+    cure: Cure | None = None
+    trial: Trial | None = None
+
+
+class CureSearch:
+    """A finished search: the `steps` from a selection to the repaired one, and its `checks`."""
+
+    def __init__(self, judge: Judge, spec: Specification, record: Record) -> None:
+        self._judge, self._taken, self._failed = judge, set[Cure](), set[Cure]()
+        self.steps = [Step(spec, kept_terms(record), judge.score(record))]
+        self.checks = Checks(record)
+        for _ in range(_MAX_SELECTIONS):
+            if not (path := self._path()):
+                break
+            with contextlib.suppress(*FAILURES):
+                self._confirm(path)
+
+    @property
+    def tried(self) -> set[Cure]:
+        """The cures that were taken, or that did not help when last they were fitted."""
+        return self._taken | self._failed
+
+    def _confirm(self, path: list[Step]) -> None:
+        """Select again at the end of a path, and take the path if that beats its start."""
+        start, new = self.steps[-1], self._judge.select(path[-1].spec, path[-1].terms)
+        end = replace(path[-1], terms=kept_terms(new), score=self._judge.score(new))
+        added = candidates(end.spec) - candidates(start.spec)
+        is_used = added & end.terms or end.spec.family.name != start.spec.family.name
+        is_sound = new.converged or not self.checks.record.converged
+        if end.score < start.score - TOLERANCE and is_sound and is_used:
+            self.steps, self.checks = [*self.steps, *path[:-1], end], Checks(new)
+
+    def _path(self) -> list[Step]:
+        """Add cures one by one, the best first, while they lower the criterion."""
+        path, checks = [self.steps[-1]], self.checks
+        while found := self._best(path[-1], checks):
+            best, is_alone = found
+            assert best.cure and best.trial
+            path.append(best)
+            self._taken.add(best.cure)
+            if is_alone:
+                break
+            # One fault trips several checks, so the other cures must make their case again.
+            try:
+                checks = Checks(as_record(best.trial))
+            except FAILURES:
+                break
+        return path[1:]
+
+    def _best(self, base: Step, checks: Checks) -> tuple[Step, bool] | None:
+        """Return the cure that helps most, and whether no other check has one that might."""
+        findings = {k: f for k, f in checks.findings.items() if k in checks.flagged or f.p_value < _HINT}
+        best, rivals = base, set[str]()
+        for name in sorted(findings, key=lambda name: -abs(findings[name].statistic)):
+            cures = [cure for cure in findings[name].cures if cure not in self._taken]
+            if cures and base.score - best.score > _MOST_GAIN * findings[name].statistic ** 2:
+                rivals.add(name)
+                continue
+            for cure in cures if name in checks.flagged else cures[:1]:
+                if not (steps := list(self._trials(base, name, cure, checks))):
+                    continue
+                step = min(steps, key=lambda each: each.score)
+                if step.score < base.score - TOLERANCE:
+                    self._failed.discard(cure)
+                    rivals.add(name)
+                    best = min(best, step, key=lambda each: each.score)
+                else:
+                    self._failed.add(cure)
+        return None if best is base else (best, rivals == {best.check})
+
+    def _trials(self, base: Step, name: str, cure: Cure, checks: Checks) -> Iterator[Step]:
+        """Fit a cure in place of the random slopes and, if its check is flagged, beside them."""
+        slopes = {
+            bar_name(term.name, factor.name): term.name
+            for factor in checks.record.spec.design.groupings.values()
+            for term in factor.effects.terms
+            if term.product
+        }
+        on_term = {bar for bar, term in slopes.items() if term == checks.findings[name].term}
+        options = dict.fromkeys([base.terms & slopes.keys(), base.terms & on_term, frozenset()])
+        if name not in checks.flagged:
+            del options[frozenset()]
+        if not options:
+            return
+        try:
+            spec, terms = cured(base.spec, base.terms, cure)
+            search, trial = self._judge.search(spec), None
+            for kept in (terms.difference(dropped) for dropped in options):
+                trial = search.trial(search.moves.named(kept), trial)
+                yield Step(spec, kept, self._judge.score(trial), name, cure, trial)
+        except FAILURES:
+            self._failed.add(cure)
