@@ -14,6 +14,7 @@ the fixed terms; both trials add (time | group). Prints Markdown tables.
 
 import argparse
 import warnings
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
@@ -84,7 +85,7 @@ def decoys(study, data, seed, repair):
     slopes = f"`{study.time}` + decoy_walk + decoy_noise"
     formula = f"{study.formula} + {' + '.join(columns)} + ({slopes} | `{study.group}`)"
     result = select(formula, data.assign(**columns), study, repair=repair)
-    kept = [result.selected_fixed, sum(result.selected_random.values(), [])]
+    kept = [result.selected_fixed, chain(*result.selected_random.values())]
     return [any("decoy_" in term for term in terms) for terms in kept]
 
 
@@ -142,7 +143,12 @@ def main():
         for path, study in files.items()
     }
     if arguments.trial != "decoys":
-        columns = ["Significant %", 'With se="model" %', "Misfit named %", "Significant and not named %"]
+        columns = [
+            "Significant %",
+            'With se="model" %',
+            "Misfit named %",
+            "Significant and not named %",
+        ]
         columns.append("Standard error / spread")
         report(placebo, placebo_row, columns, studies, arguments, arguments.staggered)
     if arguments.trial != "placebo":

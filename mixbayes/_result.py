@@ -602,7 +602,11 @@ class Result(Recorded):
             # How the terms were chosen still decides what may be said of them.
             history = {"selected_by": record.title, "selected_method": record.method}
             history |= {k: v for k, v in record.diagnostics.items() if k in (*history, "repair")}
-            kept = {k: v for k, v in record.tables.items() if k in ("kept_for_tests", "repairs", "cures_tried")}
+            kept = {
+                k: v
+                for k, v in record.tables.items()
+                if k in ("kept_for_tests", "repairs", "cures_tried")
+            }
             refitted = replace(
                 refitted,
                 selected=True,

@@ -12,7 +12,7 @@ from mixbayes._arrays import Array
 from mixbayes._errors import InputError, check_choice, check_level, issue
 from mixbayes._resampling import check_resampling, fit_resamples
 from mixbayes._result import Result, from_record
-from mixbayes.analysis.checks.run import checked
+from mixbayes.analysis.repair.advice import checked
 from mixbayes.analysis.stability import repeat_selection, resampling_warnings
 from mixbayes.inference.methods import read_keep
 from mixbayes.models.model import Model, unwrap
@@ -184,7 +184,7 @@ def stability(
     marks = selection(spec.design, read_keep(spec.design, keep))
     protected = [term for term, kept in marks.items() if kept]
     outcome = run_selector(spec, method, protected, options, seed, progress)
-    record = checked(record_selection(outcome, method))
+    record = checked(record_selection(outcome, method), protected)
 
     seeds = np.random.SeedSequence(seed).generate_state(n_resamples).tolist()
     once = partial(repeat_selection, spec, k, method, protected, options)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mixbayes._arrays import Array
 from mixbayes._errors import ConvergenceWarning, InputError, MixbayesWarning, check_level
-from mixbayes.analysis.checks.run import checked
+from mixbayes.analysis.repair.advice import checked
 from mixbayes.inference.estimates import Estimates
 from mixbayes.inference.methods import read_keep
 from mixbayes.models.design import Structure

@@ -11,7 +11,7 @@ from mixbayes._arrays import Array
 from mixbayes._errors import ConvergenceWarning, InputError, MixbayesWarning, listing
 from mixbayes._limits import MAX_AVERAGED, check_memory
 from mixbayes.analysis.averaging.posterior import Component, Posterior
-from mixbayes.analysis.checks.run import assumption_warnings
+from mixbayes.analysis.repair.advice import assumption_warnings
 from mixbayes.inference.averaging.enumeration import is_listable, list_models
 from mixbayes.inference.averaging.model_posterior import Models, Target
 from mixbayes.inference.averaging.model_sampler import sample_models

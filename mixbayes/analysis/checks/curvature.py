@@ -11,7 +11,7 @@ from mixbayes.analysis.checks.finding import Cure, Finding, significant
 from mixbayes.analysis.checks.variables import Covariate
 from mixbayes.analysis.checks.working_residuals import Working
 
-# A cubic spline's wiggles are close to these cosines, with sizes that fall as the frequency squared.
+# A cubic spline's wiggles are close to these cosines, whose sizes fall as the frequency squared.
 _FREQUENCIES = np.arange(2, 10)
 # The variances of the wiggles that are tried, relative to the noise in the best known of them.
 _RATIOS = 2.0 ** np.arange(-2, 24)
@@ -37,8 +37,8 @@ def curvature(working: Working) -> Finding | None:
     if not (misfits := [*squares, *smooths]):
         return None
     # The two tests of a covariate overlap, so the smooth's takes little of the level.
-    sides, prior = ([a] * len(squares) + [b] * len(smooths) for a, b in ((2, 1), (1.0, 0.5)))
-    ranked, p_value = significant(np.array([m.z for m in misfits]), sides, np.array(prior))
+    sides = [2] * len(squares) + [1] * len(smooths)
+    ranked, p_value = significant(np.array([m.z for m in misfits]), sides, np.divide(sides, 2))
     best, shift = misfits[ranked[0]], 0.0
     curved = list(dict.fromkeys(misfits[j].covariate for j in ranked))
     symptom = f"The effect of {best.covariate.name} is more curved than the model allows"

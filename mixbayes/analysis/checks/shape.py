@@ -111,7 +111,9 @@ def _skewed_families(working: Working, side: str) -> tuple[Cure, ...]:
         return ()
     names = ["beta"] * bool(y.max() < 1)
     # The log of a gamma variable leans to the left.
-    names += ["lognormal", "gamma"] if side == "right" else ["gamma"] * (working.family.link == "log")
+    names += (
+        ["lognormal", "gamma"] if side == "right" else ["gamma"] * (working.family.link == "log")
+    )
     return families(*(name for name in names if name != working.family.name))
 
 

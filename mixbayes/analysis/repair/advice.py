@@ -39,9 +39,9 @@ def advice(checks: Checks, judge: Judge | None = None) -> list[MixbayesWarning]:
     curable = [name for name in found if checks.cures(name)]
     if judge and curable and record.spec.data is not None:
         if doubts := doubtful_terms(checks, curable[0], judge):
-            verb = "terms {} may be artefacts" if doubts[1:] else "term {} may be an artefact"
+            terms = "terms {} may be artefacts" if doubts[1:] else "term {} may be an artefact"
             cure = "that cure" if len(found) == 1 else f"the cure for {curable[0]}"
-            parts.append(f"The kept {verb.format(listing(doubts))}: {cure} leaves no need for {'them' if doubts[1:] else 'it'}.")
+            parts.append(f"The kept {terms.format(listing(doubts))}, which {cure} would drop.")
         parts.append("select(model, repair=True) tries the cures and selects again.")
     return [AssumptionWarning(" ".join(parts))]
 

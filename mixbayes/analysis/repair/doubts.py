@@ -30,7 +30,9 @@ def _has_suspects(checks: Checks, name: str) -> bool:
     """Tell whether the model has a random slope, or a fixed term that the fault could explain."""
     record, finding = checks.record, checks.findings[name]
     design, structure = record.spec.design, record.structure
-    if any(f.effects.terms[j].product for k, f in design.groupings.items() for j in structure.random[k]):
+    if any(
+        f.effects.terms[j].product for k, f in design.groupings.items() for j in structure.random[k]
+    ):
         return True
     squares = record.estimates.fixed[record.fixed_columns] ** 2
     squares = squares / record.estimates.fixed_cov.diagonal().clip(1e-300)
@@ -57,7 +59,9 @@ def _dropped(record: Record, cure: Cure, judge: Judge) -> list[str]:
             without = moves.switch(best.structure, key)[0]
             if key[0] != FIXED or search.predicted_change(best, without) < 0:
                 best = lowest([best, search.trial(without, best)])
-    dropped = [name_of(design, k) for k in sorted(own & keys_of(first.structure) - keys_of(best.structure))]
+    dropped = [
+        name_of(design, k) for k in sorted(own & keys_of(first.structure) - keys_of(best.structure))
+    ]
     if not dropped:
         return []
     plain = before.trial(before.moves.named(terms), None)

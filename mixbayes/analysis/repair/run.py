@@ -56,7 +56,7 @@ def repaired(
     steps, checks = search.steps, search.checks
     if first.tested:
         steps, checks = _for_tests(steps, select, select(steps[-1].spec) if steps[1:] else first)
-    table = {
+    table: dict[str, Any] = {
         "check": [step.check for step in steps[1:]],
         "cure": [b.cure.write(a.spec) for a, b in pairwise(steps) if b.cure],
         "change": [b.score - a.score for a, b in pairwise(steps)],
@@ -95,7 +95,9 @@ def _account(first: Record, last: Record, table: dict[str, Any]) -> str:
         return "No cure lowered the criterion, so the model is as it was given."
     rows, parts = list(zip(*table.values())), []
     if cures := [f"{cure} for {name} ({by:+.1f})" for name, cure, by in rows if np.isfinite(by)]:
-        parts.append(f"The criterion fell by {-np.nansum(table['change']):.1f}: {'; '.join(cures)}.")
+        parts.append(
+            f"The criterion fell by {-np.nansum(table['change']):.1f}: {'; '.join(cures)}."
+        )
     if trends := [cure.removeprefix("+ ") for _, cure, by in rows if np.isnan(by)]:
         parts.append(f"{listing(trends)} was added, because a misfit there would bias the test.")
     if (link := last.spec.family.link) != first.spec.family.link:

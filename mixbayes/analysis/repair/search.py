@@ -86,7 +86,9 @@ class CureSearch:
 
     def _best(self, base: Step, checks: Checks) -> tuple[Step, bool] | None:
         """Return the cure that helps most, and whether no other check has one that might."""
-        findings = {k: f for k, f in checks.findings.items() if k in checks.flagged or f.p_value < _HINT}
+        findings = {
+            k: f for k, f in checks.findings.items() if k in checks.flagged or f.p_value < _HINT
+        }
         best, rivals = base, set[str]()
         for name in sorted(findings, key=lambda name: -abs(findings[name].statistic)):
             cures = [cure for cure in findings[name].cures if cure not in self._taken]
@@ -114,7 +116,9 @@ class CureSearch:
             if term.product
         }
         on_term = {bar for bar, term in slopes.items() if term == checks.findings[name].term}
-        options = dict.fromkeys([base.terms & slopes.keys(), base.terms & on_term, frozenset()])
+        options = dict.fromkeys(
+            [base.terms.intersection(slopes), base.terms & on_term, frozenset()]
+        )
         if name not in checks.flagged:
             del options[frozenset()]
         if not options:

@@ -12,7 +12,7 @@ _OVERWHELMING = 1e-4
 
 
 def dropped_together(search: Search, best: Trial, full: Trial | None) -> list[MixbayesWarning]:
-    """Test the dropped fixed terms by their scores, and all by the `full` model if it was fitted."""
+    """Test the dropped fixed terms by their scores, and all by the `full` model, if given."""
     design, rough = search.moves.design, search.tried[best.structure]
     dropped = keys_of(search.moves.largest) - keys_of(best.structure)
     fixed = frozenset(k for side, k in dropped if side == FIXED)
@@ -26,12 +26,13 @@ def dropped_together(search: Search, best: Trial, full: Trial | None) -> list[Mi
         tests.append((sorted(dropped, reverse=True), 2 * (full.fit.loglik - rough.fit.loglik), df))
     for keys, statistic, df in tests:
         if df > 0 and (p_value := special.chdtrc(df, statistic)) < _OVERWHELMING:
+            names = listing([name_of(design, key) for key in keys], 12)
             return [
                 EstimateWarning(
-                    f"The dropped terms {listing([name_of(design, key) for key in keys], 12)} matter "
-                    f"together (chi-square {statistic:.1f} on {df} df, p = {max(p_value, 1e-300):.1g}), "
-                    "although none is worth keeping alone. Do not report them as having no effect. To "
-                    "retain them, name them in keep, or use criterion='aic'."
+                    f"The dropped terms {names} matter together (chi-square {statistic:.1f} on "
+                    f"{df} df, p = {max(p_value, 1e-300):.1g}), although none is worth keeping "
+                    "alone. Do not report them as having no effect. To retain them, name them in "
+                    "keep, or use criterion='aic'."
                 )
             ]
     return []

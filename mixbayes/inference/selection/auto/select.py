@@ -157,7 +157,11 @@ class Selection:
             path,
             {"iterations": fit.iterations, "n_models": len(path), **fit.diagnostics}
             | ({"ranks": ranks} if ranks else {}),
-            [*laplace_warnings(likelihood, fit), *understated_errors(quick, best), *dropped_together(quick, best, self._as_written)],
+            [
+                *laplace_warnings(likelihood, fit),
+                *understated_errors(quick, best),
+                *dropped_together(quick, best, self._as_written),
+            ],
             tables={"evidence": evidence.by_term(), "runners_up": evidence.runners_up()},
             criterion=self._criterion,
         )
