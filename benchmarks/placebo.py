@@ -96,7 +96,7 @@ def placebo_row(runs):
     usual = runs[runs.link == runs.link.mode()[0]]
     is_significant = runs.p_value < 0.05
     rates = [is_significant, runs.model < 0.05, runs.named, is_significant & ~runs.named]
-    ratio = usual.std_error.median() / usual.estimate.std()
+    ratio = usual.se.median() / usual.estimate.std()
     return [*(f"{100 * each.mean():.1f}" for each in rates), f"{ratio:.2f}"]
 
 

@@ -72,14 +72,16 @@ def serial_correlation(working: Working) -> Finding | None:
 
 
 def _cures(working: Working, factor: RandomTerm, time: Covariate) -> tuple[Cure, ...]:
-    """Offer AR(1) errors and, over a few visits, free correlations; or else a latent series."""
+    """Offer AR(1) errors and, over a few visits, freer correlations; for counts, a latent series."""
     series, n_visits = f"({time.source} | {':'.join(factor.product)})", len(np.unique(time.values))
     if not getattr(working.family, CorrelatedErrors.needs):
-        return (Cure.of(formula=f"ar1{series}"),)
-    cures = [Cure.of(correlation=f"ar1{series}")]
+        # With a binary or a continuous response, the data hardly tell such a series from the noise.
+        is_count = working.family.is_count or np.median(working.rows.get("trials", 1)) > 1
+        return (Cure.of(formula=f"ar1{series}"),) * bool(is_count)
+    is_short, cures = 2 < n_visits <= _MAX_VISITS, [Cure.of(correlation=f"ar1{series}")]
     if working.design.correlated(working.record.structure.errors):
-        cures = [Cure.of(correlation=f"toep{series}")] * (n_visits <= 2 * _MAX_VISITS)
-    if 2 < n_visits <= _MAX_VISITS and n_visits * (n_visits - 1) <= factor.n_groups:
+        cures = [Cure.of(correlation=f"toep{series}")] * is_short
+    if is_short and n_visits * (n_visits - 1) <= factor.n_groups:
         cures.append(Cure.of(correlation=f"us{series}", dispersion=f"factor({time.source})"))
     return tuple(cures)
 

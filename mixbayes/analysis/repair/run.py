@@ -55,7 +55,7 @@ def repaired(
         search = CureSearch(judge, spec, start)
     steps, checks = search.steps, search.checks
     if first.tested:
-        steps, checks = _for_tests(steps, select, select(steps[-1].spec) if steps[1:] else first)
+        steps, checks = _with_trends(select, *_for_tests(steps, select, first))
     table: dict[str, Any] = {
         "check": [step.check for step in steps[1:]],
         "cure": [b.cure.write(a.spec) for a, b in pairwise(steps) if b.cure],
@@ -72,7 +72,18 @@ def repaired(
 
 
 def _for_tests(
-    steps: list[Step], select: Callable[[Specification], Record], record: Record
+    steps: list[Step], select: Callable[[Specification], Record], first: Record
+) -> tuple[list[Step], Record]:
+    """Select for the tests under the cures, giving up the last ones if the data cannot bear them."""
+    for n in range(len(steps), 1, -1):
+        with contextlib.suppress(*FAILURES):
+            if (record := select(steps[n - 1].spec)).converged or not first.converged:
+                return steps[:n], record
+    return steps[:1], first
+
+
+def _with_trends(
+    select: Callable[[Specification], Record], steps: list[Step], record: Record
 ) -> tuple[list[Step], Checks]:
     """Add a smooth for each misfit that bears on the tested terms, whatever the criterion says."""
     checks = Checks(record)
@@ -103,7 +114,11 @@ def _account(first: Record, last: Record, table: dict[str, Any]) -> str:
     if (link := last.spec.family.link) != first.spec.family.link:
         parts.append(f"The coefficients are now on the {link} scale.")
     before, after = kept_terms(first), kept_terms(last)
-    gained = (after - before) & candidates(first.spec)
-    for verb, names in (("No longer kept", before - after), ("Now kept", gained)):
+    changes = {
+        "No longer kept": before - after,
+        "Now kept": (after - before) & candidates(first.spec),
+        "Of the cures, not needed": candidates(last.spec) - candidates(first.spec) - after,
+    }
+    for verb, names in changes.items():
         parts += [f"{verb}: {listing(sorted(names))}."] * bool(names)
     return " ".join(parts)

@@ -1,6 +1,6 @@
 """A forward search over cures. Single fits choose them, and a selection confirms them."""
 
-import contextlib
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -49,23 +49,28 @@ class CureSearch:
         for _ in range(_MAX_SELECTIONS):
             if not (path := self._path()):
                 break
-            with contextlib.suppress(*FAILURES):
-                self._confirm(path)
+            while path and not self._confirm(path):
+                path.pop()
 
     @property
     def tried(self) -> set[Cure]:
         """The cures that were taken, or that did not help when last they were fitted."""
         return self._taken | self._failed
 
-    def _confirm(self, path: list[Step]) -> None:
+    def _confirm(self, path: list[Step]) -> bool:
         """Select again at the end of a path, and take the path if that beats its start."""
-        start, new = self.steps[-1], self._judge.select(path[-1].spec, path[-1].terms)
+        try:
+            start, new = self.steps[-1], self._judge.select(path[-1].spec, path[-1].terms)
+        except FAILURES:
+            return False
         end = replace(path[-1], terms=kept_terms(new), score=self._judge.score(new))
         added = candidates(end.spec) - candidates(start.spec)
         is_used = added & end.terms or end.spec.family.name != start.spec.family.name
         is_sound = new.converged or not self.checks.record.converged
-        if end.score < start.score - TOLERANCE and is_sound and is_used:
-            self.steps, self.checks = [*self.steps, *path[:-1], end], Checks(new)
+        if not (end.score < start.score - TOLERANCE and is_sound and is_used):
+            return False
+        self.steps, self.checks = [*self.steps, *path[:-1], end], Checks(new)
+        return True
 
     def _path(self) -> list[Step]:
         """Add cures one by one, the best first, while they lower the criterion."""
@@ -128,6 +133,7 @@ class CureSearch:
             search, trial = self._judge.search(spec), None
             for kept in (terms.difference(dropped) for dropped in options):
                 trial = search.trial(search.moves.named(kept), trial)
-                yield Step(spec, kept, self._judge.score(trial), name, cure, trial)
+                score = self._judge.score(trial) if trial.fit.converged else math.inf
+                yield Step(spec, kept, score, name, cure, trial)
         except FAILURES:
             self._failed.add(cure)
