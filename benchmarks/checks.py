@@ -20,7 +20,7 @@ FORMULA = "y ~ time + x1 + x2 + x3 + x4 + x5 + (1 + time + x1 + x2 + x3 | g)"
 TRUE_FIXED = {"Intercept", "time", "x1", "x2"}
 
 COUNTS = {"gaussian": 60, "poisson": 20}
-ADVICE_ONLY = ("skewness", "outlying_groups")
+ADVICE_ONLY = ("outlying_groups",)
 
 
 class Case(NamedTuple):

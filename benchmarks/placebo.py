@@ -57,12 +57,12 @@ def select(formula, data, study, **options):
         return mb.select(mb.Model(formula, data, study.family), progress=False, **options)
 
 
-def placebo(study, data, seed, repair, staggered):
-    """Test a treatment that starts between the 20th and 80th percentiles of the time."""
+def placebo(study, data, seed, repair, together):
+    """Test a treatment that each group starts between the 20th and 80th percentiles of time."""
     random, (codes, groups) = np.random.default_rng(seed), pd.factorize(data[study.group])
     time, is_treated = data[study.time].to_numpy(), random.permutation(len(groups)) % 2 == 0
     starts = random.uniform(*np.quantile(time, [0.2, 0.8]), len(groups))
-    step = is_treated[codes] & (time >= (starts[codes] if staggered else starts[0]))
+    step = is_treated[codes] & (time >= (starts[0] if together else starts[codes]))
     formula = f"{study.formula} + placebo + (`{study.time}` | `{study.group}`)"
     result = select(formula, data.assign(placebo=1.0 * step), study, test="placebo", repair=repair)
     with warnings.catch_warnings():
@@ -127,7 +127,7 @@ def main():
         add(f"--{name}")
     add("--trial", choices=["placebo", "decoys", "both"], default="both")
     add("--repair", choices=["no", "yes", "both"], default="both")
-    add("--staggered", action="store_true", help="give each treated group its own start")
+    add("--together", action="store_true", help="start all treated groups at the same time")
     add("--draws", type=int, default=100)
     add("--seed", type=int, default=FIRST_SEED)
     add("--jobs", type=int, default=1)
@@ -150,7 +150,7 @@ def main():
             "Significant and not named %",
         ]
         columns.append("Standard error / spread")
-        report(placebo, placebo_row, columns, studies, arguments, arguments.staggered)
+        report(placebo, placebo_row, columns, studies, arguments, arguments.together)
     if arguments.trial != "placebo":
         report(decoys, decoy_row, ["Fixed decoy %", "Decoy slope %"], studies, arguments)
 

@@ -1,5 +1,7 @@
-"""The check for a curved effect."""
+"""The check for a curved effect, and for any misfit of a trend that biases a test."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +20,7 @@ _RATIOS = 2.0 ** np.arange(-2, 24)
 # A misfit bears on a test if there is this much evidence of it, and its cure moves the estimate by
 # this many standard errors. Both are lenient: a needless smooth costs the test next to nothing.
 _SOME_EVIDENCE, _MATERIAL_SHIFT = 1.0, 0.1
+_MAX_PERIODS = 60
 
 
 class _Misfit(NamedTuple):
@@ -34,31 +37,44 @@ class _Misfit(NamedTuple):
 def curvature(working: Working) -> Finding | None:
     """Test a square and a smooth of each numeric covariate that has no smooth yet."""
     squares, smooths = _misfits(working)
+    if biasing := _biasing(working, smooths):
+        return biasing
     if not (misfits := [*squares, *smooths]):
         return None
-    # The two tests of a covariate overlap, so the smooth's takes little of the level.
+    # The two tests of a covariate overlap, so the smooth's takes less of the level.
     sides = [2] * len(squares) + [1] * len(smooths)
     ranked, p_value = significant(np.array([m.z for m in misfits]), sides, np.divide(sides, 2))
-    best, shift = misfits[ranked[0]], 0.0
-    curved = list(dict.fromkeys(misfits[j].covariate for j in ranked))
-    symptom = f"The effect of {best.covariate.name} is more curved than the model allows"
-    if bearing := _bearing(working, smooths):
-        shift, worst = bearing
-        if worst.covariate is not best.covariate:
-            best, p_value = worst, float(special.ndtr(-worst.z))
-        curved = [worst.covariate]
-        symptom = (
-            f"The effect of {best.covariate.name} is more curved than the model allows, which "
-            f"biases the test of {listing(working.record.tested)}"
-        )
+    best, curved = misfits[ranked[0]], dict.fromkeys(misfits[j].covariate for j in ranked)
     smooth_of, square_of = ({m.covariate: m for m in each} for each in (smooths, squares))
     cures = [
         [(first.get(x) or second[x]) for x in curved]
         for first, second in ((square_of, smooth_of), (smooth_of, square_of))
     ]
     # A square comes first only where it accounts for about as much as a smooth.
-    if shift or any(a.z**2 < b.z**2 - 4 for a, b in zip(*cures)):
+    if any(a.z**2 < b.z**2 - 4 for a, b in zip(*cures)):
         cures = cures[1:]
+    symptom = f"The effect of {best.covariate.name} is more curved than the model allows"
+    return _finding(best, p_value, symptom, cures)
+
+
+def _biasing(working: Working, smooths: list[_Misfit]) -> Finding | None:
+    """Find the covariate whose misfit moves the tested terms most, if any does materially."""
+    if not working.record.tested:
+        return None
+    seen = (m for m in [*smooths, *_periods(working)] if m.z > _SOME_EVIDENCE)
+    shifts = [(shift, m) for m in seen if (shift := working.shift(m.curve)) > _MATERIAL_SHIFT]
+    if not shifts:
+        return None
+    shift, worst = max(shifts, key=lambda each: each[0])
+    cures = [[m] for _, m in shifts if m.covariate is worst.covariate]
+    symptom = (
+        f"The model misfits the trend in {worst.covariate.name}, which biases the test of "
+        f"{listing(working.record.tested)}"
+    )
+    return replace(_finding(worst, special.ndtr(-worst.z), symptom, cures), shift=shift)
+
+
+def _finding(best: _Misfit, p_value: float, symptom: str, cures: list[list[_Misfit]]) -> Finding:
     return Finding(
         best.covariate.name,
         best.z,
@@ -68,7 +84,6 @@ def curvature(working: Working) -> Finding | None:
         tuple(dict.fromkeys(Cure.of(formula=" + ".join(m.term for m in c)) for c in cures)),
         f"look at the residuals against {best.covariate.name}",
         columns=np.column_stack([x for m in cures[0] for x in (m.covariate.standard, m.curve)]),
-        shift=shift,
     )
 
 
@@ -82,18 +97,35 @@ def _misfits(working: Working) -> tuple[list[_Misfit], list[_Misfit]]:
             continue
         angles = np.pi * (x.values - x.values.min()) / np.ptp(x.values)
         wiggles = np.cos(np.outer(angles, _FREQUENCIES)) / _FREQUENCIES**2
-        columns = np.column_stack([x.standard, x.standard**2, wiggles])
-        white = working.whiten(columns)
-        left = working.residual(white)
-        # The line comes with the curve, if it was dropped.
-        if (room := white[:, 0] @ left[:, 0]) > 1e-4 * white[:, 0] @ white[:, 0]:
-            slopes = left[:, 0] @ white / room
-            columns, white, left = (a - a[:, :1] * slopes for a in (columns, white, left))
+        columns = _beyond_line(working, x, np.column_stack([x.standard**2, wiggles]))
         if not x.is_inside:
-            squares += _square(working, x, columns[:, 1], white[:, 1], left[:, 1])
+            squares += _square(working, x, *(each[:, 0] for each in columns))
         if len(np.unique(x.values)) > 3:
-            smooths += _smooth(working, x, columns[:, 2:], white[:, 2:], left[:, 2:])
+            smooths += _penalised(working, x, f"s({x.source})", *(each[:, 1:] for each in columns))
     return squares, smooths
+
+
+def _periods(working: Working) -> Iterator[_Misfit]:
+    """Test an effect of each value that many rows share: a visit can lie off any smooth trend."""
+    taken = {factor.product for factor in working.design.groupings.values()}
+    columns = {x.source for x in working.times}
+    for x in working.covariates:
+        if x.source in columns and not x.is_factor and (x.source,) not in taken:
+            values = np.unique(x.values)
+            if 2 < len(values) <= min(_MAX_PERIODS, working.n_obs / 4):
+                indicators = _beyond_line(working, x, 1.0 * (x.values[:, None] == values))
+                yield from _penalised(working, x, f"(1 | {x.source})", *indicators)
+
+
+def _beyond_line(working: Working, x: Covariate, columns: Array) -> list[Array]:
+    """Return columns as they are, whitened, and less what the model fits."""
+    columns = np.column_stack([x.standard, columns])
+    white = working.whiten(columns)
+    left = working.residual(white)
+    # The line comes with the curve, if it was dropped.
+    room = white[:, 0] @ left[:, 0]
+    slopes = left[:, 0] @ white[:, 1:] / room if room > 1e-4 * white[:, 0] @ white[:, 0] else 0
+    return [each[:, 1:] - each[:, :1] * slopes for each in (columns, white, left)]
 
 
 def _widened(working: Working, left: Array, information: Array) -> Array:
@@ -113,10 +145,10 @@ def _square(
     return [_Misfit(x, f"I({x.source}^2)", z, column, size)]
 
 
-def _smooth(
-    working: Working, x: Covariate, columns: Array, white: Array, left: Array
+def _penalised(
+    working: Working, x: Covariate, term: str, columns: Array, white: Array, left: Array
 ) -> list[_Misfit]:
-    """Make the restricted likelihood ratio test of the wiggles' variance, in the linear model."""
+    """Make the restricted likelihood ratio test of the variance of the columns' effects."""
     information, turn = np.linalg.eigh(white.T @ left)
     if not (is_new := information > 1e-9 * np.vdot(white, white)).any():
         return []
@@ -129,11 +161,4 @@ def _smooth(
     wiggles = ratio / (1 + ratio) * score / information
     size = np.sqrt(wiggles**2 @ information / working.n_obs)
     z = np.sqrt(max(gains.max(), 0))
-    return [_Misfit(x, f"s({x.source})", z, columns @ turn @ wiggles, size)]
-
-
-def _bearing(working: Working, smooths: list[_Misfit]) -> tuple[float, _Misfit] | None:
-    """Find the curve whose absence moves the tested terms most, if any does materially."""
-    shifts = [(working.shift(m.curve), m) for m in smooths if m.z > _SOME_EVIDENCE]
-    material = (each for each in shifts if each[0] > _MATERIAL_SHIFT)
-    return max(material, key=lambda each: each[0], default=None)
+    return [_Misfit(x, term, z, columns @ turn @ wiggles, size)]

@@ -90,7 +90,7 @@ class Finding:
     series: tuple[int, TimeOrder] | None = None
     """For a correlation, the grouping factor and the order of those rows."""
     shift: float = 0.0
-    """By how many standard errors the last of the cures would move the tested terms."""
+    """By how many standard errors the fault biases the tested terms."""
 
 
 def significant(

@@ -72,7 +72,7 @@ def serial_correlation(working: Working) -> Finding | None:
 
 
 def _cures(working: Working, factor: RandomTerm, time: Covariate) -> tuple[Cure, ...]:
-    """Offer AR(1) errors and, over a few visits, freer correlations; for counts, a latent series."""
+    """Offer AR(1) errors and, over a few visits, freer ones; for counts, a latent series."""
     series, n_visits = f"({time.source} | {':'.join(factor.product)})", len(np.unique(time.values))
     if not getattr(working.family, CorrelatedErrors.needs):
         # With a binary or a continuous response, the data hardly tell such a series from the noise.

@@ -10,6 +10,7 @@ import numpy as np
 
 from mixbayes._errors import InputError, listing
 from mixbayes._progress import progress_bar
+from mixbayes.analysis.checks.finding import Cure
 from mixbayes.analysis.checks.run import Checks
 from mixbayes.analysis.repair.advice import advice
 from mixbayes.analysis.repair.search import CureSearch, Step
@@ -74,7 +75,7 @@ def repaired(
 def _for_tests(
     steps: list[Step], select: Callable[[Specification], Record], first: Record
 ) -> tuple[list[Step], Record]:
-    """Select for the tests under the cures, giving up the last ones if the data cannot bear them."""
+    """Select for the tests under the cures, but for the last ones if the data cannot bear them."""
     for n in range(len(steps), 1, -1):
         with contextlib.suppress(*FAILURES):
             if (record := select(steps[n - 1].spec)).converged or not first.converged:
@@ -85,18 +86,18 @@ def _for_tests(
 def _with_trends(
     select: Callable[[Specification], Record], steps: list[Step], record: Record
 ) -> tuple[list[Step], Checks]:
-    """Add a smooth for each misfit that bears on the tested terms, whatever the criterion says."""
-    checks = Checks(record)
-    with contextlib.suppress(*FAILURES):
-        for _ in range(_MAX_TRENDS):
-            if not (found := checks.findings.get("curvature")) or not found.shift:
-                break
-            spec, terms = cured(steps[-1].spec, steps[-1].terms, cure := found.cures[-1])
+    """Cure each misfit of a trend that biases the tested terms, whatever the criterion says."""
+    checks, tried = Checks(record), set[Cure]()
+    while len(tried) < _MAX_TRENDS and (found := checks.findings.get("curvature")) and found.shift:
+        if not (cure := next((each for each in found.cures if each not in tried), None)):
+            break
+        tried.add(cure)
+        with contextlib.suppress(*FAILURES):
+            spec, terms = cured(steps[-1].spec, steps[-1].terms, cure)
             new = select(spec)
             is_used = (terms - steps[-1].terms) & kept_terms(new)
-            if not is_used or (checks.record.converged and not new.converged):
-                break
-            steps, checks = [*steps, Step(spec, terms, np.nan, "curvature", cure)], Checks(new)
+            if is_used and (new.converged or not checks.record.converged):
+                steps, checks = [*steps, Step(spec, terms, np.nan, "curvature", cure)], Checks(new)
     return steps, checks
 
 
@@ -110,7 +111,7 @@ def _account(first: Record, last: Record, table: dict[str, Any]) -> str:
             f"The criterion fell by {-np.nansum(table['change']):.1f}: {'; '.join(cures)}."
         )
     if trends := [cure.removeprefix("+ ") for _, cure, by in rows if np.isnan(by)]:
-        parts.append(f"{listing(trends)} was added, because a misfit there would bias the test.")
+        parts.append(f"Added, because a misfitted trend would bias the test: {listing(trends)}.")
     if (link := last.spec.family.link) != first.spec.family.link:
         parts.append(f"The coefficients are now on the {link} scale.")
     before, after = kept_terms(first), kept_terms(last)

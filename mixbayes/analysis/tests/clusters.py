@@ -25,7 +25,9 @@ class Clusters:
     inside: tuple[int, ...]
     """The kept terms whose effects are independent between clusters."""
     crossed: tuple[int, ...]
-    """The other kept terms, but for the smooths."""
+    """The other kept terms, but for the smooths and the periods."""
+    periods: tuple[int, ...]
+    """Effects of a covariate's values, such as visits. Like a smooth, they describe its trend."""
 
     @property
     def count(self) -> int:
@@ -71,7 +73,10 @@ def find_clusters(record: Record) -> Clusters:
         for part in design.correlated(record.structure.errors)
     ]
     # Rows stay grouped by the design even if a selection has dropped every random term.
-    named = [k for k in terms if kept[k]] or ([] if series else list(terms))
+    trends = {term.product for term in design.fixed.terms if len(term.columns) == 1}
+    periods = [k for k in terms if design.factors[k].product in trends and len(terms) > 1]
+    groups = [k for k in terms if k not in periods] or list(terms)
+    named = [k for k in groups if kept[k]] or ([] if series else groups)
     options = [(design.factors[k].name, terms[k]) for k in named] + series
     options = [(name, codes) for name, codes in options if codes.any()]
     options = [each for each in options if all(_is_within(s, each[1]) for _, s in series)]
@@ -87,7 +92,9 @@ def find_clusters(record: Record) -> Clusters:
     ]
     name, codes = max(outermost, key=lambda each: each[1].max())
     inside = tuple(k for k in terms if kept[k] and _is_within(terms[k], codes))
-    found = Clusters(name, codes, inside, tuple(k for k in terms if kept[k] and k not in inside))
+    outside = [k for k in terms if kept[k] and k not in inside]
+    crossed, shared = (tuple(k for k in outside if (k in periods) == p) for p in (False, True))
+    found = Clusters(name, codes, inside, crossed, shared)
     _check_size(record, found)
     return found
 

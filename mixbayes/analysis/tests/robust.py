@@ -61,7 +61,7 @@ def robust_reference(record: Record, clusters: Clusters) -> Robust:
     shared = np.hstack(
         [design.smooths[k].effects.matrix for k in curves] or [np.zeros((design.n_obs, 0))]
     )
-    crossed = (working.effects(k, 0 * clusters.codes) for k in clusters.crossed)
+    crossed = (working.effects(k, 0 * clusters.codes) for k in clusters.crossed + clusters.periods)
     shared = np.hstack([shared * sds, *crossed])
     fixed, (constants, shifts) = design.fixed.matrix[:, record.fixed_columns], _baselines(record)
     n_free = p + constants.shape[1]

@@ -21,7 +21,7 @@ FAULTS = {
     "curvature": ("gaussian", "x", "+ I(x^2)"),
     "overdispersion": ("poisson", "y", 'family="negative_binomial"'),
     "zero_inflation": ("poisson", "y", 'zero_inflation="~ 1"'),
-    "skewness": ("gaussian", "y", 'family="gamma", or model log(y)'),
+    "skewness": ("gaussian", "y", 'family="lognormal"'),
     "outlying_groups": ("gaussian", "g", "look at g 3, and select again without those rows"),
 }
 
@@ -270,7 +270,7 @@ def test_select_warns_and_names_the_artefact(method):
     assert "Cure" not in caught(mb.select, mb.Model(FORMULA, panel()), method)[1]
 
 
-@pytest.mark.parametrize("fault", list(FAULTS)[:6])
+@pytest.mark.parametrize("fault", list(FAULTS)[:7])
 def test_repair_finds_the_true_model_and_can_be_rebuilt(fault):
     (family, _, cure), data = FAULTS[fault], panel(fault)
     result, said = caught(mb.select, mb.Model(FORMULA, data, family), repair=True)
@@ -297,14 +297,11 @@ def test_repair_keeps_a_true_slope_and_what_it_is_told_to():
     assert 0 < tested.table().p_value["z"] < 1
 
 
-def test_repair_leaves_sound_data_alone_and_only_advises_on_skewness():
+def test_repair_leaves_sound_data_alone():
     model = mb.Model(FORMULA, panel())
     result = mb.select(model, repair=True)
     assert result.loglik == mb.select(model).loglik
     assert result.diagnostics["repair"].startswith("No cure")
-    result, said = caught(mb.select, mb.Model(TRUTH, panel("skewness")), repair=True)
-    assert result.formula.startswith("y ~")
-    assert 'family="gamma", or model log(y)' in said
 
 
 def test_repair_is_refused_where_it_cannot_be_honoured(model, data):
