@@ -14,7 +14,6 @@ _ALSO_TRIPS = {
     "overdispersion": ("zero_inflation",),
     "zero_inflation": ("overdispersion",),
     "skewness": ("heavy_tails", "unequal_spread"),
-    "heavy_tails": ("skewness",),
     "spatial_correlation": ("serial_correlation",),
 }
 

@@ -57,11 +57,7 @@ def repaired(
     steps, checks = search.steps, search.checks
     if first.tested:
         steps, checks = _with_trends(select, *_for_tests(steps, select, first))
-    table: dict[str, Any] = {
-        "check": [step.check for step in steps[1:]],
-        "cure": [b.cure.write(a.spec) for a, b in pairwise(steps) if b.cure],
-        "change": [b.score - a.score for a, b in pairwise(steps)],
-    }
+    table = _tabulate(steps)
     tried = sorted({cure.key for cure in [*search.tried, *(step.cure for step in steps)] if cure})
     tables = checks.record.tables | {"repairs": table, "cures_tried": {"cure": tried}}
     checks.record = record = replace(checks.record, tables=tables)
@@ -99,6 +95,19 @@ def _with_trends(
             if is_used and (new.converged or not checks.record.converged):
                 steps, checks = [*steps, Step(spec, terms, np.nan, "curvature", cure)], Checks(new)
     return steps, checks
+
+
+def _tabulate(steps: list[Step]) -> dict[str, Any]:
+    """List the cures and what each gained. One that replaces another takes over its gain."""
+    rows: dict[object, tuple[str, str, float]] = {}
+    for before, step in pairwise(steps):
+        assert step.cure
+        arguments = tuple(dict(step.cure.arguments))
+        key = step.cure if "formula" in arguments else arguments
+        earlier = rows.pop(key)[2] if key in rows else 0.0
+        rows[key] = step.check, step.cure.write(before.spec), step.score - before.score + earlier
+    names = "check", "cure", "change"
+    return {name: [row[j] for row in rows.values()] for j, name in enumerate(names)}
 
 
 def _account(first: Record, last: Record, table: dict[str, Any]) -> str:

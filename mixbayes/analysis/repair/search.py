@@ -1,5 +1,6 @@
 """A forward search over cures. Single fits choose them, and a selection confirms them."""
 
+import contextlib
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -37,6 +38,7 @@ class Step:
     check: str = ""
     cure: Cure | None = None
     trial: Trial | None = None
+    """Its single fit, until a selection confirms it."""
 
 
 class CureSearch:
@@ -47,9 +49,9 @@ class CureSearch:
         self.steps = [Step(spec, kept_terms(record), judge.score(record))]
         self.checks = Checks(record)
         for _ in range(_MAX_SELECTIONS):
-            if not (path := self._path()):
+            if (path := self._path())[-1] is self.steps[-1]:
                 break
-            while path and not self._confirm(path):
+            while path[-1].trial and not self._confirm(path):
                 path.pop()
 
     @property
@@ -63,31 +65,43 @@ class CureSearch:
             start, new = self.steps[-1], self._judge.select(path[-1].spec, path[-1].terms)
         except FAILURES:
             return False
-        end = replace(path[-1], terms=kept_terms(new), score=self._judge.score(new))
+        end = replace(path[-1], terms=kept_terms(new), score=self._judge.score(new), trial=None)
         added = candidates(end.spec) - candidates(start.spec)
         is_used = added & end.terms or end.spec.family.name != start.spec.family.name
         is_sound = new.converged or not self.checks.record.converged
         if not (end.score < start.score - TOLERANCE and is_sound and is_used):
             return False
-        self.steps, self.checks = [*self.steps, *path[:-1], end], Checks(new)
+        self.steps, self.checks = [*(replace(s, trial=None) for s in path[:-1]), end], Checks(new)
         return True
 
     def _path(self) -> list[Step]:
         """Add cures one by one, the best first, while they lower the criterion."""
-        path, checks = [self.steps[-1]], self.checks
+        path, checks = list(self.steps), self.checks
         while found := self._best(path[-1], checks):
             best, is_alone = found
-            assert best.cure and best.trial
-            path.append(best)
+            assert best.cure
             self._taken.add(best.cure)
+            path = self._extended(path, best)
+            assert path[-1].trial
             if is_alone:
                 break
             # One fault trips several checks, so the other cures must make their case again.
             try:
-                checks = Checks(as_record(best.trial))
+                checks = Checks(as_record(path[-1].trial))
             except FAILURES:
                 break
-        return path[1:]
+        return path
+
+    def _extended(self, path: list[Step], step: Step) -> list[Step]:
+        """Add a step: in place of a change of family just before it, if it makes that needless."""
+        if path[1:] and step.cure and path[-2].spec.family.name != path[-1].spec.family.name:
+            with contextlib.suppress(*FAILURES):
+                spec = cured(path[-2].spec, path[-2].terms, step.cure)[0]
+                search = self._judge.search(spec)
+                trial = search.trial(search.moves.named(step.terms), None)
+                if trial.fit.converged and (score := self._judge.score(trial)) < step.score:
+                    return [*path[:-1], replace(step, spec=spec, score=score, trial=trial)]
+        return [*path, step]
 
     def _best(self, base: Step, checks: Checks) -> tuple[Step, bool] | None:
         """Return the cure that helps most, and whether no other check has one that might."""
