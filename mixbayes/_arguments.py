@@ -1,11 +1,13 @@
 """The command line's arguments. Nothing heavy is imported, so help and errors come at once."""
 
 import argparse
-import pkgutil
-from pathlib import Path
 
 from mixbayes._version import __version__
 
+_FAMILIES = (
+    "gaussian, student_t, lognormal, gamma, beta, bernoulli, binomial, beta_binomial, poisson, "
+    "negative_binomial, nbinom1, truncated_poisson, truncated_negative_binomial, ordinal, survival"
+)
 _COMMANDS = {
     "select": "select among the formula's terms",
     "fit": "fit the formula as it is written",
@@ -35,7 +37,7 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("file", metavar="FILE", help="a CSV, TSV, Excel, Parquet, Stata, SPSS or SAS file")
     add("formula", metavar="FORMULA", help="an lme4-style formula; its calls may run as Python")
-    add("--family", help=", ".join(_family_names()))
+    add("--family", help=_FAMILIES)
     add("--link", help="logit, probit or cloglog, for a binary or ordinal response")
     add("--weights", metavar="COLUMN", help="the column that holds weights")
     add("--dispersion", metavar="FORMULA", help="a model for the log of the spread: '~ x'")
@@ -52,7 +54,11 @@ def _add_model(command: argparse.ArgumentParser) -> None:
         action="append",
         help="a known covariance between a factor's levels: a table whose first column names them",
     )
-    add("--zero-inflation", metavar="FORMULA", help="a logit model for extra zeros: '~ 1'")
+    add(
+        "--zero-inflation",
+        metavar="FORMULA",
+        help="a logit model for extra zeros or a hurdle: '~ 1'",
+    )
     add("--cuts", type=_times, metavar="T,T", help="where a survival model's hazard changes")
 
 
@@ -122,12 +128,6 @@ def _add_files(command: argparse.ArgumentParser, name: str) -> None:
     add("--encoding", help="such as utf-8 or cp1250")
     add("--sheet", help="the name of an Excel sheet")
     add("--skip", type=int, metavar="N", help="the number of lines above the header")
-
-
-def _family_names() -> list[str]:
-    """List the families by their files, as the registry does, without importing them."""
-    modules = pkgutil.iter_modules([str(Path(__file__).parent / "models" / "families")])
-    return [module.name for module in modules if not module.name.startswith("_")]
 
 
 def _times(text: str) -> list[float]:

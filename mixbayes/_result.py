@@ -124,7 +124,7 @@ class Result(Recorded):
 
     @property
     def sigma(self) -> float | None:
-        """The residual standard deviation of a Gaussian model; otherwise None."""
+        """The residual standard deviation of a Gaussian y or a lognormal one's log; else None."""
         record = self._record
         return (
             float(record.estimates.family_params["sigma"])

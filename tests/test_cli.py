@@ -7,6 +7,7 @@ from helpers import FORMULA
 
 import mixbayes as mb
 from mixbayes.cli import main
+from mixbayes.models.families import FAMILIES
 
 
 @pytest.fixture
@@ -87,3 +88,5 @@ def test_help_imports_nothing_heavy():
     )
     assert "--report" in done.stdout
     assert "numpy" not in done.stderr
+    listed = done.stdout.rpartition("--family FAMILY")[2].partition("--")[0]
+    assert sorted(listed.replace(",", " ").split()) == sorted(FAMILIES)

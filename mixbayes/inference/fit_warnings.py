@@ -48,6 +48,9 @@ def fit_warnings(
                     "effects are perfectly correlated."
                 )
             )
+    # On the standard scale, the family's parameters are those at the covariates' means.
+    if text := problem.family.plain.unbounded(outcome.params.coef[problem.first_free :]):
+        notes.append(EstimateWarning(text))
     has_nugget = problem.family.is_gaussian and problem.design.is_linked
     if has_nugget and outcome.likelihood.row_noise(outcome.params)[0] < 100 * ZERO:
         notes.append(

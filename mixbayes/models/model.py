@@ -23,20 +23,21 @@ class Model:
         in any variable of the formula are dropped, with a warning.
     family : str or callable, optional
         ``"gaussian"``, ``"bernoulli"``, ``"binomial"``, ``"poisson"``, ``"negative_binomial"``,
-        ``"gamma"``, ``"student_t"``, ``"beta"``, ``"ordinal"``, ``"survival"``, or a NumPyro
-        function ``fn(eta, y)`` that samples a site with ``obs=y``. The default is Gaussian, except
-        that a boolean or two-level response is Bernoulli, ``cbind(successes, failures)`` is
-        binomial and ``Surv(time, event)`` is survival.
+        ``"nbinom1"``, ``"truncated_poisson"``, ``"truncated_negative_binomial"``,
+        ``"beta_binomial"``, ``"lognormal"``, ``"gamma"``, ``"student_t"``, ``"beta"``,
+        ``"ordinal"``, ``"survival"``, or a NumPyro function ``fn(eta, y)`` that samples a site with
+        ``obs=y``. The default is Gaussian, except that a boolean or two-level response is
+        Bernoulli, ``cbind(successes, failures)`` is binomial and ``Surv(time, event)`` is survival.
     link : str, optional
-        For Bernoulli, binomial and ordinal models: ``"logit"`` (default) or ``"probit"``. The
-        first two also take ``"cloglog"``.
+        For Bernoulli, binomial, beta-binomial and ordinal models: ``"logit"`` (default) or
+        ``"probit"``. The first three also take ``"cloglog"``.
     weights : str or array, optional
         A column's name, or one value per row. As in lme4, they divide a Gaussian row's residual
         variance, count the trials behind a binomial proportion, and otherwise multiply the
-        row's log-density.
+        row's log-density. The lognormal family takes none.
     dispersion : str, optional
         A linear model, like ``"~ x"``, for the log of the family's spread parameter: sigma, the t
-        scale, the negative binomial or gamma shape, or the beta precision.
+        scale, the negative binomial or gamma shape, or a beta precision.
     correlation : str or list of str, optional
         ``"ar1(time | group)"``: Gaussian errors of one group have correlation rho to the power of
         the gap between their times. With ``cs`` in place of ``ar1``, any two have the same; with
@@ -44,6 +45,7 @@ class Model:
         may be text or categorical. Of a list, a selection chooses one or none.
     zero_inflation : str, optional
         A logit model, like ``"~ 1"``, for extra zeros among Poisson or negative binomial counts.
+        With a truncated family it is the model for all zeros, which makes a hurdle model.
     cuts : sequence of float, optional
         For survival times, a baseline hazard that is constant between these times. By default it
         takes its shape from the data, and the coefficients are close to those of a Cox model.

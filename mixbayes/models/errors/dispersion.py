@@ -6,7 +6,7 @@ from mixbayes.models.errors.predictor import Predictor
 
 
 class Dispersion(Predictor):
-    """The spread is sigma, the t scale, the negative binomial or gamma shape, or the precision."""
+    """The spread is the family's first parameter: sigma, a scale, a shape or a precision."""
 
     argument = name = "dispersion"
     description, heading = "a log-linear model for the dispersion", "Dispersion: the log of {}"

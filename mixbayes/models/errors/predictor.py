@@ -1,5 +1,6 @@
 """A linear model for one parameter of the family, as the fixed terms are for its mean."""
 
+from abc import abstractmethod
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -16,13 +17,16 @@ class Predictor(Part):
 
     slot: ClassVar[int]
     """The parameter's place among a row's predictors."""
-    heading: ClassVar[str]
-    """For its table, with the name of the family's first parameter in the braces."""
     owns_intercept: ClassVar[bool]
     """Whether its first term is the intercept. Otherwise the family's first parameter is."""
     moves_mean: ClassVar[bool]
     prior_sd: ClassVar[float]
     """Of a standardised coefficient, in an average over models."""
+
+    @property
+    @abstractmethod
+    def heading(self) -> str:
+        """For its table, with the name of the family's first parameter in the braces."""
 
     @cached_property
     def places(self) -> Array:

@@ -16,10 +16,23 @@ class ZeroInflation(Predictor):
     """Without its intercept there are no extra zeros, which is a logit of minus infinity."""
 
     argument = name = "zero_inflation"
-    description = "a logit model for extra zeros"
-    heading = "Extra zeros: the logit of their probability"
     needs, slot, owns_intercept, moves_mean, prior_sd = "is_count", -1, True, True, 1.5
     is_one_sided = True
+
+    @property
+    def _is_hurdle(self) -> bool:
+        """Whether it accounts for all the zeros, and so cannot be dropped."""
+        return self.errors.terms[self.terms[0]].protected
+
+    @property
+    def description(self) -> str:
+        return f"a logit model for {'the zeros as a hurdle' if self._is_hurdle else 'extra zeros'}"
+
+    @property
+    def heading(self) -> str:
+        if self._is_hurdle:
+            return "Hurdle: the logit of the probability of a zero"
+        return "Extra zeros: the logit of their probability"
 
     @property
     def start(self) -> Array:
@@ -49,7 +62,13 @@ class ZeroInflation(Predictor):
 
     def unbounded(self, nuisance: Array) -> str | None:
         values = self.values(nuisance)
-        if (values[0] + self.matrix @ values[1:]).min() > -12:
+        logits = values[0] + self.matrix @ values[1:]
+        if self._is_hurdle and np.abs(logits).max() > 12:
+            return (
+                "The probability of a zero is estimated as 0 or 1 in some rows, so the "
+                "coefficients of zero_inflation are unbounded and mean little. Simplify it."
+            )
+        if logits.min() > -12:
             return None
         return (
             "The probability of an extra zero is estimated as 0 in some or all rows, so the "

@@ -144,6 +144,10 @@ class Family:
         """Mark the rows whose density only rises as the predictor falls, and as it rises."""
         return (rows["y"] == 0, np.zeros(len(rows["y"]), bool)) if self.is_count else None
 
+    def unbounded(self, free: Array) -> str | None:
+        """Return a warning if estimates of the unconstrained parameters run to infinity."""
+        return None
+
     def observe(self, point: Point, rows: Rows) -> None:
         """Run the NumPyro definition, to which the tests hold all that follows."""
         raise NotImplementedError

@@ -10,7 +10,7 @@ from mixbayes.models.families.base import Family, Point, Rows
 from mixbayes.models.families.response import Given, Response
 
 # Below this predictor every count is 1, to any precision.
-_LOWEST = -100.0
+_LOWEST = -300.0
 
 
 class Truncated(Family):

@@ -16,6 +16,15 @@ class TruncatedNegativeBinomial(Truncated):
     parameters, bounds = parent.parameters, parent.bounds
     has_spread, limit = True, "truncated_poisson"
 
+    def unbounded(self, free: Array) -> str | None:
+        if self.constrain(free)["shape"] > 1e-3:
+            return None
+        return (
+            "The shape is next to 0, where the truncated negative binomial becomes a logarithmic "
+            "series. Only the intercept less the log of the shape is then identified, so neither "
+            "means anything alone. The other coefficients and the predictions hold."
+        )
+
     def above(self, y: Array, point: Point) -> Array:
         shape = self.constrain(point[1:])["shape"]
         return special.betainc(y + 1, shape, special.expit(point[0] - np.log(shape)))
