@@ -80,7 +80,9 @@ def _cures(working: Working, factor: RandomTerm, time: Covariate) -> tuple[Cure,
         return (Cure.of(formula=f"ar1{series}"),) * bool(is_count)
     is_short, cures = 2 < n_visits <= _MAX_VISITS, [Cure.of(correlation=f"ar1{series}")]
     if working.design.correlated(working.record.structure.errors):
-        cures = [Cure.of(correlation=f"toep{series}")] * is_short
+        # An effect of each row is a nugget: noise of measurement on top of the series.
+        nugget = Cure.of(formula=f"(1 | {':'.join([*factor.product, time.source])})")
+        cures = [nugget, *[Cure.of(correlation=f"toep{series}")] * is_short]
     if is_short and n_visits * (n_visits - 1) <= factor.n_groups:
         cures.append(Cure.of(correlation=f"us{series}", dispersion=f"factor({time.source})"))
     return tuple(cures)

@@ -73,7 +73,7 @@ def _grids(working: Working) -> Iterator[_Grid]:
     labels = [x for x in numbered_groups(working.spec) if x.source not in known]
     for columns, are_labels in ((working.times, False), (labels, True)):
         coded = ((x, np.unique(x.values, return_inverse=True)[1]) for x in columns if columns[1:])
-        axes = [(x, codes) for x, codes in coded if _LEAST_LINES <= codes.max() + 1 <= n_obs / 2]
+        axes = [(x, codes) for x, codes in coded if _is_axis(x.values)]
         for (first, rows), (second, cols) in combinations(axes, 2):
             n_cells = (rows.max() + 1) * (cols.max() + 1)
             for group, index in wholes.items():
@@ -82,3 +82,11 @@ def _grids(working: Working) -> Iterator[_Grid]:
                     if len(np.unique(cells)) == n_obs:
                         yield _Grid((first, second), group, index, are_labels)
                         break
+
+
+def _is_axis(values: Array) -> bool:
+    """Tell whether a column counts off lines, with some left out at most, and is no measurement."""
+    if not _LEAST_LINES <= len(lines := np.unique(values)) <= len(values) / 2:
+        return False
+    steps = np.diff(lines) / np.diff(lines).min()
+    return bool(np.median(steps) < 1.5 and steps.mean() < 1 / _LEAST_FILLED)

@@ -33,7 +33,7 @@ def default_se(record: Record) -> str:
 def _has_own_effect(record: Record, k: int, columns: Array) -> Array:
     """Tell for each column whether, in every group of factor `k`, its random columns span it."""
     factor = record.spec.design.factors[k]
-    if factor.is_linked:
+    if factor.is_linked or factor.sizes.max() <= len(record.random_columns(k)):
         return np.zeros(columns.shape[1], bool)
     Z, index = factor.effects.matrix[:, record.random_columns(k)], factor.group_index
     Z = np.linalg.qr(Z)[0]
