@@ -256,8 +256,9 @@ class Result(Recorded):
             The coverage of the intervals.
         se : {"model", "robust"}, optional
             The model's own standard errors, or cluster-robust (CR2) ones by the outermost grouping
-            factor, which hold even if the covariance within its groups is wrong. They are robust
-            by default after ``select(test=...)``, if the groups allow; ``attrs["se"]`` says which.
+            factor, which hold even if the covariance within its groups is wrong. After
+            ``select(test=...)`` they are robust by default, where a test needs that and the groups
+            allow it. ``attrs["se"]`` says which they are.
 
         Returns
         -------

@@ -138,7 +138,7 @@ def _selector(record: Record) -> str:
 def _inference(record: Record, errors: Uncertainty | None) -> Iterator[str]:
     if errors and errors.clusters:
         yield (
-            f"Standard errors were cluster-robust (CR2; Bell and McCaffrey 2002), with the "
+            "Standard errors were cluster-robust (CR2; Bell and McCaffrey 2002), with the "
             f"{errors.clusters.count:,} groups of {errors.clusters.name} as clusters."
         )
         if errors.clusters.crossed:

@@ -94,6 +94,8 @@ def find_clusters(record: Record) -> Clusters:
     inside = tuple(k for k in terms if kept[k] and _is_within(terms[k], codes))
     outside = [k for k in terms if kept[k] and k not in inside]
     crossed, shared = (tuple(k for k in outside if (k in periods) == p) for p in (False, True))
+    # A series is named as it was written, like ar1(t | g), and its clusters are the groups of g.
+    name = name.rpartition("|")[2].removesuffix(")").strip() if "|" in name else name
     found = Clusters(name, codes, inside, crossed, shared)
     _check_size(record, found)
     return found

@@ -11,12 +11,14 @@ import numpy as np
 from scipy import linalg, sparse
 
 from mixbayes._arrays import Array
+from mixbayes._errors import InputError
 from mixbayes._limits import check_memory
 
 # A direction in which a cluster has this little residual variance is fitted by it alone.
 _EXACT_FIT = 1e-9
 # A variance is not estimated if more than a tenth of it comes from such directions.
 _LEAST_SEEN = 0.9
+_MAX_OPERATIONS, _CHUNK = 1e12, 2**21
 
 
 class Sandwich:
@@ -69,24 +71,39 @@ class Sandwich:
         rows, (q, p), m = rows @ self._root, rows.shape, self._sum.shape[0]
         if not rows.any():
             return np.inf
+        if q > m and not self._known.any():
+            return np.nan
         values, vectors = np.linalg.eigh(rows @ self._expected @ rows.T)
         unit = np.linalg.qr(rows.T)[0]
         if np.linalg.eigvalsh(unit.T @ self._expected @ unit)[0] < _LEAST_SEEN:
             return np.nan
-        check_memory(
-            3.0 * q * q * min(m, p) ** 2 + m * q * p, "This robust test", "Use se='model'."
-        )
+        check_memory(3.0 * m * q * p, "This robust test", "Use se='model'.")
+        if float(min(m, p) * q) ** 2 * max(m, p) > _MAX_OPERATIONS:
+            raise InputError(f"A robust test of {q} columns would take too long. Use se='model'.")
         t = self._T @ (rows.T @ vectors / np.sqrt(values))
         own, f = (np.stack([self._sum @ (x * s[:, None]) for s in t.T], 2) for x in (t, self._Q))
-        # The sums over pairs of clusters are the same as those over pairs of columns.
-        flat = (f if m < p else f.transpose(1, 0, 2)).transpose(0, 2, 1).reshape(-1, max(m, p))
-        pairs = (flat @ flat.T).reshape(min(m, p), q, min(m, p), q)
-        traces = np.einsum("isjs->ij", pairs) if m < p else pairs
-        total = np.einsum("isjt,itjs", pairs, pairs) + np.sum(traces**2)
-        taken = f.mT @ f
+        total, taken = _over_pairs(f), f.mT @ f
         for sign, each in ((1, own - taken), (-1, taken)):
             total += sign * (np.sum(each**2) + np.sum(np.einsum("iss->i", each) ** 2))
         return float(q * (q + 1) / total) if total > 0 else np.inf
+
+
+def _over_pairs(f: Array) -> float:
+    """Sum tr(F F) + tr(F)^2 over all pairs of clusters, where F is ``f[i]' f[j]``."""
+    m, p, q = f.shape
+    # The sums over pairs of clusters are the same as those over pairs of columns.
+    flat = (f if m < p else f.transpose(1, 0, 2)).transpose(0, 2, 1).reshape(-1, max(m, p))
+    n, total = min(m, p), 0.0
+    step = max(1, _CHUNK // (n * q * q))
+    for start in range(0, n, step):
+        pairs = flat[start * q : (start + step) * q] @ flat[start * q :].T
+        pairs = pairs.reshape(-1, q, n - start, q)
+        traces = (
+            np.einsum("isjs->ij", pairs) ** 2 if m < p else np.einsum("isjt,isjt->ij", pairs, pairs)
+        )
+        sums = (np.einsum("isjt,itjs->ij", pairs, pairs) + traces).sum(axis=0)
+        total += sums[:step].sum() + 2 * sums[step:].sum()
+    return total
 
 
 def _whitened(columns: Array, Z: Array, codes: Array) -> Iterator[tuple[Array, Array, Array]]:

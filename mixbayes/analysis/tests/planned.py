@@ -5,9 +5,10 @@ from dataclasses import replace
 import pandas as pd
 
 from mixbayes._errors import InputError
+from mixbayes.analysis.tests.cell_means import type_three
 from mixbayes.analysis.tests.joint import joint_test
 from mixbayes.analysis.tests.standard_errors import Uncertainty
-from mixbayes.analysis.tests.wald import term_tests
+from mixbayes.analysis.tests.wald import hypothesis_tests
 from mixbayes.models.effects import Term
 from mixbayes.models.formula.parser import label
 from mixbayes.results.record import Record
@@ -32,15 +33,21 @@ def planned_tests(record: Record, df: str, se: str) -> Section | None:
 def _questions(
     record: Record, terms: list[Term], df: str, se: str
 ) -> tuple[pd.DataFrame, list[str]]:
-    singles = term_tests(record, df, se)[0]
-    singles, joints, lines = singles[singles.index.isin(record.tested)], [], []
+    fixed, joints, lines = record.spec.design.fixed, [], []
+    hypotheses = {k: rows for k, rows in type_three(record).items() if fixed.terms[k] in terms}
+    singles = hypothesis_tests(Uncertainty.of(record, df, se), hypotheses, [])[0]
     for term in terms:
         if any(set(other.product) < set(term.product) for other in terms):
             continue
         joint = joint_test(record, term.name, df, se)[0]
         covered = joint.attrs["terms"]
-        is_withheld = joint["p_value"].isna().all() and joint["statistic"].notna().all()
-        if len(covered) < 2 or is_withheld:
+        if len(covered) < 2:
+            continue
+        if joint["p_value"].isna().all() and joint["statistic"].notna().all():
+            lines.append(
+                f"This is not all the effect of {term.name}, which is in {', '.join(covered)}. "
+                "For a joint test, name them all in test=."
+            )
             continue
         joints.append(joint.rename(index={term.name: f"{term.name} (joint)"}))
         singles = singles.drop(term.name, errors="ignore")

@@ -41,7 +41,7 @@ class Uncertainty:
             try:
                 (errors := cls.of(record, df, "robust")).fixed()
             except InputError as error:
-                return cls(record, df, None, f"These errors are model-based. {error}")
+                return cls(record, df, None).instead(error)
             return errors
         check_choice("se", se, ("model", "robust"))
         if se == "model":
@@ -53,6 +53,10 @@ class Uncertainty:
             )
         require_unshrunken(record, "Robust errors")
         return cls(record, df, find_clusters(record))
+
+    def instead(self, error: InputError) -> "Uncertainty":
+        """Return the model's own errors, in place of a default that failed with `error`."""
+        return replace(self, clusters=None, failure=f"These errors are model-based. {error}")
 
     @property
     def name(self) -> str:

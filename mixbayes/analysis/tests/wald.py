@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from mixbayes._arrays import Array
-from mixbayes._errors import check_level
+from mixbayes._errors import InputError, check_level
 from mixbayes.analysis.tests.cell_means import type_three
 from mixbayes.analysis.tests.degrees_of_freedom import f_tail, t_critical, t_tail
 from mixbayes.analysis.tests.post_selection import Noted, are_planned, holds_for_rows
 from mixbayes.analysis.tests.smooths import shape_of, with_shapes
 from mixbayes.analysis.tests.standard_errors import Uncertainty
-from mixbayes.results.curves import fitted_curves
+from mixbayes.results.curves import FittedCurve, fitted_curves
 from mixbayes.results.record import Record
 
 
@@ -52,8 +52,20 @@ def coefficients(record: Record, df: str, level: float, se: str | None = None) -
 
 def term_tests(record: Record, df: str, se: str | None = None) -> Noted:
     """Test each kept term but the intercept."""
-    errors = Uncertainty.of(record, df, se)
-    ref, hypotheses = errors.fixed(), type_three(record)
+    errors, hypotheses = Uncertainty.of(record, df, se), type_three(record)
+    try:
+        return hypothesis_tests(errors, hypotheses, fitted_curves(record))
+    except InputError as error:
+        if se is not None or errors.clusters is None:
+            raise
+        return hypothesis_tests(errors.instead(error), hypotheses, fitted_curves(record))
+
+
+def hypothesis_tests(
+    errors: Uncertainty, hypotheses: dict[int, Array], curves: list[FittedCurve]
+) -> Noted:
+    """Test some terms by their `hypotheses`, and then the kept `curves`, if they are given."""
+    record, ref = errors.record, errors.fixed()
     statistic, den_df = np.array([ref.f_test(h) for h in hypotheses.values()]).reshape(-1, 2).T
     n = np.array([len(rows) for rows in hypotheses.values()], int)
     table = pd.DataFrame(
@@ -67,7 +79,6 @@ def term_tests(record: Record, df: str, se: str | None = None) -> Noted:
     )
     hold = np.array([holds_for_rows(record, rows).all() for rows in hypotheses.values()], bool)
     sound = hold & are_planned(record, list(hypotheses))
-    curves = fitted_curves(record)
     for curve in curves:
         own = (hypotheses[k] for k in curve.slopes if k in hypotheses)
         line = np.vstack([np.zeros((0, len(ref.coef))), *own])

@@ -153,6 +153,7 @@ def test_latent_series_within_groups_are_covered_and_one_for_all_rows_is_refused
     V += nugget.sigma**2 * np.eye(len(V))
     expected = dense_cr2(data.y.to_numpy(), matrix(data, "arm", "t"), V, data.g.to_numpy())
     np.testing.assert_allclose(nugget.table(se="robust")[["se", "df"]].T, expected, 1e-5)
+    assert "from 10 groups of g," in " ".join(nugget.summary(se="robust").split())
     with pytest.raises(mb.InputError, match="independent groups"):
         caught(mb.fit, mb.Model("y ~ x + ar1(t | 1)", data))[0].table(se="robust")
 
@@ -189,7 +190,7 @@ def test_everything_shows_the_errors_of_the_table(response, family, se):
 
 
 def test_a_default_that_cannot_be_computed_falls_back_aloud(monkeypatch):
-    result = caught(mb.select, mb.Model("y ~ arm + t + (1 | g)", trial()), test="arm")[0]
+    result = caught(mb.select, mb.Model("y ~ arm + t + (1 | g)", trial()), test="t")[0]
 
     def fail(*_):
         raise np.linalg.LinAlgError
@@ -197,6 +198,19 @@ def test_a_default_that_cannot_be_computed_falls_back_aloud(monkeypatch):
     monkeypatch.setattr("mixbayes.analysis.tests.standard_errors.robust_reference", fail)
     table, said = caught(result.table)
     assert table.attrs["se"] == "model" and "model-based" in said
+
+
+def test_a_wide_term_is_summed_in_pieces_or_left_to_the_model(monkeypatch):
+    data = trial(n_groups=60).assign(f=np.random.default_rng(0).integers(12, size=480))
+    result = caught(mb.select, mb.Model("y ~ factor(f) + (1 | g)", data), test="factor(f)")[0]
+    whole = result.anova()
+    monkeypatch.setattr("mixbayes.analysis.tests.cr2._CHUNK", 8000)
+    pd.testing.assert_frame_equal(result.anova(), whole)
+    monkeypatch.setattr("mixbayes.analysis.tests.cr2._MAX_OPERATIONS", 1e5)
+    table, said = caught(result.anova)
+    assert (whole.attrs["se"], table.attrs["se"]) == ("robust", "model") and "too long" in said
+    with pytest.raises(mb.InputError, match="too long"):
+        result.anova(se="robust")
 
 
 def test_the_command_line_passes_its_errors_to_every_output(tmp_path, capsys):
