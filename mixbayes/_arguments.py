@@ -95,7 +95,7 @@ def _add_method(command: argparse.ArgumentParser, name: str) -> None:
         add(
             "--se",
             choices=("model", "robust"),
-            help="the standard errors (default: model, or with --test robust where they are needed)",
+            help="the standard errors (default: model; with --test, robust where needed)",
         )
     else:
         add("--level", type=float, default=0.95, help="of the intervals (default 0.95)")

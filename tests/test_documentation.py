@@ -51,7 +51,7 @@ def test_links_lead_somewhere():
 def test_the_api_page_lists_every_public_name():
     text = (ROOT / "docs" / "api.md").read_text()
     members = [
-        name for kind in (mb.Model, mb.Result, mb.Average, mb.Stability) for name in vars(kind)
+        name for kind in (mb.Model, mb.Result, mb.Average, mb.Stability) for name in dir(kind)
     ]
     for name in [*mb.__all__, *mb.plots.__all__, *mb.simulation.__all__, *members]:
         assert name.startswith("_") or re.search(rf"[`.]{name}\b", text), name

@@ -11,6 +11,7 @@ from mixbayes._errors import (
     EstimateWarning,
     InputError,
     MixbayesWarning,
+    issue,
     listing,
 )
 from mixbayes.inference.selection.tested.keys import with_interactions
@@ -19,6 +20,13 @@ from mixbayes.results.record import Record
 
 Noted = tuple[pd.DataFrame, list[MixbayesWarning]]
 """A table, and the warnings to issue with it."""
+
+
+def issued(noted: Noted) -> pd.DataFrame:
+    """Return the table, and issue its warnings against the caller of a public function."""
+    table, notes = noted
+    issue(notes, 2)
+    return table
 
 
 def require_unshrunken(record: Record, what: str) -> None:

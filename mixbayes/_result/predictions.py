@@ -1,0 +1,114 @@
+"""A Result's predictions and residuals."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from mixbayes._errors import check_flag
+from mixbayes.analysis.intervals.prediction import prediction_intervals
+from mixbayes.analysis.residuals import residuals
+from mixbayes.analysis.tests.cell_means import trusted
+from mixbayes.results.prediction import predict
+from mixbayes.results.record import Recorded
+
+
+class Predictions(Recorded):
+    """The methods of a `Result` that give a value for each row."""
+
+    __slots__ = ()
+
+    def residuals(self, kind: str = "response", *, seed: int = 0) -> pd.Series:
+        """Return the residuals of the fitted rows, given the random effects.
+
+        Parameters
+        ----------
+        kind : {"response", "pearson", "quantile"}
+            The response less its fitted value; that over its standard deviation; or its place in
+            its fitted distribution, which is standard normal if the model is right.
+        seed : int
+            Fixes the quantile residuals of a discrete or censored response.
+
+        Returns
+        -------
+        pandas.Series
+        """
+        record = self._record
+        return pd.Series(residuals(record, kind, seed), record.spec.design.index, name="residual")
+
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        random_effects: bool = True,
+        trust_formula: bool = False,
+        times: Sequence[float] | None = None,
+    ) -> Any:
+        """Predict the expected response.
+
+        For a binomial model that is the probability, for an ordinal one the probability of each
+        category, and for survival times the hazard relative to the baseline.
+
+        Parameters
+        ----------
+        data : table, optional
+            New rows; by default the rows that were fitted. For a model built from arrays, a dict
+            with ``"X"``, ``"Z"``, ``"groups"`` and, if the model has one, ``"offset"``.
+        random_effects : bool
+            Whether to add the effects of known groups. A group that was not seen has none.
+        trust_formula : bool
+            Consent to run a loaded result's formula as Python. It is not needed for a formula of
+            columns, arithmetic and the package's own transforms.
+        times : sequence of float, optional
+            For survival times: give the probability of surviving past each of these, under the
+            baseline of the row's stratum.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            One row for each row, with its index; NaN where a covariate is missing. A DataFrame
+            has a column for each category or time.
+        """
+        check_flag("random_effects", random_effects)
+        record = trusted(self._record, trust_formula)
+        spec = record.spec
+        if data is None and times is None and random_effects and record.fitted is not None:
+            return pd.Series(record.fitted.copy(), spec.design.index, name=spec.response)
+        return predict(spec, record.structure, record.estimates, data, random_effects, times)
+
+    def predict_interval(
+        self,
+        data: Any = None,
+        kind: str = "mean",
+        level: float = 0.95,
+        *,
+        random_effects: bool = True,
+        trust_formula: bool = False,
+        times: Sequence[float] | None = None,
+    ) -> pd.DataFrame:
+        """Predict, with limits that allow for the uncertainty of the coefficients and effects.
+
+        Parameters
+        ----------
+        data, trust_formula, times
+            As for `predict`. New observations may bring their own weights or trials: in the
+            columns that gave the model its own or, for arrays, as ``"weights"`` or ``"trials"``.
+        kind : {"mean", "observation"}
+            Limits for the row's expected response in its groups, or for a new response there. A
+            group that was not seen adds the whole variance between groups.
+        level : float
+            The coverage.
+        random_effects : bool
+            If False, the mean is that for effects of 0, and an observation is from new groups.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, as from `predict`, with ``lower`` and ``upper``. Each of the three has a
+            column for every category or time, if `predict` has. For a new ordinal response or
+            survival time, the estimate is the median; a time after the follow-up is infinite.
+        """
+        check_flag("random_effects", random_effects)
+        return prediction_intervals(
+            trusted(self._record, trust_formula), data, kind, level, random_effects, times
+        )
