@@ -149,7 +149,7 @@ def _inference(record: Record, errors: Uncertainty | None) -> Iterator[str]:
                 "(Satterthwaite 1946), and terms by approximate Hotelling tests of type III "
                 "hypotheses (Pustejovsky and Tipton 2018)."
             )
-    elif errors and record.spec.family.is_gaussian:
+    elif errors and record.spec.family.underlying.is_gaussian:
         yield (
             "Standard errors were model-based. Coefficients were tested by t tests and terms by "
             "type III F tests, with approximate degrees of freedom (Satterthwaite 1946)."

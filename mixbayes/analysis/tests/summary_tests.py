@@ -44,7 +44,7 @@ def _quick_tests(errors: Uncertainty) -> tuple[pd.DataFrame | None, str, list[st
         (factor.n_groups for factor, kept in factors if kept and not factor.is_smooth),
         default=np.inf,
     )
-    if not record.spec.family.is_gaussian:
+    if not record.spec.family.underlying.is_gaussian:
         df = "normal"
         if fewest < _FEW_GROUPS:
             said = [f"With only {fewest} groups, p-values from the normal tend to be too small."]

@@ -9,7 +9,9 @@ from helpers import caught, crossed, grouped, matrix, reference, shared
 from scipy import linalg, special
 
 import mixbayes as mb
+from mixbayes.analysis.tests.standard_errors import Uncertainty
 from mixbayes.cli import main
+from mixbayes.export.methods_paragraph import methods
 
 
 @pytest.mark.parametrize("data", ["dietox", "chickweight"])
@@ -187,6 +189,13 @@ def test_everything_shows_the_errors_of_the_table(response, family, se):
     np.testing.assert_allclose(np.array(drawn)[..., 0], limits)
     contrast = result.contrasts("arm", slope="t", se=se).iloc[0]
     np.testing.assert_allclose(contrast[["se", "df", "p_value"]], last[["se", "df", "p_value"]])
+
+
+def test_a_lognormal_fit_is_described_with_the_t_tests_of_its_table():
+    result = caught(mb.fit, mb.Model("positive ~ arm + (1 | g)", trial(), "lognormal"))[0]
+    assert f"{result.table().loc['arm', 'p_value']:.4f}" in result.summary()
+    errors = Uncertainty.of(result._record, "satterthwaite", None)
+    assert "by t tests" in methods(result._record, errors, False, {})[0].lines[0]
 
 
 def test_a_default_that_cannot_be_computed_falls_back_aloud(monkeypatch):

@@ -87,7 +87,7 @@ def test_an_interaction_between_groups_keeps_the_slope_within_them():
 
 def test_a_treatments_interactions_are_tested_with_it():
     model = mb.Model("y ~ arm * x1 + (x1 | g)", grouped().assign(arm=lambda d: d.g % 2))
-    full = mb.fit(model, reml=True).anova(se="robust")
+    full = mb.fit(model, reml=True).anova()
     for test, terms in [("arm", ["arm", "arm:x1"]), ("arm * x1", ["arm", "x1", "arm:x1"])]:
         table = mb.select(model, test=test).anova().dropna()
         pd.testing.assert_frame_equal(table, full.loc[terms], rtol=1e-3)
