@@ -37,7 +37,7 @@ class Model:
         row's log-density. The lognormal family takes none.
     dispersion : str, optional
         A linear model, like ``"~ x"``, for the log of the family's spread parameter: sigma, the t
-        scale, the negative binomial or gamma shape, or a beta precision.
+        scale, the negative binomial or gamma shape, phi, or a beta precision.
     correlation : str or list of str, optional
         ``"ar1(time | group)"``: Gaussian errors of one group have correlation rho to the power of
         the gap between their times. With ``cs`` in place of ``ar1``, any two have the same; with

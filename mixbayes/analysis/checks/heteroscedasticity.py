@@ -100,12 +100,12 @@ def _excess(working: Working) -> tuple[Array, Array]:
     if family.is_gaussian:
         return working.errors**2 - working.free, ones
     score = working.expected(lambda point: family.derivatives(point, rows, 1)[1][1])
-    reach = ones
+    reach, name = ones, family.parameters[0]
     if family.is_count:
-        mean = np.exp(working.point[0])
-        reach = mean / (mean + family.constrain(working.point[1:])["shape"])
+        mean, value = np.exp(working.point[0]), family.constrain(working.point[1:])[name]
+        reach = mean / (mean + value) if name == "shape" else value / (1 + value)
     # A shape or a precision falls as the variance rises.
-    score = score if family.link == "identity" else -score
+    score = -score if name in ("shape", "precision") else score
     own = reach * working.free
     return score / reach * np.sqrt(2 * own @ own / max(score @ score, 1e-300)), reach
 

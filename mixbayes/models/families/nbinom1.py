@@ -21,7 +21,7 @@ class NegativeBinomial1(Family):
 
     name, links, parameters = "nbinom1", ("log",), ("phi",)
     bounds = MappingProxyType({"phi": (_MIN_PHI, np.inf)})
-    is_discrete = is_count = True
+    has_spread = is_discrete = is_count = True
     limit = "poisson"
 
     def read(self, given: Given) -> Response:
