@@ -18,9 +18,10 @@ _MAX_SERIES, _N_PAIRS, _N_BINS = 30, 200_000, 15
 
 def _kept(record: Record, term: str | None) -> tuple[int, LatentTerm] | None:
     factors = enumerate(record.spec.design.factors)
-    if not (terms := {f.name: (k, f) for k, f in factors if isinstance(f, LatentTerm)}):
-        raise InputError("This model has no latent term, such as ar1(t | g) or exp(x + y | 1).")
+    terms = {f.name: (k, f) for k, f in factors if isinstance(f, LatentTerm)}
     if term is not None:
+        if not terms:
+            raise InputError("This model has no latent term, such as ar1(t | g) or exp(x + y | 1).")
         check_choice("term", term, terms)
     named = (each for name, each in terms.items() if term in (None, name))
     return next((each for each in named if record.structure.random[each[0]]), None)
@@ -43,7 +44,7 @@ def field(result: Recorded, ax: "Axes | None" = None, *, term: str | None = None
     matplotlib.axes.Axes
     """
     if not (found := _kept(record := record_of(result), term)):
-        return say(prepare(ax), "No latent term was kept.")
+        return say(prepare(ax), "The fitted model has no latent term.")
     factor, values = found[1], record.estimates.random[found[0]].mean[:, 0]
     places, series = factor.between.places, factor.between.series
     if places.shape[1] > 2:
@@ -81,7 +82,7 @@ def variogram(result: Recorded, ax: "Axes | None" = None, *, term: str | None = 
     matplotlib.axes.Axes
     """
     if not (found := _kept(record := record_of(result), term)):
-        return say(prepare(ax), "No latent term was kept.")
+        return say(prepare(ax), "The fitted model has no latent term.")
     (k, factor), spec, estimates = found, record.spec, record.estimates
     between, random = factor.between, np.random.default_rng(0)
     series, places = between.series[factor.group_index], between.places[factor.group_index]

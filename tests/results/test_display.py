@@ -26,7 +26,9 @@ def test_every_plot_draws_for_every_method(model, method):
     result = mb.fit(model) if method == "fit" else mb.select(model, method)
     for name in PLOTS:
         ax = drawn(getattr(mb.plots, name), result)
-        applies = name != "convergence" and (name != "evidence" or method == "auto")
+        # The model has no latent term, so the plots of one only say so.
+        is_idle = name in ("convergence", "field", "variogram")
+        applies = not is_idle and (name != "evidence" or method == "auto")
         assert ax.has_data() == applies
         assert applies or ax.texts
 
