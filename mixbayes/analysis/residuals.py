@@ -32,7 +32,10 @@ def residuals(record: Record, kind: str = "response", seed: int = 0) -> Array:
             )
         return rows["y"] - record.fitted
     point = fitted_point(spec, record.structure, record.estimates)
-    if kind == "quantile" and not family.is_gaussian:
+    if kind == "quantile" and family.underlying.is_gaussian:
+        sd = np.sqrt(family.underlying.variance(point, rows).clip(1e-300))
+        return innovations(record, (family.transform(rows["y"]) - point[0]) / sd)
+    if kind == "quantile":
         lower, upper = family.bracket(point, rows)
         if (lower != upper).any():
             lower = lower + (upper - lower) * row_uniforms(spec.design, seed)
@@ -46,8 +49,7 @@ def residuals(record: Record, kind: str = "response", seed: int = 0) -> Array:
             "The fitted distribution has no finite variance, so there are no Pearson residuals. "
             "Use kind='quantile'."
         )
-    values = values / np.sqrt(np.maximum(variance, 1e-300))
-    return innovations(record, values) if kind == "quantile" else values
+    return values / np.sqrt(np.maximum(variance, 1e-300))
 
 
 def normal_scores(probabilities: Array) -> Array:

@@ -51,8 +51,9 @@ class ErrorFormulas:
     def family(self, family: Family) -> Family:
         """Refuse what `family` cannot have, and extend it by the rest."""
         for name in [*self.sides, *[CorrelatedErrors.argument] * bool(self.series)]:
-            if not getattr(family, flag := PARTS[name].needs):
-                suited = [kind.name for kind in FAMILIES.values() if getattr(kind, flag)]
+            if not PARTS[name].suits(family):
+                kinds = (kind(kind.links[0]) for kind in FAMILIES.values())
+                suited = [each.name for each in kinds if PARTS[name].suits(each)]
                 raise InputError(
                     f"{name} does not apply to the {family.name} family. It is for "
                     f"{listing(suited)}."

@@ -33,8 +33,8 @@ class Model:
         ``"probit"``. The first three also take ``"cloglog"``.
     weights : str or array, optional
         A column's name, or one value per row. As in lme4, they divide a Gaussian row's residual
-        variance, count the trials behind a binomial proportion, and otherwise multiply the
-        row's log-density. The lognormal family takes none.
+        variance (a lognormal one's, on the log scale), count the trials behind a binomial
+        proportion, and otherwise multiply the row's log-density.
     dispersion : str, optional
         A linear model, like ``"~ x"``, for the log of the family's spread parameter: sigma, the t
         scale, the negative binomial or gamma shape, phi, or a beta precision.
@@ -42,7 +42,8 @@ class Model:
         ``"ar1(time | group)"``: Gaussian errors of one group have correlation rho to the power of
         the gap between their times. With ``cs`` in place of ``ar1``, any two have the same; with
         ``toep``, each lag between visits has its own; with ``us``, each pair of visits. The time
-        may be text or categorical. Of a list, a selection chooses one or none.
+        may be text or categorical. Of a list, a selection chooses one or none. With the lognormal
+        family these are the errors of log y.
     zero_inflation : str, optional
         A logit model, like ``"~ 1"``, for extra zeros among Poisson or negative binomial counts.
         With a truncated family it is the model for all zeros, which makes a hurdle model.

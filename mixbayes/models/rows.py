@@ -41,7 +41,8 @@ def draw_rows(
     design, point = spec.design, make_point(spec, eta, nuisance)
     for part in design.correlated(design.errors.terms_of(nuisance[: len(design.errors.names)])):
         noise = part.correlation.correlate(nuisance[part.columns], random.standard_normal(len(eta)))
-        return design.rows | {"y": eta + noise * np.sqrt(spec.family.variance(point, design.rows))}
+        sd = np.sqrt(spec.family.underlying.variance(point, design.rows))
+        return design.rows | {"y": spec.family.untransform(eta + noise * sd)}
     return spec.family.redraw(point, design.rows, random)
 
 
@@ -49,7 +50,8 @@ def log_densities(spec: Specification, eta: Array, nuisance: Array) -> Array:
     """Return each row's log-density; with correlated errors, given the rows before it."""
     point = make_point(spec, eta, nuisance)
     for part in spec.design.correlated():
-        point = part.apply(point, nuisance, spec.design.rows)
+        rows = spec.design.rows | {"y": spec.family.transform(spec.design.y)}
+        point = part.apply(point, nuisance, rows)
     return spec.family.log_density(point, spec.design.rows)
 
 

@@ -13,7 +13,7 @@ from mixbayes.inference.estimates import Estimates, Fitted
 from mixbayes.models import frames
 from mixbayes.models.design import Design, Structure
 from mixbayes.models.effects import Effects, Term
-from mixbayes.models.families.base import Family
+from mixbayes.models.families.base import Family, Rows
 from mixbayes.models.families.survival import Survival, read_times
 from mixbayes.models.formula.factors import places
 from mixbayes.models.from_arrays import as_matrix
@@ -21,6 +21,7 @@ from mixbayes.models.rows import make_point, predictors
 from mixbayes.models.specification import Specification
 from mixbayes.models.terms.grouped import RandomTerm
 from mixbayes.models.terms.smooth import Smooth
+from mixbayes.results.sizes import new_sizes, weights_move_mean
 from mixbayes.results.user_sites import predict_own
 
 
@@ -54,7 +55,9 @@ def predict(
     fixed, nuisance = estimates.fixed, estimates.nuisance
     effects = [each.mean for each in estimates.random]
     if data is not None:
-        spec, fixed, effects, nuisance = on_new_data(spec, structure, estimates, data)
+        new, fixed, effects, nuisance = on_new_data(spec, structure, estimates, data)
+        sizes = new_sizes(spec, data) if weights_move_mean(spec) else {}
+        spec = replace(new, design=replace(new.design, rows=new.design.rows | sizes))
         structure = Structure.full(spec.design)
     eta, rows, index = (
         predictors(spec, structure, fixed, effects),
@@ -152,8 +155,7 @@ def _new_design(spec: Specification, structure: Structure, data: Any) -> Design:
                 else [frames.column(frame, factor.name)]
             )
             factors.append(factor.on_new_rows(labels, effects(factor.effects, kept)))
-    # The response is not used, but a NumPyro function expects one.
-    rows = {name: np.full(len(frame), values[0]) for name, values in design.rows.items()}
+    rows = _typical_rows(design, len(frame))
     if recipe is None:
         from mixbayes.models.from_one_group import read_arguments
 
@@ -204,8 +206,17 @@ def _new_arrays(spec: Specification, structure: Structure, data: Any) -> Design:
         if "offset" in data
         else None
     )
-    rows = {name: np.full(len(fixed.matrix), values[0]) for name, values in design.rows.items()}
+    rows = _typical_rows(design, len(fixed.matrix))
     return Design(rows, fixed, factors, pd.RangeIndex(len(fixed.matrix)), offset)
+
+
+def _typical_rows(design: Design, n_rows: int) -> Rows:
+    """Fill new rows. Their weight is the one that gives the fitted rows' mean residual variance."""
+    # The response is not used, but a NumPyro function expects one.
+    typical = {name: values[0] for name, values in design.rows.items()}
+    if "precision" in typical:
+        typical["precision"] = 1 / np.mean(1 / design.rows["precision"])
+    return {name: np.full(n_rows, value) for name, value in typical.items()}
 
 
 def _kept(effects: Effects, kept: frozenset[int]) -> tuple[Term, ...]:

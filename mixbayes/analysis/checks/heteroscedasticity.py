@@ -97,7 +97,7 @@ def _needed(working: Working, columns: Array, ranked: list[int]) -> list[int]:
 def _excess(working: Working) -> tuple[Array, Array]:
     """Return each row's score for its variance, and the share of that which the spread governs."""
     family, rows, ones = working.family, working.rows, np.ones(working.n_obs)
-    if family.is_gaussian:
+    if family.underlying.is_gaussian:
         return working.errors**2 - working.free, ones
     score = working.expected(lambda point: family.derivatives(point, rows, 1)[1][1])
     reach, name = ones, family.parameters[0]

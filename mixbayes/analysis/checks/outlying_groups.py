@@ -23,7 +23,7 @@ def outlying_groups(record: Record) -> Finding | None:
         if not size or factor.is_standard or n_groups < _LEAST_GROUPS or df < 3:
             continue
         scatter = effects.T @ effects
-        if not record.spec.family.is_gaussian:
+        if not record.spec.family.underlying.is_gaussian:
             # Small counts give predictions less scatter than a normal approximation says.
             values, vectors = np.linalg.eigh(scatter)
             scatter = vectors * np.maximum(values, n_groups - 1 - n_level) @ vectors.T

@@ -33,7 +33,7 @@ class _Series(NamedTuple):
 
 def serial_correlation(working: Working) -> Finding | None:
     """Test the correlation of neighbours, for each column that could be the time in a group."""
-    is_gaussian, squares = working.family.is_gaussian, working.errors**2
+    is_gaussian, squares = working.family.underlying.is_gaussian, working.errors**2
     fitted = working.spread if is_gaussian else np.zeros((working.n_obs, 0))
     found, z, rho = [], [], []
     if any(isinstance(working.design.factors[k], LatentTerm) for k in working.active):
@@ -74,7 +74,7 @@ def serial_correlation(working: Working) -> Finding | None:
 def _cures(working: Working, factor: RandomTerm, time: Covariate) -> tuple[Cure, ...]:
     """Offer AR(1) errors and, over a few visits, freer ones; for counts, a latent series."""
     series, n_visits = f"({time.source} | {':'.join(factor.product)})", len(np.unique(time.values))
-    if not getattr(working.family, CorrelatedErrors.needs):
+    if not CorrelatedErrors.suits(working.family):
         # With a binary or a continuous response, the data hardly tell such a series from the noise.
         is_count = working.family.is_count or np.median(working.rows.get("trials", 1)) > 1
         return (Cure.of(formula=f"ar1{series}"),) * bool(is_count)
@@ -111,7 +111,7 @@ def _links(working: Working, serial: TimeOrder) -> tuple[Links, float]:
     rows = np.flatnonzero(serial.previous >= 0)
     before, gap = serial.previous[rows], serial.gap[rows]
     entries: Array = 0.5 ** (gap / np.median(gap) - 1)
-    if working.family.is_gaussian:
+    if working.family.underlying.is_gaussian:
         return Links(rows, before, entries), 1.0
     # The correlation is then in the predictor. The largest counts must not dominate.
     weights = working.weights

@@ -24,9 +24,10 @@ _RIDGE = 1e-2
 class Working:
     """Each row's predictor given all the data, as a normal with mean `point[0]`.
 
-    For a Gaussian response that is exact. Otherwise the normal is the one whose mean score and
-    curvature reproduce it. A score that is averaged over it has mean zero under the model, however
-    much of the row the random effects have absorbed; at the predicted effects it would not.
+    For a Gaussian or lognormal response that is exact. Otherwise the normal is the one whose mean
+    score and curvature reproduce it. A score that is averaged over it has mean zero under the
+    model, however much of the row the random effects have absorbed; at the predicted effects it
+    would not.
 
     The coefficients are estimated afresh, with those of any `extra` columns, which also undoes a
     penalty's shrinkage.
@@ -55,16 +56,17 @@ class Working:
         self._X = np.column_stack([np.ones(self.n_obs), (X - X.mean(axis=0)) / X.std(axis=0)])
         self.population = fixed @ record.estimates.fixed[record.fixed_columns]
         self.population += 0.0 if self.design.offset is None else self.design.offset
-        if self.family.is_gaussian:
-            self._linearise(1 / self.family.variance(self.point, self.rows))
-            self.errors = self.residual(self.whiten(self.design.y - self.population))
+        if self.family.underlying.is_gaussian:
+            self._linearise(1 / self.family.underlying.variance(self.point, self.rows))
+            y = self.family.transform(self.design.y)
+            self.errors = self.residual(self.whiten(y - self.population))
         else:
             self._settle()
 
     def _linearise(self, weights: Array) -> None:
         self.weights, self._root = weights, np.sqrt(weights)
         self.loadings = [self.whiten(each) for each in self._random.loadings]
-        ridge = _RIDGE * (self.family.link != "identity")
+        ridge = _RIDGE * (self.family.underlying.link != "identity")
         hat = self._random.hat_matrix(self.whiten(self._X), self.loadings, ridge)
         self.residual, self.fixed_part = hat.residual, hat.fixed_part
         self.free = (1 - hat.leverages).clip(1e-9, 1)
@@ -128,7 +130,7 @@ class Working:
     @cached_property
     def scores(self) -> Array:
         """Quantile residuals, scaled up for what the fit absorbed: each is near standard normal."""
-        if self.family.is_gaussian:
+        if self.family.underlying.is_gaussian:
             return self.errors / np.sqrt(self.free)
         # Scaling would leave other families a trace of skewness: predict the row from the others.
         variance = self._variance / self.free

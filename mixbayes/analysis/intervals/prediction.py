@@ -17,7 +17,6 @@ from mixbayes.analysis.intervals.simulated import (
     probability_limits,
     time_limits,
 )
-from mixbayes.analysis.intervals.sizes import new_sizes
 from mixbayes.analysis.tests.degrees_of_freedom import quadratic, reference, t_critical
 from mixbayes.inference.likelihood.gaussian.likelihood import GaussianLikelihood
 from mixbayes.inference.linalg.group_graph import Grouping
@@ -32,6 +31,7 @@ from mixbayes.results.prediction import on_new_data, prediction_times
 from mixbayes.results.record import Record
 from mixbayes.results.restore import restore
 from mixbayes.results.rows import working_weights
+from mixbayes.results.sizes import new_sizes, weights_move_mean
 
 
 def prediction_intervals(
@@ -154,7 +154,7 @@ def _rows(
             spec, structure, numbered, data, kind == "observation"
         )
         design, factors = new.design, list(new.design.factors)
-        if kind == "observation":
+        if kind == "observation" or weights_move_mean(spec):
             design = replace(design, rows=design.rows | new_sizes(spec, data))
     if not are_known:
         unknown = np.full(design.n_obs, -1)

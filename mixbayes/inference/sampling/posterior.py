@@ -246,8 +246,9 @@ class _Rows:
         rows = design.rows if y is None else design.rows | {"y": y}
         if self._family.is_built_in:
             point = self._family.point(point[0], values.nuisance[len(design.errors.names) :], jnp)
+            transformed = rows | {"y": self._family.transform(rows["y"], jnp)}
             for part in self.parts:
-                point = part.apply(point, values.nuisance, rows, jnp)
+                point = part.apply(point, values.nuisance, transformed, jnp)
         with (
             handlers.scale(scale=1.0 if design.weights is None else design.weights),
             handlers.block(hide_fn=lambda site: site["type"] in ("param", "deterministic")),

@@ -39,7 +39,7 @@ def draw_responses(
         y = jax.lax.while_loop(
             lambda state: (state[0] < shape[0]) & (state[1] != state[2]).any(),
             redraw,
-            (0, zeros + 1, zeros),
+            (0, zeros, zeros + 1),
         )[2]
         with handlers.substitute(data={name: y}):
             numpyro.sample(name, site(y)["fn"])

@@ -29,7 +29,7 @@ class Part(ABC):
     name: ClassVar[str]
     """What its `values` are reported as."""
     needs: ClassVar[str]
-    """The flag of the families that can have it."""
+    """The flag of the underlying families that can have it."""
 
     @cached_property
     def columns(self) -> Array:
@@ -62,6 +62,11 @@ class Part(ABC):
         return False
 
     @classmethod
+    def suits(cls, family: Family) -> bool:
+        """Tell whether `family` can have this part."""
+        return bool(getattr(family.underlying, cls.needs))
+
+    @classmethod
     def extend(cls, family: Family) -> Family:
         """Return `family` as it is with this part."""
         return family
@@ -72,7 +77,10 @@ class Part(ABC):
 
     @abstractmethod
     def apply(self, point: Point, nuisance: Any, rows: Rows, xp: Any = np) -> Point:
-        """Return the rows' predictors under this part, given all earlier rows."""
+        """Return the rows' predictors under this part, given all earlier rows.
+
+        The response in `rows` is on the scale of the underlying family.
+        """
 
     @abstractmethod
     def contains(self, other: "Part") -> bool:

@@ -85,7 +85,7 @@ class Family:
         """The family of the transformed response. `constant` is then the log of the Jacobian."""
         return self
 
-    def transform(self, y: Array) -> Array:
+    def transform(self, y: Any, xp: Any = np) -> Any:
         """Return the response on the scale that the `underlying` family describes."""
         return y
 

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from mixbayes._arrays import Array
-from mixbayes._errors import InputError
 from mixbayes.models.families.base import Family, Point, Rows
 from mixbayes.models.families.gaussian import Gaussian
 from mixbayes.models.families.response import Given, Response
@@ -23,18 +22,13 @@ class Lognormal(Family):
     def underlying(self) -> Family:
         return _NORMAL
 
-    def transform(self, y: Array) -> Array:
-        return np.log(y)
+    def transform(self, y: Any, xp: Any = np) -> Any:
+        return xp.log(y)
 
     def untransform(self, values: Array) -> Array:
         return np.exp(values)
 
     def read(self, given: Given) -> Response:
-        if given.weights is not None:
-            raise InputError(
-                f"The {self.name} family takes no weights, because a row's mean would depend on "
-                f"its weight. Model log({given.name}) as Gaussian instead."
-            )
         y = given.numbers()
         given.require(self.name, y > 0, y, "positive numbers")
         return _NORMAL.read(given)
@@ -44,7 +38,8 @@ class Lognormal(Family):
         import numpyro
         import numpyro.distributions as dist
 
-        numpyro.sample("y", dist.LogNormal(point[0], jnp.exp(point[1])), obs=rows["y"])
+        sd = jnp.exp(point[1]) / jnp.sqrt(rows.get("precision", 1.0))
+        numpyro.sample("y", dist.LogNormal(point[0], sd), obs=rows["y"])
 
     def constant(self, rows: Rows) -> Array:
         return -np.log(rows["y"])

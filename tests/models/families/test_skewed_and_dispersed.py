@@ -4,10 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import assert_same, caught, reference, shared
-from scipy import special, stats
+from scipy import signal, special, stats
 
 import mixbayes as mb
 from mixbayes.models.families import FAMILIES
+from mixbayes.models.rows import log_densities
+from mixbayes.simulation import simulate
 
 PARENTS = {
     "lognormal": lambda eta, sigma, n: stats.lognorm(sigma, scale=np.exp(eta)),
@@ -110,6 +112,64 @@ def test_the_lognormal_is_the_gaussian_model_of_the_log(reml, dispersion):
     np.testing.assert_allclose(ours.predict(data), mean)
 
 
+def serial_pair(call, correlation="ar1(t | g)"):
+    """Return weighted series, and `call` of the lognormal model and of the Gaussian of the log."""
+    data = study("lognormal").assign(t=np.tile(np.arange(8), 25))
+    noise = signal.lfilter([1], [1, -0.7], np.random.default_rng(0).normal(size=(25, 8))).ravel()
+    data["y"] = np.exp(0.6 * data.x + np.sin(data.g) + noise / np.sqrt(data.n))
+    options = {"right": "x + z + (1 | g)", "weights": "n", "correlation": correlation}
+    cases = (data, "lognormal"), (data.assign(y=np.log(data.y)), "gaussian")
+    return data, *(call(model_of(*case, **options)) for case in cases)
+
+
+@pytest.mark.parametrize(
+    ("call", "correlation"), [(mb.select, "ar1(t | g)"), (mb.fit, "toep(t | g)"), (mb.fit, None)]
+)
+def test_the_lognormal_has_the_weights_and_correlations_of_the_log(call, correlation, tmp_path):
+    data, ours, theirs = serial_pair(call, correlation)
+    ours.save(tmp_path / "fit.mixbayes")
+    assert ("rho" in ours.family_params) == bool(correlation)
+    assert ours.loglik == pytest.approx(theirs.loglik - np.log(data.y).sum())
+    for read in (
+        lambda r: r.table(se="robust"),
+        lambda r: [*r.r2, r.icc, r.sigma],
+        lambda r: r.residuals("quantile"),
+        lambda r: r.check()[["statistic", "p_value"]],
+    ):
+        np.testing.assert_allclose(read(ours), read(theirs), rtol=1e-5, atol=1e-8)
+    np.testing.assert_allclose(np.log(simulate(ours, seed=1).y), simulate(theirs, seed=1).y)
+    limits = (r.predict_interval(data, kind="observation").iloc[:, 1:] for r in (ours, theirs))
+    np.testing.assert_allclose(np.log(next(limits)), next(limits), atol=1e-8)
+    mean = np.exp(theirs.predict() + theirs.sigma**2 / data.n / 2)
+    loaded = mb.load(tmp_path / "fit.mixbayes").predict(data, trust_formula=True)
+    for each in (ours.predict(), loaded, ours.predict_interval(data).iloc[:, 0]):
+        np.testing.assert_allclose(each, mean)
+    with pytest.raises(mb.InputError, match="mean of a new observation depends on its weights"):
+        ours.predict(data.drop(columns="n"))
+    typical = theirs.means("x").estimate + theirs.sigma**2 * (1 / data.n).mean() / 2
+    np.testing.assert_allclose(ours.means("x", scale="response").estimate, np.exp(typical))
+
+
+def test_a_correlated_lognormal_has_the_densities_and_draws_of_the_log():
+    import jax
+    from numpyro import handlers
+
+    def site(result, *y):
+        return handlers.trace(handlers.seed(result.numpyro_model(), 0)).get_trace(*y)["y"]
+
+    data, *results = serial_pair(mb.fit)
+    ours, theirs = (
+        log_densities(r._record.spec, data.x.to_numpy(), r._record.estimates.nuisance)
+        for r in results
+    )
+    np.testing.assert_allclose(ours, theirs - np.log(data.y), rtol=1e-6)
+    with jax.enable_x64(True):
+        ours, theirs = (s["fn"].log_prob(s["value"]) for s in map(site, results))
+        np.testing.assert_allclose(ours, theirs - np.log(data.y.to_numpy()), rtol=1e-5)
+        ours, theirs = (site(r, None)["value"] for r in results)
+        np.testing.assert_allclose(np.log(ours), theirs, atol=1e-5)
+
+
 def test_a_hurdle_model_is_a_logit_model_beside_a_truncated_one():
     data = study("truncated_poisson", True)
     both = mb.fit(model_of(data, "truncated_poisson", True))
@@ -188,8 +248,7 @@ def test_numpyro_draws_a_hurdle_models_zeros_and_counts():
     ("left", "family", "options", "message"),
     [
         ("count", "lognormal", {}, "positive numbers"),
-        ("positive", "lognormal", {"weights": "w"}, "takes no weights"),
-        ("positive", "lognormal", {"correlation": "ar1(x2 | g)"}, "does not apply"),
+        ("positive", "gamma", {"correlation": "ar1(x2 | g)"}, "for .*gaussian.*lognormal"),
         ("positive", "nbinom1", {}, "whole numbers"),
         ("binary", "beta_binomial", {}, "several trials"),
         ("count", "truncated_poisson", {}, "add zero_inflation='~ 1'"),

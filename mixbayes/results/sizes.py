@@ -15,6 +15,11 @@ from mixbayes.models.recipe import Recipe
 from mixbayes.models.specification import Specification
 
 
+def weights_move_mean(spec: Specification) -> bool:
+    """Tell whether weights divide a variance on a transformed scale, and so change the mean."""
+    return "precision" in spec.design.rows and spec.family.underlying is not spec.family
+
+
 def new_sizes(spec: Specification, data: Any) -> Rows:
     """Read them from `data`. If it has none, those that all fitted rows share still hold."""
     rows = spec.design.rows
@@ -25,9 +30,11 @@ def new_sizes(spec: Specification, data: Any) -> Rows:
     values, advice = _read(spec, data, what)
     if values is None:
         if np.ptp(rows[name]):
+            moves_mean = weights_move_mean(spec)
             raise InputError(
-                f"The spread of a new observation depends on its {what}, which differ between the "
-                f"fitted rows. {advice}, or use kind='mean'."
+                f"The {'mean' if moves_mean else 'spread'} of a new observation depends on its "
+                f"{what}, which differ between the fitted rows. {advice}"
+                + ("." if moves_mean else ", or use kind='mean'.")
             )
         return {}
     known = values[~np.isnan(values)]
