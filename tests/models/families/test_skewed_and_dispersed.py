@@ -146,8 +146,9 @@ def test_the_lognormal_has_the_weights_and_correlations_of_the_log(call, correla
         np.testing.assert_allclose(each, mean)
     with pytest.raises(mb.InputError, match="mean of a new observation depends on its weights"):
         ours.predict(data.drop(columns="n"))
-    typical = theirs.means("x").estimate + theirs.sigma**2 * (1 / data.n).mean() / 2
-    np.testing.assert_allclose(ours.means("x", scale="response").estimate, np.exp(typical))
+    at = {"x": [0, 1]}
+    typical = theirs.means("x", at=at).estimate + theirs.sigma**2 * (1 / data.n).mean() / 2
+    np.testing.assert_allclose(ours.means("x", at=at, scale="response").estimate, np.exp(typical))
 
 
 def test_a_correlated_lognormal_has_the_densities_and_draws_of_the_log():
@@ -168,6 +169,16 @@ def test_a_correlated_lognormal_has_the_densities_and_draws_of_the_log():
         np.testing.assert_allclose(ours, theirs - np.log(data.y.to_numpy()), rtol=1e-5)
         ours, theirs = (site(r, None)["value"] for r in results)
         np.testing.assert_allclose(np.log(ours), theirs, atol=1e-5)
+
+
+def test_nbinom1_with_a_model_for_phi_has_scipys_likelihood():
+    data = study("nbinom1")
+    result = mb.fit(model_of(data, "nbinom1", right="x", dispersion="~ z"))
+    eta, log_phi = (
+        b.iloc[0] + b.iloc[1] * x for b, x in ((result.fixed, data.x), (result.dispersion, data.z))
+    )
+    rows = PARENTS["nbinom1"](eta, np.exp(log_phi), None).logpmf(data.y)
+    assert result.loglik == pytest.approx(rows.sum(), abs=1e-3)
 
 
 def test_a_hurdle_model_is_a_logit_model_beside_a_truncated_one():
