@@ -3,10 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from mixbayes._arrays import Array
 from mixbayes._errors import InputError
 from mixbayes.analysis.tests.degrees_of_freedom import quadratic
-from mixbayes.models.families.base import Family, Point, Rows
 from mixbayes.models.terms.linked import LinkedTerm
 from mixbayes.results.curves import fitted_curves
 from mixbayes.results.record import Record
@@ -27,12 +25,6 @@ def intraclass(record: Record) -> float:
     """Return the random effects' share of the variance that the fixed effects leave."""
     _, random, residual = _variances(record)
     return random / (random + residual)
-
-
-def _on_link_scale(family: Family, point: Point, rows: Rows) -> Array:
-    """Divide the variance by the squared slope of the mean, which need not be the inverse link."""
-    up, down = (family.mean([point[0] + step, *point[1:]], rows) for step in (1e-5, -1e-5))
-    return family.variance(point, rows) / ((up - down) / 2e-5) ** 2
 
 
 def _variances(record: Record) -> tuple[float, float, float]:
@@ -74,12 +66,12 @@ def _variances(record: Record) -> tuple[float, float, float]:
         point[0] = np.full(
             design.n_obs, np.log(np.average(np.exp(point[0] + sum(by_row) / 2), weights=weights))
         )
-        relative = _on_link_scale(family, point, design.rows)
+        relative = 1 / family.expected_weights(point, design.rows)
         residual = np.average(np.log1p(relative), weights=weights)
     else:
         # The delta method, at the mean predictor.
         point[0] = np.full(design.n_obs, np.average(point[0], weights=weights))
-        residual = np.average(_on_link_scale(family, point, design.rows), weights=weights)
+        residual = np.average(1 / family.expected_weights(point, design.rows), weights=weights)
     if not np.isfinite(residual):
         raise InputError(
             "r2 and icc are undefined: with df of 2 or less, the errors have no variance."

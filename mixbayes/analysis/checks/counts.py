@@ -78,6 +78,8 @@ def zero_inflation(working: Working) -> Finding | None:
     if not working.family.is_count:
         return None
     is_inflated = bool(working.kept_errors(ZeroInflation.argument).size)
+    if working.family.is_truncated and not is_inflated:
+        return None
     tested = [(working.spec.response, "1", np.ones(working.n_obs))]
     if is_inflated:
         tested = [

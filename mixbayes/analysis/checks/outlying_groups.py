@@ -3,10 +3,11 @@
 import numpy as np
 from scipy import special
 
-from mixbayes._arrays import Array, apply
+from mixbayes._arrays import Array, apply, outer
 from mixbayes.analysis.checks.finding import Finding
 from mixbayes.models.terms.grouped import RandomTerm
 from mixbayes.results.record import Record
+from mixbayes.results.rows import fitted_point
 
 _LEAST_GROUPS = 8
 
@@ -56,13 +57,34 @@ def standard_effects(record: Record, k: int) -> Array:
     sd = np.where(sd > 0, sd, 1.0)
     left, sizes, _ = np.linalg.svd(estimates.root / sd[:, None], full_matrices=False)
     unit = (left / np.where(sizes > 1e-3, sizes, np.inf))[:, sizes > 1e-3] / sd[:, None]
-    known = np.eye(unit.shape[1]) - unit.T @ estimates.cov @ unit
+    identity, unknown = np.eye(unit.shape[1]), unit.T @ estimates.cov @ unit
+    if record.spec.family.is_built_in and record.spec.family.is_count:
+        lacking = _shortfall(record, k, estimates.root @ estimates.root.T @ unit)
+        unknown = np.linalg.solve(identity + unknown @ lacking, unknown)
+    known = identity - unknown
     effects = estimates.mean @ unit
     if unit.shape[1] == 1:
         return effects / np.sqrt(np.where(known[:, 0] > 1e-6, known[:, 0], np.inf))
     values, vectors = np.linalg.eigh(known)
     scaled = apply(vectors.mT, effects) / np.sqrt(np.where(values > 1e-6, values, np.inf))
     return apply(vectors, scaled)
+
+
+def _shortfall(record: Record, k: int, root: Array) -> Array:
+    """Return by group the expected information about its standard effects that its rows lack.
+
+    An overdispersed count can pull on an effect while its density has no curvature at all. By the
+    curvature alone, the prediction would then seem far beyond its own small spread.
+    """
+    spec, design, factor = record.spec, record.spec.design, record.spec.design.factors[k]
+    point = fitted_point(spec, record.structure, record.estimates)
+    curvature = -spec.family.leading(point, design.rows)[2]
+    gaps = (spec.family.expected_weights(point, design.rows) - curvature).clip(0)
+    gaps *= 1.0 if design.weights is None else design.weights
+    loadings = factor.effects.matrix[:, record.random_columns(k)] @ root
+    total = np.zeros((factor.n_groups, root.shape[1], root.shape[1]))
+    np.add.at(total, factor.group_index, outer(gaps[:, None] * loadings, loadings))
+    return total
 
 
 def _group_level(record: Record, k: int) -> int:

@@ -114,8 +114,14 @@ def _links(working: Working, serial: TimeOrder) -> tuple[Links, float]:
     if working.family.underlying.is_gaussian:
         return Links(rows, before, entries), 1.0
     # The correlation is then in the predictor. The largest counts must not dominate.
-    weights = working.weights
-    scale = np.sqrt(weights / (np.median(weights) + weights * working.family.is_discrete))
+    # The root of its weight turns an error back into a score, whose mean is 0 as long as nothing
+    # else that multiplies it follows the response.
+    family, weights = working.family, working.weights
+    limit = np.median(weights)
+    if family.is_discrete:
+        expected = working.expected(lambda point: family.expected_weights(point, working.rows))
+        limit = np.median(expected) + expected
+    scale = np.sqrt(weights / limit)
     both = scale[rows] * scale[before]
     return Links(rows, before, entries * both), float(both.mean())
 

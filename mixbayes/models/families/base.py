@@ -199,6 +199,11 @@ class Family:
         """Return the variance of `observed`."""
         raise NotImplementedError
 
+    def expected_weights(self, point: Point, rows: Rows) -> Array:
+        """Return the mean's squared slope over the variance: working weights that ignore y."""
+        up, down = (self.mean([point[0] + step, *point[1:]], rows) for step in (1e-5, -1e-5))
+        return ((up - down) / 2e-5) ** 2 / np.maximum(self.variance(point, rows), 1e-300)
+
     def cdf(self, y: Array, point: Point, rows: Rows) -> Array:
         """Return the probability of a response of at most `y`."""
         raise NotImplementedError
