@@ -53,6 +53,9 @@ def _alone(design: Design, family: Family, factor: RandomTerm) -> Iterator[str]:
     effects, n_effects = factor.effects, len(factor.effects.names) * factor.n_groups
     single = factor.n_groups == design.n_obs
     binary = family.is_binary and design.rows["trials"].max() == 1
+    if single and design.correlations and len(effects.names) == 1:
+        # A nugget: the errors' correlation tells it from them.
+        return
     if single and (family.underlying.link == "identity" or binary):
         yield (
             f"Every group of {factor.name!r} has one row, so its variance is not identified "

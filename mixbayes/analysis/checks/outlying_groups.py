@@ -16,7 +16,7 @@ def outlying_groups(record: Record) -> Finding | None:
     """Test the most extreme group of each factor against the scatter of the others."""
     found = []
     for k, factor in record.spec.design.groupings.items():
-        if factor.is_linked:
+        if factor.is_linked or (factor.sizes.max() == 1 and record.spec.design.correlations):
             continue
         effects = standard_effects(record, k)
         (n_groups, size), n_level = effects.shape, _group_level(record, k)

@@ -21,11 +21,11 @@ def default_se(record: Record) -> str:
         clusters = find_clusters(record)
     except InputError:
         return "model"
-    if clusters.crossed or clusters.count < FEW_CLUSTERS:
-        return "model"
     fixed = record.spec.design.fixed
     terms = (k for k in record.structure.fixed if fixed.terms[k].name in record.tested)
     tested = fixed.matrix[:, fixed.columns(terms)]
+    if clusters.crossed or clusters.count < max(FEW_CLUSTERS, 2 * tested.shape[1]):
+        return "model"
     covered = [_has_own_effect(record, k, tested) for k in clusters.inside]
     return "model" if covered and np.any(covered, axis=0).all() else "robust"
 
