@@ -50,11 +50,10 @@ def curvature(working: Working) -> Finding | None:
         [(first.get(x) or second[x]) for x in curved]
         for first, second in ((square_of, smooth_of), (smooth_of, square_of))
     ]
-    # A square comes first only where it accounts for about as much as a smooth.
-    if any(a.z**2 < b.z**2 - 4 for a, b in zip(*cures)):
-        cures = cures[1:]
+    # A square is easier to report, so it serves where it accounts for about as much as a smooth.
+    needs_smooth = any(a.z**2 < b.z**2 - 4 for a, b in zip(*cures))
     symptom = f"The effect of {best.covariate.name} is more curved than the model allows"
-    return _finding(best, p_value, symptom, cures)
+    return _finding(best, p_value, symptom, [cures[needs_smooth]])
 
 
 def _biasing(working: Working, smooths: list[_Misfit]) -> Finding | None:
