@@ -36,11 +36,12 @@ def fit(
     reml : bool
         For a Gaussian model, maximise the restricted likelihood.
     seed : int
-        Fixes the Monte Carlo sample.
+        Fixes the Monte Carlo sample, and any imputations.
     progress : bool, optional
         Show progress on standard error. By default, at a terminal or in a notebook.
     **options
-        For ``"mcem"``: ``e_step``, ``mc_tolerance``, ``max_draws`` and ``max_iter``. See `select`.
+        For ``"mcem"``: ``e_step``, ``mc_tolerance``, ``max_draws`` and ``max_iter``. With
+        missing covariates: ``n_imputations``. See `select`.
 
     Returns
     -------
@@ -97,7 +98,7 @@ def select(
         For ``"auto"``: also try the cures for the faults that `Result.check` finds, keep those
         that lower the criterion, and select again. The summary says what was changed.
     seed : int
-        Fixes the Monte Carlo sample, and the folds of cross-validation.
+        Fixes the Monte Carlo sample, any imputations, and the folds of cross-validation.
     progress : bool, optional
         Show progress on standard error. By default, at a terminal or in a notebook.
     **options
@@ -114,6 +115,8 @@ def select(
 
     Other Parameters
     ----------------
+    n_imputations : int
+        With ``Model(..., missing="impute")``. By default 10 to 40, as more values are missing.
     hierarchy : bool
         For ``"auto"`` and ``"mcem"``: keep a fixed effect for every random slope. Default False.
     adaptive_weights : str

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from mixbayes.results.parameters import kept_nuisance
 from mixbayes.results.record import Record
 
 
@@ -15,7 +14,7 @@ def n_parameters(record: Record) -> int:
         for k, factor in enumerate(design.factors)
         if not factor.is_standard
     )
-    return len(record.fixed_columns) + len(kept_nuisance(record)) + n_covariance - record.n_idle
+    return len(record.fixed_columns) + len(record.kept_nuisance) + n_covariance - record.n_idle
 
 
 def criteria(record: Record) -> dict[str, float]:

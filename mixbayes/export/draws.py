@@ -16,7 +16,6 @@ from mixbayes.inference.sampling.site_names import effects_name, family_names
 from mixbayes.inference.selection.moment.uncertainty import GroupEquations, bootstrap
 from mixbayes.models.rows import custom_rows, draw_rows, log_densities, predictors
 from mixbayes.results.curves import kept_smooths, wiggle_covariances
-from mixbayes.results.parameters import kept_nuisance
 from mixbayes.results.record import Record
 
 N_CHAINS = 4
@@ -125,7 +124,7 @@ def from_sites(
     total, factors = len(values["fixed"]), record.spec.design.factors
     nuisance = np.tile(record.estimates.nuisance, (total, 1))
     if record.spec.family.is_built_in:
-        nuisance[:, kept_nuisance(record)] = values["scaled nuisance"][:, kept_nuisance(record)]
+        nuisance[:, record.kept_nuisance] = values["scaled nuisance"][:, record.kept_nuisance]
     return Draws(
         kind,
         description,
@@ -162,7 +161,7 @@ def _nuisance(record: Record, shift: Array, random: np.random.Generator) -> Arra
     regression = solve_newton(cov[:p, :p], cov[:p, p:])
     root = psd_root(cov[p:, p:] - cov[p:, :p] @ regression)
     noise = random.standard_normal((len(shift), len(root))) @ root.T
-    draws[:, kept_nuisance(record)] += shift @ regression + noise
+    draws[:, record.kept_nuisance] += shift @ regression + noise
     return draws
 
 

@@ -78,6 +78,13 @@ class Fitted:
         """The fixed columns that are kept."""
         return self.spec.design.fixed.columns(self.structure.fixed)
 
+    @property
+    def kept_nuisance(self) -> Array:
+        """The places in `Estimates.nuisance` that were estimated."""
+        errors = self.spec.design.errors
+        free = np.arange(len(errors.names), len(self.estimates.nuisance))
+        return np.append(errors.columns(self.structure.errors), free)
+
     def random_columns(self, k: int) -> Array:
         """Return the kept columns of factor `k`."""
         return self.spec.design.factors[k].effects.columns(self.structure.random[k])

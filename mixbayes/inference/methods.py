@@ -30,6 +30,8 @@ FITTERS = {
     "laplace": "fitting:fit_laplace",
     "mcem": "selection.mcem.select:fit_mcem",
 }
+IMPUTING = ("auto", "laplace")
+"""The methods that can allow for missing covariates."""
 _GAUSSIAN_ONLY = ("moment", "profile", "cholesky_em")
 
 

@@ -23,6 +23,10 @@ class Task:
     seed: int = 0
     tick: Callable[[], Any] = lambda: None
     """Called after each model that is fitted."""
+    completed: tuple[Problem, ...] = ()
+    """With missing covariates, the problem of each imputation. The first is `problem`."""
+    inflation: Array | None = None
+    """Then, for each fixed column, its variance between imputations over that within them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +66,8 @@ class Outcome:
     """What gave the estimates, if that is more than maximising `likelihood`."""
     criterion: str = ""
     """The option ``criterion`` by which the terms were chosen."""
+    others: tuple["Outcome", ...] = ()
+    """With missing covariates, the same model's fits to the imputations after the first."""
 
 
 def require_estimable(problem: Problem, structure: Structure) -> None:

@@ -19,6 +19,8 @@ from mixbayes.models.labels import factorize as factorize
 
 _NUMBER = re.compile(r"\s*[-+]?[\d.,]*\d[.]?([eE][-+]?\d+)?\s*")
 
+_MANY_LOST = 0.05
+
 
 def column_names(data: Any, wanted: Collection[str] = ()) -> list[str]:
     """List a table's columns, spelt as in `wanted` where only the letter case differs."""
@@ -294,19 +296,29 @@ def _refuse_date(name: str, text: str) -> None:
         )
 
 
-def complete_rows(missing: Mapping[str, Array], notes: list[MixbayesWarning]) -> Array:
-    """Mark the rows with no missing cell, and note how many go because of which column."""
+def complete_rows(
+    missing: Mapping[str, Array], notes: list[MixbayesWarning], imputable: Collection[str] = ()
+) -> Array:
+    """Mark the rows with no missing cell, and note how many go because of which column.
+
+    If many go that lack only `imputable` columns, the note says how to keep them.
+    """
     counts = {name: int(mask.sum()) for name, mask in missing.items() if np.count_nonzero(mask)}
     keep = np.ones(len(next(iter(missing.values()))), bool)
     for name in counts:
         keep &= ~missing[name]
     detail = ", ".join(f"{name}: {count}" for name, count in list(counts.items())[:20])
+    lost = np.any([missing[name] for name in counts if name not in imputable], axis=0)
+    is_many = (~keep & ~lost).mean() >= _MANY_LOST
+    hint = " Model(..., missing='impute') keeps rows that lack only covariates." * bool(is_many)
     if counts and not keep.any():
-        raise InputError(f"Every row has a missing value ({detail}). Leave those columns out.")
+        raise InputError(
+            f"Every row has a missing value ({detail}). Leave those columns out.{hint}"
+        )
     if counts:
         notes.append(
             DataWarning(
-                f"Dropped {(~keep).sum()} of {len(keep)} rows with missing values ({detail})."
+                f"Dropped {(~keep).sum()} of {len(keep)} rows with missing values ({detail}).{hint}"
             )
         )
     return keep

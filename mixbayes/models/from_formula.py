@@ -22,6 +22,8 @@ from mixbayes.models.formula.model_frame import Sample, as_labels, wanted_column
 from mixbayes.models.formula.parser import Formula, Product, label, parse
 from mixbayes.models.formula.strata import name_strata, strata_sources
 from mixbayes.models.formula.syntax import read
+from mixbayes.models.gaps import Gaps, find_gaps, imputable
+from mixbayes.models.labels import factorize
 from mixbayes.models.recipe import Recipe
 from mixbayes.models.specification import (
     Specification,
@@ -76,9 +78,19 @@ def from_formula(
     if isinstance(options["correlation"], list | tuple):
         options["correlation"] = list(options["correlation"])
     counts = formula.response if formula.response[1:] and not formula.is_survival else ()
-    keep = usable_rows(missing, weights, notes, [sample.values[source] for source in counts])
-    if not keep.all():
-        sample, weights = sample.take(keep), None if weights is None else weights[keep]
+    needed = [*formula.response, *groups, *formula.offsets, *errors.coordinates]
+    needed = wanted_columns([*needed, *strata_sources(formula)], frame) + by_name
+    lacking = (name for name, rows in missing.items() if name in frame and rows.any())
+    covariates = imputable(frame, (name for name in lacking if name not in needed))
+    imputed = covariates if options.get("missing") == "impute" else []
+    missing = {name: rows & (name not in imputed) for name, rows in missing.items()}
+    keep = usable_rows(missing, weights, notes, [sample.values[s] for s in counts], covariates)
+    weights, gaps = None if weights is None else weights[keep], None
+    if imputed:
+        groupings = [*(bar.group for bar in formula.bars), *(each.group for each in errors.series)]
+        sample, gaps = _filled(sample, keep, imputed, groupings)
+    elif not keep.all():
+        sample = sample.take(keep)
     frame, states = sample.frame, sample.states
 
     values = {s: as_predictor(s, sample.values[s]) for s in dict.fromkeys(predictors)}
@@ -118,7 +130,29 @@ def from_formula(
         recipe=Recipe(text, formula.left, formula.offsets, variables, trusted),
         options=options,
         data=frame if weights is None or by_name else frame.assign(**{_WEIGHTS: weights}),
+        gaps=gaps,
     )
+
+
+def _filled(
+    sample: Sample, keep: Array, names: list[str], groupings: list[Product]
+) -> tuple[Sample, Gaps | None]:
+    """Keep some rows, with values to start from in the gaps of some columns."""
+
+    def codes(product: Product) -> Array:
+        labels = [factorize(as_labels(s, sample.values[s])[keep])[0] for s in product]
+        return np.unique(labels, axis=1, return_inverse=True)[1].ravel()
+
+    frame = sample.frame[keep]
+    if not (gaps := find_gaps(frame, names, {product: codes(product) for product in groupings})):
+        return sample.take(keep), None
+    sample = sample.on(gaps.fill(frame, 0))
+    if undefined := [name for name, rows in sample.missing().items() if rows.any()]:
+        raise InputError(
+            f"missing='impute' cannot fill in {listing(undefined)}, which some values leave "
+            "undefined. Compute it as a column beforehand."
+        )
+    return sample, gaps
 
 
 def respecify(spec: Specification, formula: str | None = None, **changes: Any) -> Specification:
@@ -133,7 +167,7 @@ def respecify(spec: Specification, formula: str | None = None, **changes: Any) -
         raise InputError(f"{formula!r} cannot be evaluated on every row of the model.")
     said = {str(note) for note in spec.notes}
     notes = (*spec.notes, *(note for note in new.notes if str(note) not in said))
-    return replace(new, options=options, notes=notes, data=spec.data)
+    return replace(new, options=options, notes=notes, data=spec.data, gaps=spec.gaps)
 
 
 def _check_curves(formula: Formula, others: Iterable[str]) -> None:

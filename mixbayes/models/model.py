@@ -1,9 +1,10 @@
 """The public Model."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
-from mixbayes._errors import InputError, check_flag, issue
+from mixbayes._errors import InputError, check_choice, check_flag, issue
 from mixbayes.models.from_arrays import from_arrays
 from mixbayes.models.from_formula import OPTIONS, from_formula
 from mixbayes.models.specification import Specification
@@ -19,8 +20,7 @@ class Model:
     formula : str
         An lme4-style formula, such as ``"y ~ x * f + (1 + x | subject) + (1 | item)"``.
     data : table
-        A pandas or polars frame, an Arrow table, or a dict of arrays. Rows with a missing value
-        in any variable of the formula are dropped, with a warning.
+        A pandas or polars frame, an Arrow table, or a dict of arrays.
     family : str or callable, optional
         ``"gaussian"``, ``"bernoulli"``, ``"binomial"``, ``"poisson"``, ``"negative_binomial"``,
         ``"nbinom1"``, ``"truncated_poisson"``, ``"truncated_negative_binomial"``,
@@ -53,6 +53,10 @@ class Model:
     group_cov : dict, optional
         For a grouping factor, a known covariance between its levels, as in ``{"animal": A}``. `A`
         is a dense or sparse DataFrame, with the levels as its index and its columns.
+    missing : {"drop", "impute"}
+        By default, rows with a missing value in any variable of the formula are dropped, with a
+        warning. ``"impute"`` keeps those that lack only covariates, and results then allow for
+        what is unknown by multiple imputation. That assumes that values are missing at random.
 
     Raises
     ------
@@ -76,9 +80,12 @@ class Model:
         zero_inflation: str | None = None,
         cuts: Sequence[float] | None = None,
         group_cov: Mapping[str, Any] | None = None,
+        missing: str = "drop",
     ) -> None:
+        check_choice("missing", missing, ("drop", "impute"))
         values = (family, link, weights, dispersion, correlation, zero_inflation, cuts)
-        known = {} if group_cov is None else {"group_cov": group_cov}
+        known: dict[str, Any] = {} if group_cov is None else {"group_cov": group_cov}
+        known |= {} if missing == "drop" else {"missing": missing}
         self.__setstate__(from_formula(formula, data, dict(zip(OPTIONS, values)) | known))
         issue(self._spec.notes)
 
@@ -248,4 +255,6 @@ def unwrap(model: Model) -> Specification:
         raise InputError(
             f"Expected a mixbayes.Model, as from Model(formula, data); got {type(model).__name__}."
         )
-    return model._spec
+    spec = model._spec
+    # A result's model holds its imputations, which a new analysis must draw from its own seed.
+    return replace(spec, gaps=spec.gaps.undrawn()) if spec.gaps else spec

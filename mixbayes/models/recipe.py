@@ -38,14 +38,12 @@ class Recipe:
     def effects(self, terms: Sequence[Term], frame: pd.DataFrame) -> Effects:
         """Code `terms` on new data."""
         sources = dict.fromkeys(source for term in terms for source in term.product)
-        prepared = {source: self._prepare(source, frame) for source in sources}
+        prepared = {source: self.prepare(source, frame) for source in sources}
         return encode(terms, self.variables, prepared, len(frame))
 
     def offset(self, frame: pd.DataFrame) -> Array:
         """Return the sum of the offsets on new data."""
-        offsets = (
-            self.variables[s].column(self._prepare(s, frame), 0, False) for s in self.offsets
-        )
+        offsets = (self.variables[s].column(self.prepare(s, frame), 0, False) for s in self.offsets)
         return sum(offsets, np.zeros(len(frame)))
 
     def labels(self, product: Product, frame: pd.DataFrame) -> list[pd.Series]:
@@ -65,10 +63,11 @@ class Recipe:
 
     def stratum_names(self, frame: pd.DataFrame) -> pd.Series:
         """Name each row's stratum on new data."""
-        prepared = {source: self._prepare(source, frame) for source in self.strata}
+        prepared = {source: self.prepare(source, frame) for source in self.strata}
         return name_strata(parse(self.formula), self.variables, prepared)
 
-    def _prepare(self, source: str, frame: pd.DataFrame) -> Array:
+    def prepare(self, source: str, frame: pd.DataFrame) -> Array:
+        """Return a variable's level codes or numbers on new data."""
         return self.variables[source].prepare(self.evaluate(source, frame), frame.index)
 
     def _check_trust(self, source: str) -> None:

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -19,6 +19,7 @@ from mixbayes.models.families.base import Family
 from mixbayes.models.families.custom import Custom
 from mixbayes.models.families.response import Given
 from mixbayes.models.formula.parser import Product, label
+from mixbayes.models.gaps import Gaps
 from mixbayes.models.identification import identification
 from mixbayes.models.labels import factorize
 from mixbayes.models.recipe import Recipe
@@ -44,6 +45,8 @@ class Specification:
     """With a formula, the rows and columns that were used. Older saved files lack them."""
     source: Any = None
     """The `Source` of a hierarchical NumPyro model. It is code, so no saved file has it."""
+    gaps: Gaps | None = None
+    """The missing covariates, if rows that have some were kept."""
 
     def family_of(self, parts: Sequence[Part]) -> Family:
         """Return the family of a model that has only these `parts` of the error structure."""
@@ -76,11 +79,12 @@ def usable_rows(
     weights: Array | None,
     notes: list[MixbayesWarning],
     counts: Sequence[Any] = (),
+    imputable: Collection[str] = (),
 ) -> Array:
     """Mark the rows that are complete, have weight, and have trials among any `counts`."""
     if not missing:
         raise InputError("The model uses no column of the data.")
-    keep = frames.complete_rows(missing, notes)
+    keep = frames.complete_rows(missing, notes, imputable)
     if weights is not None and (count := (weights[keep] == 0).sum()):
         notes.append(DataWarning(f"Dropped {count} row(s) whose weights are 0."))
         keep &= weights != 0

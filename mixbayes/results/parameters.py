@@ -12,13 +12,6 @@ from mixbayes.models.terms.linked import LinkedTerm
 from mixbayes.results.record import Record
 
 
-def kept_nuisance(record: Record) -> Array:
-    """Return the places in `Estimates.nuisance` that were estimated."""
-    errors = record.spec.design.errors
-    free = np.arange(len(errors.names), len(record.estimates.nuisance))
-    return np.append(errors.columns(record.structure.errors), free)
-
-
 def _spreads(record: Record) -> dict[str, Array]:
     """Return the parameters of a NumPyro function that only set a random effect's spread."""
     values = {}
@@ -60,7 +53,7 @@ def error_table(record: Record, argument: str) -> pd.DataFrame | None:
     if record.spec.options.get(argument) is None:
         return None
     terms = tuple(k for k, term in enumerate(errors.terms) if term.part == argument)
-    part, kept = PREDICTORS[argument](errors, terms), kept_nuisance(record)
+    part, kept = PREDICTORS[argument](errors, terms), record.kept_nuisance
     se = np.zeros(len(estimates.nuisance))
     se[kept] = np.sqrt(estimates.nuisance_cov.diagonal()[len(record.fixed_columns) :])
     table = {"estimate": part.values(estimates.nuisance), "se": part.values(se)}
@@ -86,4 +79,6 @@ def model_options(record: Record) -> dict[str, Any]:
         "weights": copy.copy(spec.options.get("weights")),
         **spec.recipe.write_errors(spec.design, record.structure),
         "cuts": getattr(family, "cuts_option", None),
-    } | ({"group_cov": known} if known else {})
+        **({"group_cov": known} if known else {}),
+        **({"missing": "impute"} if "missing" in spec.options else {}),
+    }

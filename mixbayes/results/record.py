@@ -8,7 +8,8 @@ import pandas as pd
 
 from mixbayes._arrays import Array
 from mixbayes._errors import ConvergenceWarning, InputError, MixbayesWarning
-from mixbayes.inference.estimates import Fitted, describe
+from mixbayes.inference.estimates import Estimates, Fitted, describe
+from mixbayes.inference.imputation.pooling import pooled
 from mixbayes.inference.outcome import Outcome
 from mixbayes.inference.problem import Params, Problem
 from mixbayes.models.design import Design, Structure
@@ -50,6 +51,8 @@ class Record(Fitted):
     """What gave the estimates, unless they are shrunken."""
     criterion: str = ""
     """The option ``criterion`` by which the terms were chosen, if one was."""
+    by_imputation: tuple[Estimates, ...] = ()
+    """With missing covariates, the estimates that were pooled."""
 
     def table(self, name: str) -> pd.DataFrame | None:
         """Return a copy of a table, if this result has it."""
@@ -100,6 +103,13 @@ def make_record(outcome: Outcome, method: str, selected: bool) -> Record:
     """Turn any method's outcome into a record."""
     problem, steps = outcome.likelihood.problem, outcome.path
     spec, (estimates, notes) = problem.spec, describe(outcome)
+    fits = [estimates] * bool(outcome.others)
+    for other in outcome.others:
+        own, more = describe(other)
+        fits.append(own)
+        notes += [n for n in more if isinstance(n, ConvergenceWarning) and not _has(notes, n)]
+    if fits:
+        estimates = pooled(Fitted(spec, outcome.structure, estimates), fits)
     if spec.design.is_linked:
         spec = replace(spec, design=outcome.likelihood.design_of(outcome.structure))
     terms = [step.structure.describe(spec.design) for step in steps]
@@ -153,4 +163,9 @@ def make_record(outcome: Outcome, method: str, selected: bool) -> Record:
         n_idle=len(outcome.likelihood.layout(outcome.structure).family.idle),
         estimator=estimator,
         criterion=outcome.criterion,
+        by_imputation=tuple(fits),
     )
+
+
+def _has(notes: list[MixbayesWarning], note: MixbayesWarning) -> bool:
+    return any(type(each) is type(note) for each in notes)

@@ -2,13 +2,16 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from mixbayes._errors import EstimateWarning, InputError, check_count, check_flag
 from mixbayes._progress import progress_bar
-from mixbayes.inference.methods import FITTERS, SELECTORS, find_method, read_keep
+from mixbayes.inference.imputation.pooling import refitted
+from mixbayes.inference.imputation.sampler import imputed
+from mixbayes.inference.methods import FITTERS, IMPUTING, SELECTORS, Method, find_method, read_keep
 from mixbayes.inference.outcome import Outcome, Task
 from mixbayes.inference.problem import Problem
 from mixbayes.inference.selection.selection_warnings import omissions
@@ -36,7 +39,8 @@ def run_fit(
             f"reml=True is for Gaussian models only, not the {spec.family.name} family."
         )
     options = options | {"reml": True} if reml else options
-    fitter = find_method(FITTERS, method, spec, options)
+    options, imputing = _split(spec, method, options)
+    fitter = imputing(find_method(FITTERS, method, spec, options))
     return make_record(
         run_method(fitter, spec, structure, options, seed, progress, "Fitting"), method, False
     )
@@ -53,10 +57,31 @@ def run_selector(
     """Select among the model's terms. An option of None stands for the method's default."""
     options = {name: value for name, value in options.items() if value is not None}
     test = options.pop("test", None)
-    selector = for_tests(find_method(SELECTORS, method, spec, options), method, spec.design, test)
+    options, imputing = _split(spec, method, options)
+    selector = find_method(SELECTORS, method, spec, options)
+    selector = imputing(for_tests(selector, method, spec.design, test))
     return run_method(
         selector, spec, read_keep(spec.design, keep), options, seed, progress, "Selecting"
     )
+
+
+def _split(
+    spec: Specification, name: str, options: dict[str, Any]
+) -> tuple[dict[str, Any], Callable[[Method], Method]]:
+    """Return a method's own options, and what makes it run over the imputations, if any."""
+    options = dict(options)
+    count = options.pop("n_imputations", None)
+    if count is not None and "missing" not in spec.options:
+        raise InputError("n_imputations needs Model(..., missing='impute').")
+    if spec.gaps and name not in IMPUTING:
+        raise InputError(f"method={name!r} cannot honour missing='impute'. Use method='auto'.")
+
+    def run(method: Method, task: Task, **own: Any) -> Outcome:
+        task = imputed(task, count)
+        outcome = method(task, **own)
+        return outcome if outcome.others else refitted(task, outcome)
+
+    return options, lambda method: partial(run, method) if spec.gaps else method
 
 
 def record_selection(outcome: Outcome, method: str) -> Record:

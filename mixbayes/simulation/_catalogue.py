@@ -66,6 +66,23 @@ def _curves() -> Design:
     )
 
 
+def _missing(family: str) -> Design:
+    # A binary response says less, so its effects are twice as large.
+    scale = 1 if family == "gaussian" else 2
+    fixed = _fixed(8, (0.5, -0.3, 0, 0, 0.3), 0.0) | {"w1": 0.0, "w2": 0.5}
+    return Design(
+        fixed={name: scale * value for name, value in fixed.items()},
+        random=["Intercept", *_names("x", 3)],
+        random_cov=np.diag([0.5, 0.5]) ** 2 * scale**2,
+        group_sizes=[8] * 80,
+        family=family,
+        covariate_corr=block_diag(_autoregressive(8), np.eye(2)),
+        group_level=["w1", "w2"],
+        binary=["w2"],
+        missing=0.15,
+    )
+
+
 def _ahn(setting: int, case: int, n_groups: int) -> Design:
     count, pair = 5 * setting, _autoregressive(2)
     return Design(
@@ -164,6 +181,8 @@ _DESIGNS: dict[str, Callable[[], Design]] = {
     **{f"factor_logit{count}": partial(_factor_logit, count) for count in (100, 500)},
     "factor_survival100": partial(_factor_survival, 100),
     "curves": _curves,
+    "missing": partial(_missing, "gaussian"),
+    "missing_logit": partial(_missing, "bernoulli"),
     **{f"visits_{kind}": partial(_visits, kind) for kind in _VISIT_CORRELATIONS},
 }
 
@@ -187,8 +206,8 @@ def design(name: str) -> Design:
         ``"bondell1"`` to ``"bondell3"``; ``"ahn<setting>c<case>m<groups>"``, like
         ``"ahn1c1m50"``; ``"ibrahim<groups>s<sigma>"``, like ``"ibrahim50s3"``; ``"logit"``,
         ``"poisson"``, ``"glmmpen10"``, ``"glmmpen50"``, ``"factor_logit100"``,
-        ``"factor_logit500"``, ``"factor_survival100"``, ``"curves"`` or
-        ``"visits_<cs, ar1, toep or us>"``.
+        ``"factor_logit500"``, ``"factor_survival100"``, ``"curves"``, ``"missing"``,
+        ``"missing_logit"`` or ``"visits_<cs, ar1, toep or us>"``.
 
     Returns
     -------

@@ -58,6 +58,11 @@ class Design:
         The correlations of normal covariates, in the order of their names. Default: none.
     group_level : sequence of str
         The covariates that are constant within each group.
+    binary : sequence of str
+        The covariates that are cut at 0 into the values 0 and 1.
+    missing : float
+        The share of each covariate that is missing, to be imputed. A row's value is likelier to be
+        missing where the response is high, and a group's is missing completely at random.
     shape : float
         The negative binomial or gamma shape, or the beta precision.
     dispersion : dict
@@ -101,6 +106,8 @@ class Design:
     cuts: Sequence[float] = ()
     log_hazard: Sequence[float] = (0.0,)
     censoring: float = 5.0
+    binary: Sequence[str] = ()
+    missing: float = 0.0
 
     def __post_init__(self) -> None:
         check_choice("family", self.family, _FAMILIES)
@@ -121,15 +128,16 @@ class Design:
         if len(self.log_hazard) != len(self.cuts) + 1:
             raise InputError("log_hazard must have one value more than cuts.")
         check_count("Each of group_sizes", min(self.group_sizes, default=0))
-        if not 0 <= self.missed < 1:
-            raise InputError("missed must be from 0 to under 1.")
+        for name, limit in (("missed", 1), ("missing", 0.5)):
+            if not 0 <= getattr(self, name) < limit:
+                raise InputError(f"{name} must be from 0 to under {limit}.")
         for name in (self.correlation, *self.correlations):
             check_choice("Each of correlation and correlations", name, tuple(CORRELATIONS))
         if self.correlations and not kind.is_gaussian:
             raise InputError(f"correlations does not apply to the {self.family} family.")
         names = covariate_names(self)
-        for name in (*self.group_level, *self.dispersion):
-            check_choice("Each of group_level and dispersion", name, names)
+        for name in (*self.group_level, *self.binary, *self.dispersion):
+            check_choice("Each of group_level, binary and dispersion", name, names)
         for name in self.curves:
             check_choice("Each of curves", name, [each for each in names if each in self.fixed])
         added = {"y", "group", *["visit"] * _has_visits(self), *["event"] * (kind is Survival)}
@@ -167,7 +175,7 @@ class Design:
             "dispersion": f"~ {spread}" if self.dispersion else None,
             "correlation": offered or true,
             "zero_inflation": "~ 1" if self.zero_inflation else None,
-        }
+        } | ({"missing": "impute"} if self.missing else {})
 
     def model(self, seed: int = 0) -> Model:
         """Simulate one data set, and build the model with all candidates.
@@ -258,6 +266,7 @@ def _from_design(design: Design, random: np.random.Generator) -> pd.DataFrame:
         values = values @ np.linalg.cholesky(design.covariate_corr + 1e-12 * np.eye(len(names))).T
     columns = dict(zip(names, values.T))
     columns |= {name: columns[name][sizes.cumsum() - sizes][group] for name in design.group_level}
+    columns |= {name: 1.0 * (columns[name] > 0) for name in design.binary}
 
     cov = true_cov(design)
     effects = random.standard_normal((len(sizes), len(cov))) @ _symmetric_root(cov)
@@ -273,6 +282,12 @@ def _from_design(design: Design, random: np.random.Generator) -> pd.DataFrame:
     spread += sum(slope * columns[name] for name, slope in design.dispersion.items())
     visit = np.arange(len(group)) - (sizes.cumsum() - sizes)[group] + 1
     response = _respond(design, eta, spread, TimeOrder(group, visit), random)
+    for name in names if design.missing else ():
+        chances = 2 * design.missing * pd.Series(response["y"]).rank(pct=True).to_numpy()
+        lost = random.random(len(group)) < chances
+        if name in design.group_level:
+            lost = (random.random(len(sizes)) < design.missing)[group]
+        columns[name] = np.where(lost, np.nan, columns[name])
     data = pd.DataFrame({**response, "group": group, **columns})
     return data[random.random(len(data)) >= design.missed] if design.missed else data
 

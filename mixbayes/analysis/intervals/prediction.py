@@ -26,7 +26,6 @@ from mixbayes.models.families.ordinal import Ordinal
 from mixbayes.models.families.survival import Survival
 from mixbayes.models.rows import make_point, predictors
 from mixbayes.models.specification import Specification
-from mixbayes.results.parameters import kept_nuisance
 from mixbayes.results.prediction import on_new_data, prediction_times
 from mixbayes.results.record import Record
 from mixbayes.results.restore import restore
@@ -108,7 +107,7 @@ def _mean_slopes(
 
     They do so wherever the mean is not the inverse link.
     """
-    nuisance, kept = record.estimates.nuisance, kept_nuisance(record)
+    nuisance, kept = record.estimates.nuisance, record.kept_nuisance
 
     def mean(along: float, across: Array | float) -> Any:
         point = make_point(spec, eta + along, (nuisance + across)[places])
@@ -147,7 +146,7 @@ def _rows(
         effects = [
             np.vstack([estimates.random[k].mean, 0 * estimates.random[k].mean[:1]]) for k in kept
         ]
-        places = kept_nuisance(record)
+        places = record.kept_nuisance
     else:
         numbered = replace(estimates, nuisance=np.arange(len(estimates.nuisance)))
         new, _, effects, places = on_new_data(

@@ -13,7 +13,6 @@ from mixbayes.models.design import Structure
 from mixbayes.models.families.ordinal import Ordinal
 from mixbayes.models.families.survival import Survival
 from mixbayes.models.rows import make_point
-from mixbayes.results.parameters import kept_nuisance
 from mixbayes.results.prediction import on_new_data
 from mixbayes.results.record import Record
 
@@ -69,7 +68,7 @@ class Scales:
         self, scale: Callable[[Array, Array], Array], eta: Array, se: Array
     ) -> tuple[Array, Array, Array]:
         """Return a scale's values, and its slopes in `eta` and in the other kept parameters."""
-        estimates, kept = self._record.estimates, kept_nuisance(self._record)
+        estimates, kept = self._record.estimates, self._record.kept_nuisance
         nuisance, first = estimates.nuisance, len(self._record.fixed_columns)
         up, down = (eta + side * _step(eta, se) for side in (1, -1))
         along = (scale(up, nuisance) - scale(down, nuisance)) / (up - down)

@@ -1,5 +1,7 @@
 """The kept terms that a cure would drop."""
 
+from dataclasses import replace
+
 from mixbayes.analysis.checks.finding import Cure
 from mixbayes.analysis.checks.run import Checks
 from mixbayes.analysis.repair.trials import FAILURES, TOLERANCE, Judge, cured, kept_terms
@@ -46,9 +48,9 @@ def _has_suspects(checks: Checks, name: str) -> bool:
 
 
 def _dropped(record: Record, cure: Cure, judge: Judge) -> list[str]:
-    terms = kept_terms(record)
-    spec, with_cure = cured(record.spec, terms, cure)
-    before, search = judge.search(record.spec), judge.search(spec)
+    terms, whole = kept_terms(record), replace(record.spec, gaps=None)
+    spec, with_cure = cured(whole, terms, cure)
+    before, search = judge.search(whole), judge.search(spec)
     moves, design = search.moves, search.moves.design
     best = first = search.trial(moves.named(with_cure), None)
     own = {k for k in keys_of(best.structure) - moves.protected if name_of(design, k) in terms}

@@ -51,12 +51,16 @@ def repaired(
     criterion, hierarchy = options["criterion"] or "ebic", bool(options.get("hierarchy"))
     with progress_bar(progress, "Repairing") as tick:
         judge = Judge([*names_in(keep), *first.tested], criterion, hierarchy, tick)
-        # A selection for tests does not minimise the criterion, so it cannot judge the cures.
-        start = judge.select(spec, kept_terms(first)) if first.tested else first
-        search = CureSearch(judge, spec, start)
+        # A selection for tests, or over imputations, has a criterion that single fits do not share.
+        is_plain, whole = not (first.tested or spec.gaps), first.spec if spec.gaps else spec
+        whole = replace(whole, gaps=None) if spec.gaps else whole
+        search = CureSearch(
+            judge, whole, first if is_plain else judge.select(whole, kept_terms(first))
+        )
     steps, checks = search.steps, search.checks
-    if first.tested:
-        steps, checks = _with_trends(select, *_for_tests(steps, select, first))
+    if not is_plain:
+        steps = [replace(step, spec=replace(step.spec, gaps=spec.gaps)) for step in steps]
+        steps, checks = _with_trends(select, *_as_asked(steps, select, first))
     table = _tabulate(steps)
     tried = sorted({cure.key for cure in [*search.tried, *(step.cure for step in steps)] if cure})
     tables = checks.record.tables | {"repairs": table, "cures_tried": {"cure": tried}}
@@ -68,10 +72,10 @@ def repaired(
     )
 
 
-def _for_tests(
+def _as_asked(
     steps: list[Step], select: Callable[[Specification], Record], first: Record
 ) -> tuple[list[Step], Record]:
-    """Select for the tests under the cures, but for the last ones if the data cannot bear them."""
+    """Select as was asked under the cures, but for the last ones if the data cannot bear them."""
     for n in range(len(steps), 1, -1):
         with contextlib.suppress(*FAILURES):
             if (record := select(steps[n - 1].spec)).converged or not first.converged:

@@ -8,7 +8,6 @@ from mixbayes._limits import check_memory
 from mixbayes.analysis.tests.clusters import Clusters, blocks
 from mixbayes.models.rows import make_point
 from mixbayes.models.terms.linked import LinkedTerm
-from mixbayes.results.parameters import kept_nuisance
 from mixbayes.results.random_design import RandomDesign
 from mixbayes.results.record import Record
 from mixbayes.results.rows import fitted_point
@@ -83,7 +82,7 @@ class Linearised:
         """Return each row's score for the kept parameters of the family and its linear models."""
         spec, nuisance = self._record.spec, self._record.estimates.nuisance
         scores, zero = [np.zeros((len(self._eta), 0))], np.zeros(len(self._eta))
-        for place in kept_nuisance(self._record):
+        for place in self._record.kept_nuisance:
             # The predictors are linear in these. One that is absent stays at minus infinity.
             moved = make_point(spec, zero, nuisance + (np.arange(len(nuisance)) == place))
             with np.errstate(invalid="ignore"):

@@ -12,7 +12,6 @@ from mixbayes.analysis.tests.degrees_of_freedom import Reference
 from mixbayes.analysis.tests.linearised import Linearised
 from mixbayes.inference.newton import solve_newton
 from mixbayes.results.curves import kept_smooths
-from mixbayes.results.parameters import kept_nuisance
 from mixbayes.results.record import Record
 from mixbayes.results.restore import restore
 
@@ -113,7 +112,7 @@ def robust_reference(record: Record, clusters: Clusters) -> Robust:
 
 def _baselines(record: Record) -> tuple[Array, Array]:
     """Return the columns that thresholds or baseline hazards replace, and how they move those."""
-    family, design, n_kept = record.spec.family, record.spec.design, len(kept_nuisance(record))
+    family, design, n_kept = record.spec.family, record.spec.design, len(record.kept_nuisance)
     if family.has_intercept:
         return np.zeros((design.n_obs, 0)), np.zeros((n_kept, 0))
     strata = design.rows.get("stratum", np.zeros(design.n_obs))

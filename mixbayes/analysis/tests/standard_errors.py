@@ -14,7 +14,8 @@ from mixbayes.analysis.tests.degrees_of_freedom import METHODS, Reference, refer
 from mixbayes.analysis.tests.linear_functions import with_curves
 from mixbayes.analysis.tests.post_selection import Noted, noted, require_unshrunken
 from mixbayes.analysis.tests.robust import Robust, robust_reference
-from mixbayes.results.parameters import kept_nuisance
+from mixbayes.analysis.tests.rubin import Rubin
+from mixbayes.results.imputations import by_imputation
 from mixbayes.results.record import Record
 
 _KNOWN: "weakref.WeakKeyDictionary[Record, Robust]" = weakref.WeakKeyDictionary()
@@ -72,22 +73,35 @@ class Uncertainty:
 
     def fixed(self) -> Reference:
         """Return the reference of the kept fixed coefficients."""
+        if self.record.by_imputation and len(self.record.fixed_columns):
+            return Rubin.of([each.fixed() for each in self._by_imputation()])
         if self.clusters is None or not len(self.record.fixed_columns):
             return reference(self.record, self.df)
         return self._robust().first(len(self.record.fixed_columns))
 
     def population(self) -> Reference:
         """Return that of the fixed coefficients and the wiggles."""
+        if self.record.by_imputation:
+            return Rubin.of([each.population() for each in self._by_imputation()])
         if self.clusters is None:
             return with_curves(self.record, self.fixed())
-        return (ref := self._robust()).first(len(ref.coef) - len(kept_nuisance(self.record)))
+        return (ref := self._robust()).first(len(ref.coef) - len(self.record.kept_nuisance))
 
     def everything(self) -> Reference:
         """Return that of both, and then the other kept parameters. It is for errors alone."""
+        if self.record.by_imputation:
+            return Rubin.of([each._with_estimates() for each in self._by_imputation()])
         if self.clusters is None:
             cov = self.record.estimates.nuisance_cov
             return with_curves(self.record, Reference.normal(np.zeros(len(cov)), cov))
         return self._robust()
+
+    def _by_imputation(self) -> list["Uncertainty"]:
+        return [replace(self, record=each) for each in by_imputation(self.record)]
+
+    def _with_estimates(self) -> Reference:
+        others = self.record.estimates.nuisance[self.record.kept_nuisance]
+        return replace(self.everything(), coef=np.append(self.population().coef, others))
 
     def _robust(self) -> Robust:
         assert self.clusters is not None

@@ -10,6 +10,7 @@ from mixbayes._errors import InputError, check_level
 from mixbayes.analysis.tests.cell_means import type_three
 from mixbayes.analysis.tests.degrees_of_freedom import f_tail, t_critical, t_tail
 from mixbayes.analysis.tests.post_selection import Noted, are_planned, holds_for_rows
+from mixbayes.analysis.tests.rubin import Rubin
 from mixbayes.analysis.tests.smooths import shape_of, with_shapes
 from mixbayes.analysis.tests.standard_errors import Uncertainty
 from mixbayes.results.curves import FittedCurve, fitted_curves
@@ -46,6 +47,8 @@ def coefficients(record: Record, df: str, level: float, se: str | None = None) -
     fixed, columns, ref = record.spec.design.fixed, record.fixed_columns, errors.fixed()
     rows, names = np.eye(len(columns)), pd.Index([fixed.names[j] for j in columns], name="term")
     table = estimates_table(ref.coef, ref.se(rows), ref.df(rows), level, names)
+    if isinstance(ref, Rubin):
+        table["fmi"] = ref.missing_information(rows)
     sound = holds_for_rows(record, rows) & are_planned(record, fixed.owner[columns])
     return errors.noted(withhold(record, table, sound), True)
 

@@ -64,6 +64,10 @@ class Likelihood(ABC):
         self.layout = lru_cache(4)(partial(Layout, problem))
         """Lay out a structure. A fit, its start and its standard errors share the work."""
 
+    def on(self, problem: Problem) -> "Likelihood":
+        """Return the same kind of likelihood for another problem."""
+        return type(self)(problem, *[True] * self.reml)
+
     @abstractmethod
     def objective(self, layout: Layout) -> Objective:
         """Return the negative log-likelihood of a layout's vector, on the standard scale."""

@@ -50,9 +50,13 @@ class Sample:
                     blamed[source] = rest
         return blamed
 
+    def on(self, frame: pd.DataFrame) -> "Sample":
+        """Evaluate the same sources on another table, from which functions learn again."""
+        return Sample(self.values, frame, self._learnt)
+
     def take(self, keep: Array) -> "Sample":
         """Keep some rows. Functions learn again from those alone, unless that leaves new gaps."""
-        new = Sample(self.values, self.frame[keep], self._learnt)
+        new = self.on(self.frame[keep])
         for source, value in self.values.items():
             # So it is with cut(x, quantile(x)), which leaves out the lowest x of any rows.
             if not Expression(source).is_column and _incomplete(new.values[source]).any():

@@ -25,7 +25,7 @@ def dropped_together(search: Search, best: Trial, full: Trial | None) -> list[Mi
         df = n_parameters(design, full.structure) - n_parameters(design, best.structure)
         tests.append((sorted(dropped, reverse=True), 2 * (full.fit.loglik - rough.fit.loglik), df))
     for keys, statistic, df in tests:
-        if df > 0 and (p_value := special.chdtrc(df, statistic)) < _OVERWHELMING:
+        if df > 0 and (p_value := special.chdtrc(df, statistic / search.inflation)) < _OVERWHELMING:
             names = listing([name_of(design, key) for key in keys], 12)
             return [
                 EstimateWarning(

@@ -45,6 +45,9 @@ class Search:
     models with those fixed terms.
     """
 
+    inflation = 1.0
+    """Roughly by how much a fall in its deviance overstates the evidence."""
+
     def __init__(self, task: Task, likelihood: Likelihood, criterion: str, moves: Moves) -> None:
         self.task, self.likelihood, self.moves = task, likelihood, moves
         self.held: frozenset[int] | None = None

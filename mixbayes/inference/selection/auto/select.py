@@ -15,6 +15,7 @@ from mixbayes.inference.outcome import Outcome, Step, Task, require_estimable
 from mixbayes.inference.selection.auto.evidence import Evidence
 from mixbayes.inference.selection.auto.joint_evidence import dropped_together
 from mixbayes.inference.selection.auto.moves import Moves, keys_of, name_of
+from mixbayes.inference.selection.auto.pooled_search import PooledSearch
 from mixbayes.inference.selection.auto.search import Search, Trial, lowest
 from mixbayes.inference.selection.auto.strata import first_factors, resized, with_strata
 from mixbayes.inference.selection.auto.understated_errors import understated_errors
@@ -32,7 +33,11 @@ def select_auto(
     task: Task, *, criterion: Literal["ebic", "bic", "aic"] = "ebic", hierarchy: bool = False
 ) -> Outcome:
     """Find the model whose unpenalised fit has the lowest criterion."""
-    return Selection(task, criterion, hierarchy).outcome()
+    # One imputation is enough to come near the best model.
+    first = Selection(replace(task, completed=()), criterion, hierarchy)
+    return (
+        Selection(task, criterion, hierarchy, first.terms) if task.completed else first
+    ).outcome()
 
 
 class Selection:
@@ -54,11 +59,12 @@ class Selection:
         spec, strata = with_strata(problem.spec)
         moves, near_zero = (Moves(spec, task.keep, hierarchy, z, strata) for z in (False, True))
         require_estimable(problem, moves.smallest)
-        self._quick = self._final = quick = Search(
+        search = PooledSearch if task.completed else Search
+        self._quick = self._final = quick = search(
             task, quick_likelihood(problem), criterion, moves
         )
         if (likelihood := best_likelihood(problem, quick.likelihood)) is not quick.likelihood:
-            self._final = Search(task, likelihood, criterion, moves)
+            self._final = search(task, likelihood, criterion, moves)
 
         backward = start is None and _is_long(moves)
         first = quick.trial(moves.largest if backward else moves.named(start or ()), None)
@@ -132,7 +138,7 @@ class Selection:
         """Polish the chosen model, and gather the evidence for it."""
         quick, best, likelihood = self._quick, self.best, self.best.likelihood
         design, fit = likelihood.problem.design, likelihood.polish(best.fit)
-        best = replace(best, fit=fit, score=quick.complexity(best.structure) - 2 * fit.loglik)
+        best = replace(best, fit=fit, score=best.score - 2 * (fit.loglik - best.fit.loglik))
         evidence, count = Evidence(quick, self._final, best), len(design.factors)
         trials = quick.tried | evidence.accurate | {best.structure: best}
         path = [
@@ -141,7 +147,10 @@ class Selection:
                 resized(trial.fit.params, count),
                 trial.score,
                 trial.fit.converged,
-                {"loglik": trial.fit.loglik, "basis": evidence.basis(structure)},
+                {
+                    "loglik": (quick.complexity(structure) - trial.score) / 2,
+                    "basis": evidence.basis(structure),
+                },
                 trial is best,
             )
             for structure, trial in trials.items()

@@ -22,7 +22,7 @@ def with_strata(spec: Specification) -> tuple[Specification, dict[int, tuple[int
     """Add a stratum for each factor's slope. Also map each one to that slope's factor and term."""
     design, recipe = spec.design, spec.recipe
     factors, slopes = list(design.factors), {}
-    for side, factor in enumerate(design.factors if recipe else ()):
+    for side, factor in enumerate(design.factors if recipe and not spec.gaps else ()):
         assert recipe is not None
         for k in anchors(factor.effects):
             stratum = _stratum(factor, factor.effects.terms[k], recipe.variables)

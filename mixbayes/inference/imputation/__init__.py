@@ -1,0 +1,1 @@
+"""Multiple imputation of missing covariates, compatible with the model that is analysed."""
