@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from mixbayes._errors import check_flag, check_level, issue
+from mixbayes._errors import InputError, check_flag, check_level, issue
 from mixbayes._result import Result, from_record
 from mixbayes.analysis.averaging import summary
 from mixbayes.analysis.averaging.posterior import (
@@ -242,6 +242,8 @@ def average(
     check_level(level)
     spec = unwrap(model)
     spec.design.require_one_correlation("An average")
+    if spec.gaps:
+        raise InputError("average cannot honour missing='impute'. Use select.")
     method = partial(average_models, hierarchy=hierarchy, prior=prior, level=level)
     posterior = run_method(
         method, spec, read_keep(spec.design, keep), {}, seed, progress, "Averaging"

@@ -177,6 +177,11 @@ def stability(
             "stability(select(model, repair=True).model)."
         )
     spec.design.require_independent("stability")
+    if spec.gaps:
+        raise InputError(
+            "stability cannot honour missing='impute', since each resample would need imputations "
+            "of its own. For the uncertainty of the selection, use average."
+        )
     names = [factor.name for factor in spec.design.factors]
     if group is not None:
         check_choice("group", group, [names[k] for k in spec.design.groupings])
