@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from mixbayes._errors import InputError, check_flag, check_level, issue
+from mixbayes._errors import check_flag, check_level, issue
 from mixbayes._result import Result, from_record
 from mixbayes.analysis.averaging import summary
 from mixbayes.analysis.averaging.posterior import (
@@ -23,7 +23,7 @@ from mixbayes.export.saved.average import read_average, write_average
 from mixbayes.export.writing import PathLike, write_atomically
 from mixbayes.inference.methods import read_keep
 from mixbayes.models.model import Model, unwrap, wrap
-from mixbayes.results.run import run_method
+from mixbayes.results.run import check_imputing, run_method
 from mixbayes.results.summary import as_html, as_text
 
 
@@ -212,6 +212,7 @@ def average(
     seed: int = 0,
     *,
     prior: Mapping[str, float] | None = None,
+    n_imputations: int | None = None,
     progress: bool | None = None,
 ) -> Average:
     """Average over the models that a model's terms can form, by their posterior probabilities.
@@ -227,10 +228,12 @@ def average(
     level : float
         The probability that each interval holds.
     seed : int
-        Fixes the Monte Carlo sample.
+        Fixes the Monte Carlo sample, and any imputations.
     prior : dict, optional
         The prior probabilities of some terms, given their margins, like ``{"age": 0.9}``. By
         default it is learnt from how many terms matter.
+    n_imputations : int, optional
+        With ``Model(..., missing="impute")``, as for `select`.
     progress : bool, optional
         Show progress on standard error. By default, at a terminal or in a notebook.
 
@@ -242,9 +245,10 @@ def average(
     check_level(level)
     spec = unwrap(model)
     spec.design.require_one_correlation("An average")
-    if spec.gaps:
-        raise InputError("average cannot honour missing='impute'. Use select.")
-    method = partial(average_models, hierarchy=hierarchy, prior=prior, level=level)
+    check_imputing(spec, n_imputations)
+    method = partial(
+        average_models, hierarchy=hierarchy, prior=prior, level=level, n_imputations=n_imputations
+    )
     posterior = run_method(
         method, spec, read_keep(spec.design, keep), {}, seed, progress, "Averaging"
     )

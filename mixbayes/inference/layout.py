@@ -37,7 +37,7 @@ class Layout:
 
     def __init__(self, problem: Problem, structure: Structure, whiten: bool = True) -> None:
         design = problem.design
-        self.structure, self._n_coef = structure, problem.n_coef
+        self.structure, self.whiten, self._n_coef = structure, whiten, problem.n_coef
         self.fixed = design.fixed.columns(structure.fixed)
         self.errors = design.errors.columns(structure.errors)
         self.parts = design.parts(structure.errors)

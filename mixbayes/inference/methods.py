@@ -30,7 +30,7 @@ FITTERS = {
     "laplace": "fitting:fit_laplace",
     "mcem": "selection.mcem.select:fit_mcem",
 }
-IMPUTING = ("auto", "laplace")
+IMPUTING = ("auto", "laplace", "mcem")
 """The methods that can allow for missing covariates."""
 _GAUSSIAN_ONLY = ("moment", "profile", "cholesky_em")
 

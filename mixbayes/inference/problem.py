@@ -73,6 +73,13 @@ class Problem:
         if self.family is not spec.family:
             self.log_jacobian += float(np.sum(spec.family.constant(design.rows)))
 
+    def scaled_as(self, other: "Problem") -> "Problem":
+        """Return this problem on the scale of another imputation, so that they share parameters."""
+        same = Problem(self.spec)
+        same.x_center, same.x_scale, same.z_scales = other.x_center, other.x_scale, other.z_scales
+        same.z_grams, same._error_scaling = other.z_grams, other._error_scaling
+        return same
+
     def family_of(self, parts: Sequence[Part]) -> Family:
         """Return the family of `rows` in a model with only these `parts` of the error structure."""
         return self.spec.family_of(parts).underlying

@@ -65,16 +65,23 @@ def run_selector(
     )
 
 
+def check_imputing(spec: Specification, n_imputations: int | None) -> None:
+    """Refuse a number of imputations for a model that imputes nothing."""
+    if n_imputations is not None and "missing" not in spec.options:
+        raise InputError("n_imputations needs Model(..., missing='impute').")
+
+
 def _split(
     spec: Specification, name: str, options: dict[str, Any]
 ) -> tuple[dict[str, Any], Callable[[Method], Method]]:
     """Return a method's own options, and what makes it run over the imputations, if any."""
     options = dict(options)
     count = options.pop("n_imputations", None)
-    if count is not None and "missing" not in spec.options:
-        raise InputError("n_imputations needs Model(..., missing='impute').")
+    check_imputing(spec, count)
     if spec.gaps and name not in IMPUTING:
-        raise InputError(f"method={name!r} cannot honour missing='impute'. Use method='auto'.")
+        raise InputError(
+            f"method={name!r} cannot honour missing='impute'. Use method='auto' or 'mcem'."
+        )
 
     def run(method: Method, task: Task, **own: Any) -> Outcome:
         task = imputed(task, count)

@@ -11,6 +11,7 @@ from mixbayes._errors import ConvergenceWarning, InputError, MixbayesWarning, ch
 from mixbayes.analysis.repair.advice import checked
 from mixbayes.inference.estimates import Estimates
 from mixbayes.inference.methods import read_keep
+from mixbayes.models.completion import completed_models
 from mixbayes.models.design import Structure
 from mixbayes.models.specification import Specification
 from mixbayes.results.prediction import predict
@@ -77,9 +78,12 @@ def posterior_of(average: Averaged) -> Posterior:
 
 
 def predict_average(posterior: Posterior, data: Any, random_effects: bool, times: Any) -> Any:
-    """Average the predictions of the random parts."""
+    """Average the predictions of the random parts and, for the model's own rows, imputations."""
+    spec = posterior.spec
+    specs = completed_models(spec) if spec.gaps and data is None else [spec]
     return sum(
-        weight * predict(posterior.spec, structure, estimates, data, random_effects, times)
+        weight / len(specs) * predict(each, structure, estimates, data, random_effects, times)
+        for each in specs
         for weight, structure, estimates in posterior.components
     )
 

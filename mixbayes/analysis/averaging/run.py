@@ -13,12 +13,16 @@ from mixbayes._limits import MAX_AVERAGED, check_memory
 from mixbayes.analysis.averaging.posterior import Component, Posterior
 from mixbayes.analysis.repair.advice import assumption_warnings
 from mixbayes.inference.averaging.enumeration import is_listable, list_models
+from mixbayes.inference.averaging.imputations import with_own_inflations
 from mixbayes.inference.averaging.model_posterior import Models, Target
 from mixbayes.inference.averaging.model_sampler import sample_models
 from mixbayes.inference.averaging.model_space import Space
 from mixbayes.inference.averaging.random_structures import Explorer, Part
 from mixbayes.inference.averaging.slab import WIDTHS, match_slab
-from mixbayes.inference.estimates import describe
+from mixbayes.inference.estimates import Fitted, describe
+from mixbayes.inference.imputation.mean_likelihood import MeanLikelihood, members
+from mixbayes.inference.imputation.pooling import pooled
+from mixbayes.inference.imputation.sampler import imputed
 from mixbayes.inference.likelihood.base import Likelihood
 from mixbayes.inference.likelihood.quadrature.likelihood import GroupedLaplace, GroupedQuadrature
 from mixbayes.inference.outcome import Outcome, Task
@@ -32,10 +36,17 @@ _PARTICLES, _PREDICTED = (8, 16), 0.99
 
 
 def average_models(
-    task: Task, *, hierarchy: bool, prior: Mapping[str, Any] | None, level: float
+    task: Task,
+    *,
+    hierarchy: bool,
+    prior: Mapping[str, Any] | None,
+    level: float,
+    n_imputations: int | None,
 ) -> Posterior:
     """Return the posterior over the task's terms."""
     task.problem.design.require_independent("average", "Use select.")
+    if task.problem.spec.gaps:
+        task = imputed(task, n_imputations)
     problem, random = task.problem, np.random.default_rng(task.seed)
     design = problem.design
     if any(factor.is_standard for factor in design.factors):
@@ -51,9 +62,7 @@ def average_models(
         )
     space = Space(Moves(problem.spec, task.keep, hierarchy), prior)
     explorer = Explorer(task, space, hierarchy)
-    parts, likelihood = explorer.run(), explorer.likelihood
-    if isinstance(likelihood, GroupedLaplace):
-        likelihood = GroupedQuadrature(problem, accuracy=0.1)
+    parts, likelihood = explorer.run(), _accurate(explorer.likelihood)
 
     count = int(np.clip(50_000 // (problem.n_fixed + 1) ** 2, *_PARTICLES))
     check_memory(
@@ -62,11 +71,14 @@ def average_models(
     quadratics = [part.sample.quadratics(likelihood, count) for part in parts if part.sample]
     rows = np.array([part.row for part in parts])
     shares = special.softmax(space.log_prior(rows) + [part.log_evidence for part in parts])
-    typical = quadratics[shares.argmax()].matrices.mean(axis=0)
+    matrices = np.array([each.matrices for each in quadratics])
+    if isinstance(likelihood, MeanLikelihood) and (leading := parts[shares.argmax()].sample):
+        matrices = with_own_inflations(matrices, likelihood, leading)
+    typical = matrices[shares.argmax()].mean(axis=0)
     target = Target(
         space,
         rows[:, space.n_fixed :],
-        np.array([each.matrices for each in quadratics]),
+        matrices,
         np.array([each.log_weights for each in quadratics]),
         match_slab(space, typical, rows[0, : space.n_fixed]),
         design.fixed.owner,
@@ -109,6 +121,15 @@ def average_models(
         diagnostics,
         (*_sampling_warnings(diagnostics), *_assumptions(space, models)),
     )
+
+
+def _accurate(likelihood: Likelihood) -> Likelihood:
+    """Replace the Laplace approximation by quadrature, where there is one factor."""
+    if isinstance(likelihood, MeanLikelihood):
+        return MeanLikelihood([*map(_accurate, likelihood.each)], likelihood.inflation)
+    if isinstance(likelihood, GroupedLaplace):
+        return GroupedQuadrature(likelihood.problem, accuracy=0.1)
+    return likelihood
 
 
 def _coefficients(
@@ -172,7 +193,10 @@ def _components(
         beta += means.mean(axis=0) - means[np.isin(models.part, order)].mean(axis=0)
         params = part.sample.mean(likelihood, beta)
         structure = replace(part.fit.structure, fixed=Structure.full(problem.design).fixed)
-        estimates, _ = describe(Outcome("", structure, params, likelihood, True, []))
+        outcomes = (Outcome("", structure, params, own, True, []) for own in members(likelihood))
+        estimates, *others = (describe(outcome)[0] for outcome in outcomes)
+        if others:
+            estimates = pooled(Fitted(problem.spec, structure, estimates), [estimates, *others])
         yield Component(float(shares[k] / shares[order].sum()), structure, estimates)
 
 

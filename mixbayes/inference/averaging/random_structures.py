@@ -8,12 +8,13 @@ from scipy import special
 from mixbayes._arrays import Array
 from mixbayes._errors import InputError
 from mixbayes.inference.averaging.importance_sample import ImportanceSample
+from mixbayes.inference.averaging.imputations import variance_inflation
 from mixbayes.inference.averaging.model_space import Space
 from mixbayes.inference.averaging.priors import Priors
 from mixbayes.inference.averaging.slab import WIDTHS
 from mixbayes.inference.criteria import n_parameters
+from mixbayes.inference.imputation.mean_likelihood import over_imputations
 from mixbayes.inference.likelihood.base import Fit
-from mixbayes.inference.likelihood.choose import quick_likelihood
 from mixbayes.inference.outcome import Task, require_estimable
 from mixbayes.inference.selection.auto.moves import FIXED, keys_of
 from mixbayes.inference.selection.auto.select import Selection
@@ -43,9 +44,11 @@ class Explorer:
 
     def __init__(self, task: Task, space: Space, hierarchy: bool) -> None:
         self._task, self._space, self._random = task, space, np.random.default_rng(task.seed)
-        self.likelihood = quick_likelihood(task.problem)
+        self.likelihood = over_imputations(task, variance_inflation(task))
         require_estimable(task.problem, space.moves.smallest)
-        selected = space.moves.named(Selection(task, hierarchy=hierarchy).terms)
+        selected = space.moves.named(
+            Selection(replace(task, completed=()), hierarchy=hierarchy).terms
+        )
         fit = self.likelihood.fit(selected, tolerance=1e-6)
         self.priors = Priors(self.likelihood, space.moves, fit)
         self.reference = fit = self.likelihood.fit(self._generous(fit), fit.params, 1e-4)

@@ -7,6 +7,7 @@ deviance is about (1 + r) D + r for each column, where D is the Wald statistic o
 """
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,10 +15,10 @@ import numpy as np
 from mixbayes._arrays import Array
 from mixbayes.inference.likelihood.base import Fit, Likelihood
 from mixbayes.inference.outcome import Task
-from mixbayes.inference.selection.auto.moves import ERRORS, FIXED, Key, Moves, keys_of
+from mixbayes.inference.selection.auto.moves import ERRORS, FIXED, Key, Moves, keys_of, sides_of
 from mixbayes.inference.selection.auto.screening import Forecast
 from mixbayes.inference.selection.auto.search import Search, Trial
-from mixbayes.models.design import Structure
+from mixbayes.models.design import Design, Structure
 
 # A model that seems worse than the best by this much is not fitted to every imputation. The first
 # is for a forecast from all of them, and the second for a fit to one.
@@ -57,43 +58,13 @@ class PooledSearch(Search):
     def __init__(self, task: Task, likelihood: Likelihood, criterion: str, moves: Moves) -> None:
         super().__init__(task, likelihood, criterion, moves)
         self._likelihoods = [likelihood, *map(likelihood.on, task.completed[1:])]
-        self._plain, self._lowest = self.complexity, np.inf
-        self.complexity = functools.cache(self._complexity)
+        self._lowest = np.inf
+        self.complexity = functools.cache(
+            functools.partial(pooled_complexity, task, moves.design, self.complexity)
+        )
         self.forecast = functools.lru_cache(2)(self._forecast)
         assert task.inflation is not None
-        self._ratios, self.inflation = task.inflation, 1 + 2 * float(task.inflation.mean())
-
-    def _complexity(self, structure: Structure) -> float:
-        total, m = self._plain(structure), len(self._likelihoods)
-        for key in sorted(keys_of(structure)):
-            side, k = key
-            if side in (FIXED, ERRORS):
-                without = replace(structure, fixed=structure.fixed - {k})
-                without = (
-                    without if side == FIXED else replace(structure, errors=structure.errors - {k})
-                )
-            else:
-                random = tuple(t - {k} if j == side else t for j, t in enumerate(structure.random))
-                without = replace(structure, random=random)
-            width = (
-                1
-                if side in self.moves.design.smooths
-                else len(self.moves.sides[side].terms[k].columns)
-            )
-            penalty = self._plain(structure) - self._plain(without)
-            total += self._ratio(key) * ((1 + 1 / m) * penalty + (1 - 1 / m) * width)
-        return total
-
-    def _ratio(self, key: Key) -> float:
-        """Return a fixed term's r. A slope or a curve has its line's, and others the mean."""
-        design, (side, k) = self.moves.design, key
-        terms = [k] if side == FIXED else []
-        if side in design.smooths:
-            terms = list(design.smooths[side].lines(design.fixed))
-        elif side >= 0 and k in design.fixed_counterparts[side]:
-            terms = [design.fixed_counterparts[side][k]]
-        ratios = self._ratios[design.fixed.columns(terms)] if terms else self._ratios
-        return float(ratios.mean()) if len(ratios) else 0.0
+        self.inflation = 1 + 2 * float(task.inflation.mean())
 
     def _forecast(self, trial: Trial) -> Forecast:
         if isinstance(trial, PooledTrial):
@@ -129,3 +100,38 @@ class PooledSearch(Search):
         assert isinstance(forecast, MeanForecast)
         change = self.complexity(structure) - self.complexity(near.structure)
         return change + forecast.each[0].deviance_change(structure)
+
+
+def pooled_complexity(
+    task: Task, design: Design, plain: Callable[[Structure], float], structure: Structure
+) -> float:
+    """Return a structure's `plain` penalty, raised for any imputation that a task has."""
+    if task.inflation is None:
+        return plain(structure)
+    total, m = plain(structure), len(task.completed)
+    for key in sorted(keys_of(structure)):
+        side, k = key
+        if side in (FIXED, ERRORS):
+            without = replace(structure, fixed=structure.fixed - {k})
+            without = (
+                without if side == FIXED else replace(structure, errors=structure.errors - {k})
+            )
+        else:
+            random = tuple(t - {k} if j == side else t for j, t in enumerate(structure.random))
+            without = replace(structure, random=random)
+        width = 1 if side in design.smooths else len(sides_of(design)[side].terms[k].columns)
+        penalty = plain(structure) - plain(without)
+        total += _ratio(design, task.inflation, key) * ((1 + 1 / m) * penalty + (1 - 1 / m) * width)
+    return total
+
+
+def _ratio(design: Design, inflation: Array, key: Key) -> float:
+    """Return a fixed term's r. A slope or a curve has its line's, and others the mean."""
+    side, k = key
+    terms = [k] if side == FIXED else []
+    if side in design.smooths:
+        terms = list(design.smooths[side].lines(design.fixed))
+    elif side >= 0 and k in design.fixed_counterparts[side]:
+        terms = [design.fixed_counterparts[side][k]]
+    ratios = inflation[design.fixed.columns(terms)] if terms else inflation
+    return float(ratios.mean()) if len(ratios) else 0.0

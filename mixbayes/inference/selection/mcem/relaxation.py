@@ -10,6 +10,7 @@ import numpy as np
 
 from mixbayes._errors import InputError
 from mixbayes.inference.newton import solve_newton
+from mixbayes.inference.penalties import Penalty
 from mixbayes.inference.selection.mcem.em import Engine, converge
 from mixbayes.inference.selection.mcem.penalised import PenalisedProblem, Point
 
@@ -19,11 +20,11 @@ _REACH = 1 / 3
 
 def relax(
     penalised: PenalisedProblem, engine: Engine, chosen: Point, sides: list[bool]
-) -> tuple[Point, float]:
+) -> tuple[Point, float, Penalty]:
     """Refit the chosen terms under a share of the penalty on `sides`, the fixed and the random.
 
     The share is the largest that stays within reach of their unpenalised fit, by the quadratic
-    approximation there. Return the estimate and the share.
+    approximation there. Return the estimate, the share and the penalty that is left.
     """
     quick, layout, start = penalised.quick, penalised.layout(chosen.structure), chosen.params
     # Where the terms have no finite fit of their own, the penalised one tells the curvature.
@@ -42,4 +43,8 @@ def relax(
     solution = converge(engine, layout, theta, penalty, final=True)
     converged = chosen.converged and solution.converged
     params = layout.unpack(solution.theta)
-    return replace(chosen, params=params, converged=converged, misfit=solution.value), share
+    return (
+        replace(chosen, params=params, converged=converged, misfit=solution.value),
+        share,
+        penalty,
+    )

@@ -1,5 +1,6 @@
 """Fitting and selection by Monte Carlo EM."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -15,11 +16,13 @@ from mixbayes._errors import (
     check_positive,
 )
 from mixbayes.inference.fitting import single_step
+from mixbayes.inference.imputation.mean_likelihood import members, over_imputations
 from mixbayes.inference.layout import Layout
 from mixbayes.inference.likelihood.base import Fit, Likelihood
 from mixbayes.inference.likelihood.choose import quick_likelihood
 from mixbayes.inference.likelihood.gaussian.likelihood import GaussianLikelihood
 from mixbayes.inference.outcome import Outcome, Task, require_estimable
+from mixbayes.inference.penalties import Penalty
 from mixbayes.inference.problem import Params
 from mixbayes.inference.selection.mcem.em import Engine, ExactEngine, converge
 from mixbayes.inference.selection.mcem.penalised import PenalisedProblem, Point
@@ -39,6 +42,12 @@ _TUNING_NAMES = {
     "re": "the random-effects estimator",
 }
 _MAX_ROUNDS = 8
+_WORST: dict[str, Callable[..., float]] = {
+    "mc_error": max,
+    "r_hat": max,
+    "ess": min,
+    "n_divergent": sum,
+}
 
 
 def fit_mcem(
@@ -50,6 +59,14 @@ def fit_mcem(
     max_iter: int = 200,
 ) -> Outcome:
     """Fit the terms that `task` keeps, without a penalty."""
+    if task.completed:
+        options: dict[str, Any] = {
+            "e_step": e_step,
+            "mc_tolerance": mc_tolerance,
+            "max_draws": max_draws,
+            "max_iter": max_iter,
+        }
+        return _gathered([fit_mcem(own, **options) for own in _by_imputation(task)])
     problem, quick = task.problem, quick_likelihood(task.problem)
     engine = _make_engine(task, quick, e_step, mc_tolerance, max_draws, max_iter)
     require_estimable(problem, task.keep)
@@ -96,12 +113,22 @@ def select_mcem(
     if criterion == "re":
         cure = "It samples by independent groups, and all share a curve. Use another criterion."
         design.refuse_smooths("criterion='re'", cure)
+    if task.completed and criterion not in ("ebic", "bic"):
+        raise InputError(
+            f"criterion={criterion!r} would take imputed covariates for observed ones. With "
+            "missing='impute', use 'ebic' or 'bic'."
+        )
     check_flag("hierarchy", hierarchy)
     if hierarchy:
         require_fixed_effects(design)
-    quick = quick_likelihood(problem)
-    engine = _make_engine(task, quick, e_step, mc_tolerance, max_draws, max_iter)
-    rough = engine if problem.family.is_gaussian and e_step != "sample" else Engine(quick, max_iter)
+    quick, settings = over_imputations(task), (e_step, mc_tolerance, max_draws, max_iter)
+    engine = _make_engine(task, members(quick)[0], *settings)
+    name, rough = engine.name, Engine(quick, max_iter)
+    if task.completed:
+        # The path is that of all imputations together. Only its chosen point is sampled, on each.
+        engine = rough
+    elif problem.family.is_gaussian and e_step != "sample":
+        rough = engine
     working, relaxed = WorkingSet(task, quick), [each is None for each in given]
 
     fit, n_missing = working.grow()
@@ -117,7 +144,10 @@ def select_mcem(
             break
         fit = wider
 
-    final, share = relax(penalised, engine, chosen, relaxed) if any(relaxed) else (chosen, 1.0)
+    final, share, plain = chosen, 1.0, penalised.layout(chosen.structure)
+    left = penalised.penalty(plain, chosen.lambdas, penalised.spared(chosen.structure))
+    if any(relaxed):
+        final, share, left = relax(penalised, engine, chosen, relaxed)
     notes = list(search.notes)
     if not mle_converged:
         notes.append(ConvergenceWarning("The unpenalised fit behind the path did not converge."))
@@ -135,11 +165,10 @@ def select_mcem(
         if block.rank < block.size and factor.rank is None
     }
     outcome = Outcome(
-        f"Selection by {engine.name}: {_PENALTY_NAMES[penalty]}, "
-        f"tuned by {_TUNING_NAMES[criterion]}",
+        f"Selection by {name}: {_PENALTY_NAMES[penalty]}, tuned by {_TUNING_NAMES[criterion]}",
         final.structure,
         final.params,
-        engine.reporter(layout, layout.pack(final.params)),
+        quick if task.completed else engine.reporter(layout, layout.pack(final.params)),
         final.converged and not notes,
         search.path_to(chosen),
         dict(zip(("lambda_fixed", "lambda_random"), final.lambdas))
@@ -150,7 +179,48 @@ def select_mcem(
         tables=search.tables,
         criterion=criterion,
     )
-    return _with_diagnostics(outcome, engine, mc_tolerance)
+    if not task.completed:
+        return _with_diagnostics(outcome, engine, mc_tolerance)
+    each = []
+    for own, likelihood in zip(_by_imputation(task), members(quick)):
+        engine = _make_engine(replace(own, problem=likelihood.problem), likelihood, *settings)
+        each.append(_with_diagnostics(_refitted(outcome, engine, left), engine, mc_tolerance))
+        task.tick()
+    return _gathered(each)
+
+
+def _by_imputation(task: Task) -> list[Task]:
+    """Return a task for each imputation, with a seed of its own for the E-step."""
+    seeds = np.random.SeedSequence(task.seed).generate_state(len(task.completed)).tolist()
+    return [Task(own, task.keep, seed, task.tick) for own, seed in zip(task.completed, seeds)]
+
+
+def _refitted(outcome: Outcome, engine: Engine, penalty: Penalty) -> Outcome:
+    """Run EM for the chosen terms, under their penalty, on the imputation that an engine has."""
+    problem, structure = engine.likelihood.problem, outcome.structure
+    plain, layout = Layout(problem, structure, False), Layout(problem, structure)
+    start = engine.likelihood.start_from(Fit(structure, outcome.params, np.nan, True, 0))
+    solution = converge(engine, plain, plain.pack(start), penalty, final=True)
+    params, converged = plain.unpack(solution.theta), outcome.converged and solution.converged
+    likelihood = engine.reporter(layout, layout.pack(params))
+    return replace(outcome, params=params, likelihood=likelihood, converged=converged)
+
+
+def _gathered(each: list[Outcome]) -> Outcome:
+    """Join the outcomes of all imputations. The sampler's checks are those of the worst."""
+    first, *others = each
+    worst = {
+        name: pick(own.diagnostics[name] for own in each)
+        for name, pick in _WORST.items()
+        if all(name in own.diagnostics for own in each)
+    }
+    return replace(
+        first,
+        converged=all(own.converged for own in each),
+        diagnostics=first.diagnostics | worst,
+        notes=max(each, key=lambda own: own.diagnostics.get("mc_error", 0)).notes,
+        others=tuple(others),
+    )
 
 
 def _finish(

@@ -11,8 +11,12 @@ import pandas as pd
 from mixbayes._arrays import Array, lower_root
 from mixbayes._errors import ConvergenceWarning, InputError, MixbayesWarning
 from mixbayes.inference.criteria import complexity
+from mixbayes.inference.imputation.mean_likelihood import members
+from mixbayes.inference.layout import Layout
+from mixbayes.inference.likelihood.base import Likelihood
 from mixbayes.inference.likelihood.quadrature.likelihood import GroupedQuadrature
 from mixbayes.inference.outcome import Step
+from mixbayes.inference.selection.auto.pooled_search import pooled_complexity
 from mixbayes.inference.selection.mcem.em import Engine
 from mixbayes.inference.selection.mcem.grid import Grid, walk
 from mixbayes.inference.selection.mcem.penalised import PenalisedProblem, Point
@@ -86,9 +90,11 @@ class _Scorer:
     def __init__(self, penalised: PenalisedProblem, engine: Engine, criterion: str) -> None:
         self._penalised, self._criterion = penalised, criterion
         problem = penalised.task.problem
-        self._likelihood = penalised.quick
-        if not problem.family.is_gaussian and len(problem.design.factors) == 1:
-            self._likelihood = GroupedQuadrature(problem, accuracy=0.1)
+        by_quadrature = not problem.family.is_gaussian and len(problem.design.factors) == 1
+        self._likelihoods = [
+            (quick, GroupedQuadrature(quick.problem, accuracy=0.1) if by_quadrature else quick)
+            for quick in members(penalised.quick)
+        ]
         self._logliks: dict[Structure, float] = {}
         if criterion not in _PENALTIES:
             theta = penalised.full.pack(penalised.mle)
@@ -101,19 +107,8 @@ class _Scorer:
         At the shrunken estimates, BIC would buy less shrinkage of true terms with false ones.
         """
         if point.structure not in self._logliks:
-            quick, accurate = self._penalised.quick, self._likelihood
-            layout, tried = self._penalised.layout(point.structure), [point.params]
-            # The refit can be worse: it may diverge by the Laplace approximation, or interpolate.
-            with contextlib.suppress(InputError):
-                tried.append(quick.fit(point.structure, point.params, 1e-3).params)
-            thetas = [layout.pack(params) for params in tried]
-            logliks = np.nan_to_num([accurate.loglik(layout, x) for x in thetas], nan=-np.inf)
-            best = logliks.max()
-            if isinstance(accurate, GroupedQuadrature):
-                objective = accurate.integrand(layout).objective(accurate.rule(layout))
-                fit = accurate.optimise(layout, objective, thetas[logliks.argmax()], 0.2)
-                best = np.fmax(best, fit.loglik)
-            self._logliks[point.structure] = float(best)
+            each = [_reached(quick, accurate, point) for quick, accurate in self._likelihoods]
+            self._logliks[point.structure] = float(np.mean(each))
         return self._logliks[point.structure]
 
     def __call__(self, point: Point) -> Step:
@@ -123,9 +118,9 @@ class _Scorer:
         values = dict(zip(("lambda_fixed", "lambda_random"), point.lambdas))
         if self._criterion in _PENALTIES:
             values["loglik"] = self._loglik(point)
-            value = (
-                _PENALTIES[self._criterion](problem.design, point.structure) - 2 * values["loglik"]
-            )
+            charge = partial(_PENALTIES[self._criterion], problem.design)
+            value = pooled_complexity(penalised.task, problem.design, charge, point.structure)
+            value -= 2 * values["loglik"]
         else:
             roots = [
                 _aligned(root[block.columns], reference)
@@ -136,6 +131,22 @@ class _Scorer:
             )
             value -= 2 * (self._q(params.coef[full.coef], roots) + problem.log_jacobian)
         return Step(point.structure, params, float(value), point.converged, values)
+
+
+def _reached(quick: Likelihood, accurate: Likelihood, point: Point) -> float:
+    """Return the `accurate` log-likelihood that a point's terms reach on one set of data."""
+    layout, tried = Layout(quick.problem, point.structure, False), [point.params]
+    # The refit can be worse: it may diverge by the Laplace approximation, or interpolate.
+    with contextlib.suppress(InputError):
+        tried.append(quick.fit(point.structure, point.params, 1e-3).params)
+    thetas = [layout.pack(params) for params in tried]
+    logliks = np.nan_to_num([accurate.loglik(layout, x) for x in thetas], nan=-np.inf)
+    best = logliks.max()
+    if isinstance(accurate, GroupedQuadrature):
+        objective = accurate.integrand(layout).objective(accurate.rule(layout))
+        fit = accurate.optimise(layout, objective, thetas[logliks.argmax()], 0.2)
+        best = np.fmax(best, fit.loglik)
+    return float(best)
 
 
 def _aligned(root: Array, reference: Array) -> Array:
