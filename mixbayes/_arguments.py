@@ -60,6 +60,12 @@ def _add_model(command: argparse.ArgumentParser) -> None:
         help="a logit model for extra zeros or a hurdle: '~ 1'",
     )
     add("--cuts", type=_times, metavar="T,T", help="where a survival model's hazard changes")
+    add(
+        "--missing",
+        choices=("drop", "impute"),
+        default="drop",
+        help="what to do with rows that lack only covariates (default: drop)",
+    )
 
 
 def _add_method(command: argparse.ArgumentParser, name: str) -> None:
@@ -92,6 +98,7 @@ def _add_method(command: argparse.ArgumentParser, name: str) -> None:
         add_terms("--test", "a fixed term whose p-value must hold")
         add("--repair", action="store_true", help="try the cures for broken assumptions")
     if name != "average":
+        add("--imputations", type=int, metavar="N", help="for --missing impute (default: 10 to 40)")
         add(
             "--se",
             choices=("model", "robust"),

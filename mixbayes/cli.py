@@ -81,7 +81,7 @@ def _analyse(arguments: argparse.Namespace) -> Any:
         (options["correlation"],) = options["correlation"]
     if arguments.group_cov:
         options["group_cov"] = {name: _read_matrix(path) for name, path in arguments.group_cov}
-    spec = unwrap(mb.Model(arguments.formula, data, **options))
+    spec = unwrap(mb.Model(arguments.formula, data, missing=arguments.missing, **options))
     model = wrap(replace(spec, notes=(*notes, *spec.notes)))
     return _run(arguments, model, list(data.columns))
 
@@ -103,7 +103,8 @@ def _output(result: Any, arguments: argparse.Namespace) -> str:
     members = {
         name: getattr(result, name) for name in (_AVERAGE_MEMBERS if is_average else _MEMBERS)
     }
-    if errors.get("se") or getattr(arguments, "test", None):
+    is_imputed = arguments.missing == "impute" and not is_average
+    if errors.get("se") or getattr(arguments, "test", None) or is_imputed:
         # The member fixed_se is always the model's own.
         table = result.table(**errors)
         members |= {"table": table, "se": table.attrs["se"]}
@@ -125,6 +126,10 @@ def _run(arguments: argparse.Namespace, model: "mb.Model", columns: list[str]) -
         ]
 
     common = {"seed": arguments.seed, "progress": arguments.progress}
+    if getattr(arguments, "imputations", None) is not None:
+        if arguments.missing != "impute":
+            raise mb.InputError("--imputations needs --missing impute.")
+        common["n_imputations"] = arguments.imputations
     if arguments.command == "fit":
         return mb.fit(model, arguments.method, arguments.reml, **common)
     keep, hierarchy = terms(arguments.keep), arguments.hierarchy

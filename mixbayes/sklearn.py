@@ -41,7 +41,7 @@ class MixedSelector(BaseEstimator):
 
     Parameters
     ----------
-    formula, family, link, dispersion, correlation, zero_inflation, cuts
+    formula, family, link, dispersion, correlation, zero_inflation, cuts, missing
         As for `mixbayes.Model`.
     weights : str, optional
         The name of the column that holds the weights.
@@ -72,6 +72,7 @@ class MixedSelector(BaseEstimator):
         correlation: str | list[str] | None = None,
         zero_inflation: str | None = None,
         cuts: Sequence[float] | None = None,
+        missing: str = "drop",
         penalty: str | None = None,
         criterion: str | None = None,
         variant: str | None = None,
@@ -86,7 +87,7 @@ class MixedSelector(BaseEstimator):
         self.correlation, self.zero_inflation, self.cuts = correlation, zero_inflation, cuts
         self.penalty, self.criterion, self.variant = penalty, criterion, variant
         self.keep, self.hierarchy, self.seed = keep, hierarchy, seed
-        self.options, self.random_effects = options, random_effects
+        self.options, self.random_effects, self.missing = options, random_effects, missing
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Select the terms.
@@ -114,7 +115,13 @@ class MixedSelector(BaseEstimator):
             data = _with_response(X, formula.left.strip("`"), y, self.family)
         given = self.get_params(deep=False)
         for_model = ("family", "link", "weights", "dispersion", "correlation", "zero_inflation")
-        model = Model(self.formula, data, cuts=self.cuts, **{key: given[key] for key in for_model})
+        model = Model(
+            self.formula,
+            data,
+            cuts=self.cuts,
+            missing=self.missing,
+            **{key: given[key] for key in for_model},
+        )
         spec = unwrap(model)
         assert spec.data is not None
         self._response: list[tuple[Expression, States]] = [
@@ -157,7 +164,7 @@ class MixedSelector(BaseEstimator):
         Returns
         -------
         array
-            Missing where a row lacks a cell that the selected terms need.
+            Missing where a row lacks a cell that the selected terms need, unless it is imputed.
         """
         if not hasattr(self, "classes_"):
             return self._expected(X)

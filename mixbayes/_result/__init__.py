@@ -101,7 +101,8 @@ def anova(*results: Result) -> pd.DataFrame:
     Raises
     ------
     InputError
-        If the fits use different rows, are not nested, or have shrunken estimates.
+        If the fits use different rows, are not nested, or have shrunken estimates or imputed
+        covariates.
     """
     return issued(likelihood_ratios([record_of(result) for result in results]))
 

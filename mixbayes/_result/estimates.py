@@ -133,7 +133,10 @@ class Estimates(Recorded):
 
     @property
     def loglik(self) -> float:
-        """The marginal log-likelihood at the estimates, with constants; restricted under REML."""
+        """The marginal log-likelihood at the estimates, with constants; restricted under REML.
+
+        With imputed covariates it is the mean over the imputations, as are `aic` and `bic`.
+        """
         return self._record.estimates.loglik
 
     @property

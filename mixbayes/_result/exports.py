@@ -9,6 +9,7 @@ from mixbayes.export.saved import archive
 from mixbayes.export.saved import result as saved_result
 from mixbayes.export.writing import PathLike, write_atomically
 from mixbayes.results import summary
+from mixbayes.results.imputations import require_whole
 from mixbayes.results.record import Recorded
 
 
@@ -143,6 +144,7 @@ class Exports(Recorded):
         from mixbayes.export.user_model import reduced_model
         from mixbayes.inference.sampling.posterior import BayesianModel
 
+        require_whole(self._record, "numpyro_model", "Use to_arviz(), or missing='drop'.")
         if self._record.parameters is not None:
             return reduced_model(self._record, priors)
         return BayesianModel(self._record, priors)

@@ -9,7 +9,8 @@ from mixbayes._errors import check_flag
 from mixbayes.analysis.intervals.prediction import prediction_intervals
 from mixbayes.analysis.residuals import residuals
 from mixbayes.analysis.tests.cell_means import trusted
-from mixbayes.results.prediction import predict
+from mixbayes.results.imputations import first_imputation
+from mixbayes.results.new_gaps import pooled_prediction
 from mixbayes.results.record import Recorded
 
 
@@ -20,6 +21,8 @@ class Predictions(Recorded):
 
     def residuals(self, kind: str = "response", *, seed: int = 0) -> pd.Series:
         """Return the residuals of the fitted rows, given the random effects.
+
+        With imputed covariates, they are those of the fit to the first imputation.
 
         Parameters
         ----------
@@ -33,7 +36,7 @@ class Predictions(Recorded):
         -------
         pandas.Series
         """
-        record = self._record
+        record = first_imputation(self._record)
         return pd.Series(residuals(record, kind, seed), record.spec.design.index, name="residual")
 
     def predict(
@@ -47,7 +50,9 @@ class Predictions(Recorded):
         """Predict the expected response.
 
         For a binomial model that is the probability, for an ordinal one the probability of each
-        category, and for survival times the hazard relative to the baseline.
+        category, and for survival times the hazard relative to the baseline. With
+        ``missing="impute"`` it is averaged over the imputations, and over draws of any covariates
+        that a new row lacks.
 
         Parameters
         ----------
@@ -66,15 +71,15 @@ class Predictions(Recorded):
         Returns
         -------
         pandas.Series or pandas.DataFrame
-            One row for each row, with its index; NaN where a covariate is missing. A DataFrame
-            has a column for each category or time.
+            One row for each row, with its index; NaN where a covariate is missing and is not
+            imputed. A DataFrame has a column for each category or time.
         """
         check_flag("random_effects", random_effects)
         record = trusted(self._record, trust_formula)
         spec = record.spec
         if data is None and times is None and random_effects and record.fitted is not None:
             return pd.Series(record.fitted.copy(), spec.design.index, name=spec.response)
-        return predict(spec, record.structure, record.estimates, data, random_effects, times)
+        return pooled_prediction(record, data, random_effects, times)
 
     def predict_interval(
         self,

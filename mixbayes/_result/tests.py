@@ -16,7 +16,7 @@ class Tests(Recorded):
     __slots__ = ()
 
     def check(self) -> pd.DataFrame:
-        """Test the model's assumptions.
+        """Test the model's assumptions; with imputed covariates, on the first imputation.
 
         Returns
         -------
@@ -53,6 +53,7 @@ class Tests(Recorded):
         -------
         pandas.DataFrame
             ``estimate``, ``se``, ``df``, ``statistic``, ``p_value``, ``lower`` and ``upper``.
+            If covariates were imputed, ``fmi`` is the fraction of missing information.
         """
         return issued(wald.coefficients(self._record, df, level, se))
 
@@ -129,6 +130,7 @@ class Tests(Recorded):
             Wald intervals are those of `table`; for a standard deviation they are symmetric in its
             logarithm, and on a boundary they are the profile's. A profile is of the full
             likelihood, also after REML. The bootstrap is parametric, with percentile intervals.
+            With imputed covariates there are only Wald intervals, by Rubin's rules.
         level : float
             The coverage.
         n_resamples : int, optional

@@ -3,10 +3,12 @@
 import numpy as np
 import pandas as pd
 
+from mixbayes._arrays import Array
 from mixbayes._errors import InputError
 from mixbayes.analysis.tests.degrees_of_freedom import quadratic
 from mixbayes.models.terms.linked import LinkedTerm
 from mixbayes.results.curves import fitted_curves
+from mixbayes.results.imputations import by_imputation
 from mixbayes.results.record import Record
 from mixbayes.results.rows import fitted_point
 
@@ -16,15 +18,19 @@ _LATENT = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6, "log":
 
 def r_squared(record: Record) -> pd.Series:
     """Return the shares of variance due to the fixed effects, and to all effects."""
-    fixed, random, residual = _variances(record)
+    fixed, random, residual = _mean_variances(record)
     shares = np.array([fixed, fixed + random]) / (fixed + random + residual)
     return pd.Series(shares, ["marginal", "conditional"], name="r2")
 
 
 def intraclass(record: Record) -> float:
     """Return the random effects' share of the variance that the fixed effects leave."""
-    _, random, residual = _variances(record)
-    return random / (random + residual)
+    _, random, residual = _mean_variances(record)
+    return float(random / (random + residual))
+
+
+def _mean_variances(record: Record) -> Array:
+    return np.mean([_variances(each) for each in by_imputation(record)], axis=0)
 
 
 def _variances(record: Record) -> tuple[float, float, float]:

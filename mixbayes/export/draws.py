@@ -1,7 +1,7 @@
 """Draws around a result's estimates, and of new responses given any draws."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from mixbayes.inference.sampling.site_names import effects_name, family_names
 from mixbayes.inference.selection.moment.uncertainty import GroupEquations, bootstrap
 from mixbayes.models.rows import custom_rows, draw_rows, log_densities, predictors
 from mixbayes.results.curves import kept_smooths, wiggle_covariances
+from mixbayes.results.imputations import by_imputation
 from mixbayes.results.record import Record
 
 N_CHAINS = 4
@@ -101,6 +102,35 @@ def approximate_draws(record: Record, n_draws: int, random: np.random.Generator)
         "data and the estimated variances, shifted to follow each draw of the fixed effects."
     )
     return Draws(kind, description, fixed, roots, effects, family, nuisance, statistics)
+
+
+def mixed_draws(record: Record, n_draws: int, random: np.random.Generator) -> Draws:
+    """Draw around the fit to each imputation in turn."""
+    records, total = (
+        [replace(each, chains={}) for each in by_imputation(record)],
+        N_CHAINS * n_draws,
+    )
+    each = [approximate_draws(own, -(-n_draws // len(records)), random) for own in records]
+
+    def mixed(parts: Iterable[Array]) -> Array:
+        stacked = np.stack(list(parts), axis=1)
+        return stacked.reshape(len(stacked) * len(records), *stacked.shape[2:])[:total]
+
+    def rows(seed: int | None) -> Array:
+        seeds = np.random.SeedSequence(seed).generate_state(len(records)).tolist()
+        return mixed(map(by_row, records, each, seeds))
+
+    return Draws(
+        each[0].kind,
+        f"{each[0].description} The draws take the {len(records)} imputations in turn.",
+        mixed(own.fixed for own in each),
+        list(map(mixed, zip(*(own.roots for own in each)))),
+        list(map(mixed, zip(*(own.effects for own in each)))),
+        {name: mixed(own.family[name] for own in each) for name in each[0].family},
+        mixed(own.nuisance for own in each),
+        {"imputation": np.arange(total) % len(records)},
+        rows=rows,
+    )
 
 
 def _on_curves(record: Record) -> list[Array]:

@@ -21,11 +21,20 @@ from mixbayes._limits import check_memory
 from mixbayes._version import __version__
 from mixbayes.analysis.averaging.posterior import Posterior
 from mixbayes.export.covariates import covariates
-from mixbayes.export.draws import N_CHAINS, Draws, Variables, approximate_draws, by_row, chain_key
+from mixbayes.export.draws import (
+    N_CHAINS,
+    Draws,
+    Variables,
+    approximate_draws,
+    by_row,
+    chain_key,
+    mixed_draws,
+)
 from mixbayes.export.group_likelihood import GroupLikelihood
 from mixbayes.inference.sampling.site_names import effects_name, family_names, unique_name
 from mixbayes.models.errors import PREDICTORS
 from mixbayes.models.specification import Specification
+from mixbayes.results.imputations import require_whole
 from mixbayes.results.record import Record, of_groups, sd_names
 
 _DRAW = ("chain", "draw")
@@ -73,6 +82,12 @@ def export(
         raise InputError(
             f"log_likelihood must be True or False, or 'group'; got {log_likelihood!r}."
         )
+    if method == "nuts" or prior:
+        what = "method='nuts'" if method == "nuts" else "prior=True"
+        require_whole(record, what, "Leave it out, or use Model(..., missing='drop').")
+    if log_likelihood:
+        reason = "They were drawn given the responses, so no row or group can be left out."
+        require_whole(record, "log_likelihood", f"{reason} Use Model(..., missing='drop').")
     is_own = record.parameters is not None
     if priors and method != "nuts" and not prior:
         raise InputError("priors apply only to method='nuts', or with prior=True.")
@@ -113,7 +128,8 @@ def export(
         )
         notes += doubts
     else:
-        draws = approximate_draws(record, n_draws, np.random.default_rng(seed))
+        draw = mixed_draws if record.by_imputation else approximate_draws
+        draws = draw(record, n_draws, np.random.default_rng(seed))
         if record.spec.source is not None:
             from mixbayes.export.user_model import with_own_sites
 
@@ -135,6 +151,8 @@ def export(
         add("log_likelihood", draws, rows(draws, None))
     groups["constant_data"] = _constant(record.spec)
     groups["observed_data"] = _observed(record.spec)
+    if record.spec.gaps:
+        groups["imputed"] = _imputed(record.spec)
     groups["path"] = (
         _table(record, "path", "model")
         .assign(
@@ -202,16 +220,32 @@ def _observed(spec: Specification) -> xr.Dataset:
     return xr.Dataset(data, obs, {"response": spec.response})
 
 
-def _constant(spec: Specification) -> xr.Dataset:
-    def stored(column: Any) -> Array:
-        values = np.array(column)
-        # netCDF has neither booleans nor half precision.
-        kind = {"b": int, "f": float}.get(values.dtype.kind)
-        return values.astype(kind) if kind else _labels(column)
+def _stored(column: Any) -> Array:
+    values = np.array(column)
+    # netCDF has neither booleans nor half precision.
+    kind = {"b": int, "f": float}.get(values.dtype.kind)
+    return values.astype(kind) if kind else _labels(column)
 
+
+def _constant(spec: Specification) -> xr.Dataset:
+    columns = {name: _stored(x) for name, x in covariates(spec).items()}
+    for gap in spec.gaps.columns if spec.gaps else ():
+        is_text = columns[gap.name].dtype.kind == "U"
+        columns[gap.name] = columns[gap.name].astype(str if is_text else float)
+        columns[gap.name][gap.rows] = "" if is_text else np.nan
     taken = {*(obs := _rows(spec)), *_DRAW}
-    data = {unique_name(k, taken): (tuple(obs), stored(x)) for k, x in covariates(spec).items()}
-    return xr.Dataset(data, obs)
+    return xr.Dataset({unique_name(k, taken): (tuple(obs), x) for k, x in columns.items()}, obs)
+
+
+def _imputed(spec: Specification) -> xr.Dataset:
+    """Give each incomplete column's values by imputation, in the rows that lack it."""
+    assert spec.gaps and spec.data is not None
+    (labels,), taken = _rows(spec).values(), {*_rows(spec), *_DRAW}
+    data, coords = {}, {"draw": np.arange(spec.gaps.n_imputations)}
+    for gap, name in [(gap, unique_name(gap.name, taken)) for gap in spec.gaps.columns]:
+        coords[dim := unique_name(f"{name}_row", taken)] = labels[gap.rows]
+        data[name] = (("draw", dim), _stored(spec.data[gap.name])[gap.donors])
+    return xr.Dataset(data, coords, {"description": "The imputations of missing covariates."})
 
 
 def _group_names(record: Record) -> list[str]:

@@ -8,6 +8,7 @@ import numpy as np
 from mixbayes._version import __version__
 from mixbayes.analysis.tests.standard_errors import Uncertainty
 from mixbayes.models.terms.linked import LatentTerm, LinkedTerm
+from mixbayes.results.imputations import count_incomplete, describe_gaps
 from mixbayes.results.record import Record
 from mixbayes.results.summary import Section, selected_formula
 
@@ -15,6 +16,11 @@ from mixbayes.results.summary import Section, selected_formula
 _WORKS = {
     "Ahn, Zhang and Lu 2012": "Moment-based method for random effects selection in linear mixed "
     "models. Statistica Sinica 22.",
+    "Barnard and Rubin 1999": "Small-sample degrees of freedom with multiple imputation. "
+    "Biometrika 86.",
+    "Bartlett, Seaman, White and Carpenter 2015": "Multiple imputation of covariates by fully "
+    "conditional specification: accommodating the substantive model. Statistical Methods in "
+    "Medical Research 24.",
     "Bell and McCaffrey 2002": "Bias reduction in standard errors for linear regression with "
     "multi-stage samples. Survey Methodology 28.",
     "Belloni, Chernozhukov and Hansen 2014": "Inference on treatment effects after selection among "
@@ -31,6 +37,7 @@ _WORKS = {
     "Pustejovsky and Tipton 2018": "Small-sample methods for cluster-robust variance estimation "
     "and hypothesis testing in fixed effects models. Journal of Business and Economic Statistics "
     "36.",
+    "Rubin 1987": "Multiple Imputation for Nonresponse in Surveys. Wiley.",
     "Satterthwaite 1946": "An approximate distribution of estimates of variance components. "
     "Biometrics Bulletin 2.",
 }
@@ -51,10 +58,14 @@ def methods(
     record: Record, errors: Uncertainty | None, has_r2: bool, flags: Mapping[Any, bool]
 ) -> list[Section]:
     """Describe a result, given the `errors` of its report's tests and the `flags` of its checks."""
-    sentences = [_model(record), *_procedure(record), *_inference(record, errors)]
+    sentences = [_model(record), *_imputation(record), *_procedure(record)]
+    sentences += _inference(record, errors)
     if flags:
         flagged = _and([name.replace("_", " ") for name, flag in flags.items() if flag])
-        sentences.append(f"Checks of the model's assumptions flagged {flagged or 'nothing'}.")
+        where = ", on the first imputation," * bool(record.by_imputation)
+        sentences.append(
+            f"Checks of the model's assumptions{where} flagged {flagged or 'nothing'}."
+        )
     if has_r2:
         sentences.append(
             "R\u00b2 and the intraclass correlation are on the scale of the linear predictor "
@@ -98,11 +109,47 @@ def _model(record: Record) -> str:
     )
 
 
+def _imputation(record: Record) -> Iterator[str]:
+    if not (gaps := record.spec.gaps):
+        return
+    table = describe_gaps(record.spec)
+    counts = [
+        f"{name} in {n_unknown:,} of {n_units:,} {level}"
+        for name, level, _, _, n_unknown, n_units in table.itertuples()
+        if n_unknown
+    ]
+    yield f"Covariates were missing in {count_incomplete(gaps):,} observations."
+    if own := list(table.index[table["n_rows"].gt(0) & table["level"].ne("rows")]):
+        yield f"For {_and(own)}, a value observed in any row of a group was used for all its rows."
+    if not counts:
+        return
+    words = {"linear": "a linear model of normal scores"}
+    models = [
+        f"{words.get(str(model), f'a {model} model')} for {_and(list(part.index))}"
+        for model, part in table[table["n_unknown"] > 0].groupby("model")
+    ]
+    yield (
+        f"Assuming that values were missing at random, we imputed {_and(counts)}, "
+        f"{gaps.n_imputations} times, by substantive-model-compatible fully conditional "
+        "specification (Bartlett, Seaman, White and Carpenter 2015). The substantive model was the "
+        f"{'one with all candidate terms' if record.selected else 'one analysed'}. Given the other "
+        f"covariates and the means of any groups, we used {'; '.join(models)}."
+    )
+
+
 def _procedure(record: Record) -> Iterator[str]:
     formula, recipe = selected_formula(record), record.spec.recipe
     if record.selected:
         candidates = f" from {recipe.formula}" if recipe else ""
         yield f"Terms were selected{candidates} by {_selector(record)}."
+        if (
+            record.by_imputation
+            and record.diagnostics.get("selected_method", record.method) == "auto"
+        ):
+            yield (
+                "One selection was made, from the mean deviance over the imputations, with each "
+                "term's penalty raised for the information that was missing on it."
+            )
     if len(record.tables.get("repairs", {}).get("cure", ())):
         cures = _and(list(record.tables["repairs"]["cure"]))
         yield f"Checks on the same data also led to a change of model ({cures})."
@@ -123,6 +170,11 @@ def _procedure(record: Record) -> Iterator[str]:
             "Laplace approximation": "maximum likelihood with the Laplace approximation",
         }.get(record.estimator, record.estimator)
         yield f"It was estimated by {estimator}."
+    if record.by_imputation:
+        yield (
+            "The fits to the imputations were pooled by Rubin's rules (Rubin 1987), with degrees "
+            "of freedom adjusted for the imputation (Barnard and Rubin 1999)."
+        )
 
 
 def _selector(record: Record) -> str:
@@ -153,6 +205,11 @@ def _inference(record: Record, errors: Uncertainty | None) -> Iterator[str]:
         yield (
             "Standard errors were model-based. Coefficients were tested by t tests and terms by "
             "type III F tests, with approximate degrees of freedom (Satterthwaite 1946)."
+        )
+    elif errors and record.by_imputation:
+        yield (
+            "Standard errors were model-based. Coefficients were tested by t tests, and terms by "
+            "type III F tests."
         )
     elif errors:
         yield (

@@ -29,6 +29,7 @@ from mixbayes.export.methods_paragraph import methods
 from mixbayes.models.terms.linked import LatentTerm
 from mixbayes.plots._axes import MAX_ROWS, figure_size
 from mixbayes.plots._check import PAGE_SIZE
+from mixbayes.plots._missing import imputed_size
 from mixbayes.plots._smooths import page_size
 from mixbayes.results.curves import kept_smooths
 from mixbayes.results.record import Recorded, record_of
@@ -56,6 +57,11 @@ def render(result: Recorded, se: str | None = None) -> str:
             result, Figure(page_size(n_curves), layout="constrained"), se=errors.name
         )
         figures.insert(1, _picture("Curves, with 95% bands and partial residuals", page))
+    if gaps := record.spec.gaps:
+        n_columns = len(gaps.columns)
+        figures.append(_figure("Missing cells", partial(plots.missing, result), n_columns))
+        page = plots.imputed(result, Figure(imputed_size(n_columns), layout="constrained"))
+        figures.append(_picture("Imputed against observed values", page))
     page = plots.check(result, Figure(PAGE_SIZE, layout="constrained"))
     figures.append(_picture("Checks of the assumptions", page))
     return _page(record.spec.response, [*summary(record, se), *_tables(errors)], figures)
@@ -103,6 +109,7 @@ def _tables(errors: Uncertainty) -> list[Section]:
             used, table = errors, term_tests(record, errors.df, errors.name)[0]
             parts.append(f_tests("Type III tests", table.dropna(subset="p_value"), []))
     lines = ["AIC {aic:.1f}; BIC {bic:.1f}".format(**criteria(record))]
+    lines[0] += " (means over the imputations)" * bool(record.by_imputation)
     with contextlib.suppress(InputError):
         marginal, conditional = r_squared(record)
         lines.append(

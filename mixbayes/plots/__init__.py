@@ -1,7 +1,7 @@
 """Plots of results.
 
-Each draws on the matplotlib Axes `ax`, or on a new one, and returns it; `check` and `smooths`
-draw a Figure.
+Each draws on the matplotlib Axes `ax`, or on a new one, and returns it; `check`, `imputed` and
+`smooths` draw a Figure.
 """
 
 from mixbayes.plots._check import check
@@ -9,6 +9,7 @@ from mixbayes.plots._coefficients import coefficients
 from mixbayes.plots._effects import random_effects, residuals
 from mixbayes.plots._fields import field, variogram
 from mixbayes.plots._means import contrasts, means
+from mixbayes.plots._missing import imputed, missing
 from mixbayes.plots._path import coefficient_path, convergence, criterion, random_path
 from mixbayes.plots._smooths import smooths
 from mixbayes.plots._terms import evidence, probabilities, stability
@@ -22,7 +23,9 @@ __all__ = [
     "criterion",
     "evidence",
     "field",
+    "imputed",
     "means",
+    "missing",
     "probabilities",
     "random_effects",
     "random_path",

@@ -15,6 +15,7 @@ from mixbayes.plots._axes import (
     prepare,
     say,
 )
+from mixbayes.results.imputations import first_imputation
 from mixbayes.results.record import Recorded, record_of
 from mixbayes.results.rows import fitted_point
 
@@ -91,7 +92,7 @@ def residuals(result: Recorded, ax: "Axes | None" = None) -> "Axes":
     -------
     matplotlib.axes.Axes
     """
-    record, ax = record_of(result), prepare(ax)
+    record, ax = first_imputation(record_of(result)), prepare(ax)
     spec, rows = record.spec, record.spec.design.rows
     fitted, variance = record.fitted, None
     if fitted is None:

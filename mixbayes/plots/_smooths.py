@@ -56,7 +56,7 @@ def smooths(result: Recorded, figure: "Figure | None" = None, *, se: str | None 
         coef, cov = curve.joint(line := 1.0 * (columns[:, None] == record.fixed_columns))
         own = np.r_[line.argmax(axis=1), end : end + len(curve.wiggles)]
         end += len(curve.wiggles)
-        if errors.clusters is not None:
+        if errors.clusters is not None or record.by_imputation:
             cov = errors.population().cov[np.ix_(own, own)]
         _draw(prepare(figure.add_subplot(n_rows, n_columns, k)), record, curve, coef, cov)
     return figure

@@ -8,10 +8,12 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from mixbayes._arrays import Array
 from mixbayes.models.effects import Effects, bar_name
 from mixbayes.models.specification import Specification
 from mixbayes.models.terms.linked import LatentTerm, LinkedTerm
 from mixbayes.results.curves import fitted_curves
+from mixbayes.results.imputations import count_incomplete, describe_gaps
 from mixbayes.results.parameters import error_table, family_params, parameter_labels
 from mixbayes.results.record import Record
 
@@ -49,21 +51,23 @@ def sections(
     tests: pd.DataFrame | None = None,
     said: Sequence[str] = (),
     lead: Section | None = None,
+    fmi: Array | None = None,
 ) -> list[Section]:
     """Lay out the summary, with any `tests` of the coefficients and what is `said` of them.
 
-    The section `lead` comes before all the estimates.
+    The section `lead` comes before all the estimates. `fmi` is for coefficients without tests.
     """
     notes = [str(note) for note in (*record.spec.notes, *record.notes)]
     parts = [
         _overview(record),
         *([lead] if lead else []),
         Section("Repair", lines=[text] if (text := record.diagnostics.get("repair")) else []),
-        _fixed(record, tests, said),
+        _fixed(record, tests, said, fmi),
         _smooths(record),
         *(_random(record, k) for k in record.spec.design.groupings),
         _family(record),
         *_errors(record),
+        _imputed(record),
         _kept_for_tests(record),
         *_evidence(record),
         Section("Warnings", lines=[f"- {note}" for note in notes]),
@@ -80,6 +84,7 @@ def tabulated(
 ) -> Section:
     """Set the columns of a table that `headers` names, any text first. A gap stays empty."""
     formats = {"df": _df, "den_df": _df, "statistic": "{:.2f}".format, "p_value": _p_value}
+    formats["fmi"] = "{:.2f}".format
     columns = [
         [
             x if isinstance(x, str) else "" if pd.isna(x) else formats.get(name, _number)(x)
@@ -124,6 +129,7 @@ def data_lines(spec: Specification) -> list[str]:
 def _overview(record: Record) -> Section:
     spec, diagnostics = record.spec, record.diagnostics
     kind = "Restricted log-likelihood" if record.reml else "Log-likelihood"
+    kind += " (mean over imputations)" * bool(record.by_imputation)
     lines = [f"Formula: {formula}"] if (formula := selected_formula(record)) else []
     options = spec.recipe.write_errors(spec.design, record.structure) if spec.recipe else {}
     lines += [f"With {name}={text!r}" for name, text in options.items() if text]
@@ -139,13 +145,16 @@ def _overview(record: Record) -> Section:
     return Section(record.title, lines=lines, n_unwrapped=bool(formula))
 
 
-def _fixed(record: Record, tests: pd.DataFrame | None, said: Sequence[str]) -> Section:
+def _fixed(
+    record: Record, tests: pd.DataFrame | None, said: Sequence[str], fmi: Array | None
+) -> Section:
     fixed, columns = record.spec.design.fixed, record.fixed_columns
     headers = {"estimate": "estimate", "se": "std. error"}
     if tests is None:
         estimate, se = record.estimates.fixed[columns], record.estimates.fixed_cov.diagonal() ** 0.5
         statistic = estimate / np.where(se > 0, se, np.nan)
         values = {"estimate": estimate, "se": se, "statistic": statistic}
+        values |= {} if fmi is None else {"fmi": fmi}
         tests = pd.DataFrame(values, [fixed.names[j] for j in columns])
         headers |= {"statistic": "z"}
     elif tests["p_value"].isna().all():
@@ -155,7 +164,30 @@ def _fixed(record: Record, tests: pd.DataFrame | None, said: Sequence[str]) -> S
     else:
         headers |= {"statistic": "z", "p_value": "p"}
     lines = [*_dropped(fixed, record.structure.fixed), *said]
+    if "fmi" in tests:
+        headers |= {"fmi": "fmi"}
+        lines.append("fmi is the fraction of information that the missing covariates cost.")
     return tabulated("Fixed effects", tests, headers, lines)
+
+
+def _imputed(record: Record) -> Section:
+    if not (gaps := record.spec.gaps):
+        return Section("")
+    table = describe_gaps(record.spec)
+    shown = table.loc[table.index.isin(table["n_rows"].nlargest(2 * _MAX_LISTED).index)]
+    rows = [
+        [str(name), level, model, f"{n_rows:,}", f"{n_unknown:,} of {n_units:,}"]
+        for name, level, model, n_rows, n_unknown, n_units in shown.itertuples()
+    ]
+    lines = [
+        *_names("Also imputed", list(table.index.difference(shown.index, sort=False))),
+        f"{count_incomplete(gaps):,} of {len(gaps.order):,} rows lack a covariate. The "
+        f"{gaps.n_imputations} imputations are compatible with the model (Bartlett et al. 2015), "
+        "and are pooled by Rubin's rules, with Barnard and Rubin's degrees of freedom.",
+        "This assumes that values are missing at random.",
+    ]
+    header = ["", "varies by", "model", "empty cells", "imputed"]
+    return Section("Missing covariates", [header, *rows], lines, 3)
 
 
 def _smooths(record: Record) -> Section:

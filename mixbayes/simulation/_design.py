@@ -18,6 +18,7 @@ from mixbayes.models.families.survival import Survival
 from mixbayes.models.formula.parser import quote
 from mixbayes.models.model import Model
 from mixbayes.models.time_order import TimeOrder
+from mixbayes.results.imputations import by_imputation
 from mixbayes.results.record import record_of
 from mixbayes.results.rows import redraw
 
@@ -324,6 +325,8 @@ def _symmetric_root(cov: Array) -> Array:
 
 
 def _from_result(result: Result, random: np.random.Generator) -> pd.DataFrame:
-    record = record_of(result)
+    fits = by_imputation(record_of(result))
+    # The covariates that were missing come from one of their imputations.
+    record = fits[random.integers(len(fits)) if fits[1:] else 0]
     spec, rows = record.spec, redraw(record.spec, record.structure, record.estimates, random)
     return pd.DataFrame(spec.family.columns(spec.response, rows), spec.design.index)

@@ -16,6 +16,7 @@ from mixbayes.analysis.checks.shape import heavy_tails, skewness
 from mixbayes.analysis.checks.spatial_correlation import spatial_correlation
 from mixbayes.analysis.checks.subsample import sampled
 from mixbayes.analysis.checks.working_residuals import Working
+from mixbayes.results.imputations import first_imputation
 from mixbayes.results.record import Record
 
 _LARGE = 0.1
@@ -43,6 +44,7 @@ class Checks:
 
     def __init__(self, record: Record) -> None:
         self.record, self.working, found = record, None, {}
+        record = first_imputation(record)
         if record.spec.family.is_built_in:
             # Estimates that have diverged, which have their own warning, leave nothing to check.
             with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):

@@ -1,7 +1,8 @@
 """Intervals for predictions: of a row's expected response, and of a new observation."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,14 +19,17 @@ from mixbayes.analysis.intervals.simulated import (
     time_limits,
 )
 from mixbayes.analysis.tests.degrees_of_freedom import quadratic, reference, t_critical
+from mixbayes.analysis.tests.rubin import rubins_rules
 from mixbayes.inference.likelihood.gaussian.likelihood import GaussianLikelihood
 from mixbayes.inference.linalg.group_graph import Grouping
 from mixbayes.inference.linalg.precision import Precision
 from mixbayes.models.design import Design, Structure
+from mixbayes.models.families.base import Rows
 from mixbayes.models.families.ordinal import Ordinal
 from mixbayes.models.families.survival import Survival
 from mixbayes.models.rows import make_point, predictors
 from mixbayes.models.specification import Specification
+from mixbayes.results.new_gaps import Version, completions
 from mixbayes.results.prediction import on_new_data, prediction_times
 from mixbayes.results.record import Record
 from mixbayes.results.restore import restore
@@ -49,6 +53,52 @@ def prediction_intervals(
     times = prediction_times(family, times)
     if times is not None and kind == "observation":
         raise InputError("times goes with kind='mean': a new observation is itself a time.")
+    versions = completions(record, data)
+    found = [_forecast(v.record, v.data, kind, random_effects, times) for v in versions]
+    is_whole = len(versions) == 1 and versions[0].owner is None
+    own = found[0] if is_whole else _pooled(versions, found)
+    tail, eta, point, rows = 1 - level, own.point[0], own.point, own.rows
+    tails = [tail / 2, 1 - tail / 2]
+    if own.estimate.ndim == 2 or (kind == "observation" and not family.has_intercept):
+        p, estimates = len(record.fixed_columns), record.estimates
+        free, cov = estimates.nuisance[own.places], estimates.nuisance_cov[p:, p:]
+        draws = Draws(eta, own.variance, free, cov, own.cross_cov, rows)
+        if kind == "observation" and isinstance(family, Ordinal):
+            table = category_limits(family, draws, tails)
+        elif kind == "observation" and isinstance(family, Survival):
+            table = time_limits(family, draws, record.spec.design.rows, tails)
+        else:
+            table = probability_limits(family, draws, own.estimate.T, times, tails)
+        return table.set_axis(own.index)
+    ends = eta + np.outer([-1, 1], t_critical(tail, own.df) * np.sqrt(own.variance))
+    if kind == "mean":
+        limits = [family.predict([end, *point[1:]], rows, None) for end in ends]
+    elif family.underlying.is_gaussian:
+        limits = [family.untransform(end) for end in ends]
+    else:
+        limits = [quantile(family, point, np.sqrt(own.variance), rows, each) for each in tails]
+    return pd.DataFrame(dict(zip(COLUMNS, (own.estimate, *limits))), own.index)
+
+
+class _Forecast(NamedTuple):
+    """Each row's prediction, and the distribution of its linear predictor."""
+
+    estimate: Array
+    """By row, and by category or time if there are several."""
+    point: list[Array]
+    variance: Array
+    """For a new Gaussian observation, it includes the noise."""
+    df: Array
+    cross_cov: Array
+    """With the kept nuisance parameters."""
+    places: Array
+    rows: Rows
+    index: pd.Index
+
+
+def _forecast(
+    record: Record, data: Any, kind: str, random_effects: bool, times: Array | None
+) -> _Forecast:
     # Without its effects a row stands for the population; a new observation, for a new group.
     structure = (
         record.structure
@@ -58,27 +108,19 @@ def prediction_intervals(
     spec, effects, places = _rows(record, structure, data, kind, random_effects)
     design, coef = spec.design, record.estimates.fixed[record.fixed_columns]
     eta = predictors(spec, Structure.full(design), coef, effects)[:, 0]
-    nuisance, tail, p = record.estimates.nuisance[places], 1 - level, len(coef)
-    point, tails = make_point(spec, eta, nuisance), [tail / 2, 1 - tail / 2]
+    family, p = record.spec.family, len(coef)
+    point = make_point(spec, eta, record.estimates.nuisance[places])
     slopes, prior, unseen, conditional = _uncertainty(record, design)
     cov = record.estimates.nuisance_cov.copy()
     cov[:p, :p] = record.estimates.fixed_cov
 
     estimate = family.predict(point, design.rows, times)
-    if kind == "mean" and not isinstance(estimate, dict):
+    if isinstance(estimate, dict):
+        estimate = np.column_stack(list(estimate.values()))
+    elif kind == "mean":
         slopes[:, p:] += _mean_slopes(record, spec, eta, places, np.sqrt(cov.diagonal()[p:]))
     variance, df = quadratic(slopes, cov) + unseen + conditional, np.full(len(eta), np.inf)
-    if isinstance(estimate, dict) or (kind == "observation" and not family.has_intercept):
-        draws = Draws(eta, variance, nuisance, cov[p:, p:], slopes @ cov[:, p:], design.rows)
-        if kind == "observation" and isinstance(family, Ordinal):
-            table = category_limits(family, draws, tails)
-        elif kind == "observation" and isinstance(family, Survival):
-            table = time_limits(family, draws, record.spec.design.rows, tails)
-        else:
-            table = probability_limits(family, draws, times, tails)
-        return table.set_axis(design.index)
-    is_normal = family.underlying.is_gaussian
-    if is_normal:
+    if family.underlying.is_gaussian:
         noise = family.underlying.variance(point, design.rows) if kind == "observation" else 0.0
         # Satterthwaite's rule, for one part that rests on the groups and one on the residuals.
         within = noise + conditional * (1 - conditional / np.where(prior > 0, prior, 1))
@@ -86,18 +128,43 @@ def prediction_intervals(
             variance + noise,
             reference(record, "satterthwaite").df(design.fixed.matrix),
         )
-        spread = (variance - within) ** 2 / between + within**2 / (
-            record.spec.design.n_obs - len(coef)
-        )
+        spread = (variance - within) ** 2 / between + within**2 / (record.spec.design.n_obs - p)
         df = np.where(spread > 0, variance**2 / np.where(spread > 0, spread, 1), np.inf)
-    ends = eta + np.outer([-1, 1], t_critical(tail, df) * np.sqrt(variance))
-    if kind == "mean":
-        limits = [family.predict([end, *point[1:]], design.rows, None) for end in ends]
-    elif is_normal:
-        limits = [family.untransform(end) for end in ends]
-    else:
-        limits = [quantile(family, point, np.sqrt(variance), design.rows, each) for each in tails]
-    return pd.DataFrame(dict(zip(COLUMNS, (estimate, *limits))), design.index)
+    cross_cov = slopes @ cov[:, p:]
+    return _Forecast(estimate, point, variance, df, cross_cov, places, design.rows, design.index)
+
+
+def _pooled(versions: list[Version], found: list[_Forecast]) -> _Forecast:
+    """Add the scatter over the draws of a row's gaps to its variance, and pool the imputations."""
+
+    def means(values: Callable[[_Forecast], Array]) -> Array:
+        return np.array([v.mean(values(f)) for v, f in zip(versions, found)])
+
+    first, rows, n = found[0], versions[0].first_rows, len(found[0].variance)
+    scatter = np.array([v.variance(f.point[0]) for v, f in zip(versions, found)])
+    known, etas = means(lambda f: f.variance), means(lambda f: f.point[0])
+    # Only the part of the variance that is not due to a row's own gaps has few degrees of freedom.
+    share = np.divide(known, known + scatter, np.ones_like(known), where=scatter > 0)
+    df = 1 / (share**2 * means(lambda f: 1 / f.df)).clip(1e-300)
+    eta, variance, df = rubins_rules(etas, known + scatter, df)
+    points = means(lambda f: np.column_stack([np.broadcast_to(x, n) for x in f.point]))
+    return _Forecast(
+        means(lambda f: f.estimate).mean(axis=0),
+        [eta, *points.mean(axis=0).T[1:]],
+        variance,
+        np.where(df > 1e100, np.inf, df),
+        means(lambda f: f.cross_cov).mean(axis=0) + _scatter_with_nuisance(versions, etas),
+        first.places,
+        {name: values[rows] for name, values in first.rows.items()},
+        first.index[rows],
+    )
+
+
+def _scatter_with_nuisance(versions: list[Version], etas: Array) -> Array:
+    """Return what the imputations add to each predictor's covariance with those parameters."""
+    m, kept = len(versions), versions[0].record.kept_nuisance
+    nuisance = np.array([v.record.estimates.nuisance[kept] for v in versions])
+    return (etas - etas.mean(axis=0)).T @ nuisance * (1 + 1 / m) / max(m - 1, 1)
 
 
 def _mean_slopes(

@@ -47,15 +47,14 @@ class Draws(NamedTuple):
 
 
 def probability_limits(
-    family: Family, draws: Draws, times: Array | None, tails: list[float]
+    family: Family, draws: Draws, estimate: Array, times: Array | None, tails: list[float]
 ) -> pd.DataFrame:
     """Tabulate the chance of each category, or of surviving past each time, with its limits."""
 
     def chances(point: Point, rows: Rows) -> Array:
         return np.array(list(dict(family.predict(point, rows, times)).values()))
 
-    point = [draws.eta, *draws.free]
-    names, estimate = list(family.predict(point, draws.rows, times)), chances(point, draws.rows)
+    names = list(family.predict([draws.eta, *draws.free], draws.rows, times))
     lower, upper = draws.reduce(lambda point, rows, _: np.quantile(chances(point, rows), tails, 1))
     # A middle category's chance has a maximum, which equal tails would leave out.
     values = np.vstack([estimate, np.minimum(lower, estimate), np.maximum(upper, estimate)])

@@ -210,7 +210,7 @@ class Grid:
             return levels, True
         if name not in (*self.focus, *self.by):
             if frames.is_numeric(column):
-                return pd.Index([frames.numbers(name, column).mean()]), False
+                return pd.Index([self._mean(name)]), False
             # A factor made of a date, such as its weekday, is still averaged over.
             is_split = any(
                 name in self._sources[source] and each.levels and not each.is_number
@@ -230,6 +230,14 @@ class Grid:
                 f"at={{{name!r}: [{low}, {high}]}}."
             )
         return levels, False
+
+    def _mean(self, name: str) -> float:
+        """Return a numeric column's mean, over all imputations of any gaps."""
+        values, gaps = frames.numbers(name, self._data[name]).copy(), self._record.spec.gaps
+        for gap in gaps.columns if gaps else ():
+            if gap.name == name:
+                values[gap.rows] = values[gap.donors].mean(axis=0)
+        return float(values.mean())
 
     def _lay_out(self, shown: list[str]) -> None:
         """Cross the `shown` columns with the nested factors, and weigh the combinations."""

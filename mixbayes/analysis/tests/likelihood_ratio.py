@@ -13,6 +13,7 @@ from mixbayes.analysis.criteria import criteria, n_parameters
 from mixbayes.analysis.tests.nesting import is_on_boundary
 from mixbayes.analysis.tests.post_selection import Noted, require_unshrunken
 from mixbayes.models.design import Design
+from mixbayes.results.imputations import require_whole
 from mixbayes.results.record import Record
 from mixbayes.results.run import run_fit
 from mixbayes.results.summary import selected_formula
@@ -32,6 +33,12 @@ def likelihood_ratios(records: Sequence[Record]) -> Noted:
         )
     for record in records:
         require_unshrunken(record, "Likelihood-ratio tests")
+        require_whole(
+            record,
+            "A likelihood-ratio test",
+            "Test fixed terms by the larger fit's anova() or joint_test(), and see its confint() "
+            "for variances.",
+        )
     given = sorted(records, key=n_parameters)
     aligned = [_in_order_of(given[0].spec.design, record) for record in given]
     on_boundary = [is_on_boundary(*pair) for pair in itertools.pairwise(aligned)]

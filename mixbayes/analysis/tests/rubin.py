@@ -59,6 +59,22 @@ class Rubin(Reference):
         return float(statistic * (whole[0] / wald if wald > 0 else 1)), float(df)
 
 
+def rubins_rules(
+    estimates: Array, variances: Array, df: Array | float = np.inf
+) -> tuple[Array, Array, Array]:
+    """Pool separate (imputation, quantity) estimates, whose variances have `df` degrees of freedom.
+
+    Return the estimates with their variances and degrees of freedom.
+    """
+    m, df = len(estimates), np.broadcast_to(df, estimates.shape)
+    if m == 1:
+        return estimates[0], variances[0], df[0]
+    extra = (1 + 1 / m) * estimates.var(axis=0, ddof=1)
+    total, whole = variances.mean(axis=0) + extra, 1 / np.mean(1 / df, axis=0).clip(1e-300)
+    share = extra / total.clip(1e-300)
+    return estimates.mean(axis=0), total, _combined(share**2 / (m - 1), share, whole)
+
+
 def _combined(from_imputing: Array, share: Array, whole: Array) -> Array:
     """Add to the reciprocal df of the imputing that of what was observed, of the `whole` data's."""
     observed = whole * (1 - share) * (1 - 2 * (share > 1e-12) / (whole + 3))

@@ -3,10 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from mixbayes._arrays import Array
 from mixbayes._errors import InputError
 from mixbayes.analysis.tests.clusters import FEW_CLUSTERS, find_clusters
+from mixbayes.analysis.tests.degrees_of_freedom import Reference
 from mixbayes.analysis.tests.planned import planned_tests
 from mixbayes.analysis.tests.post_selection import caveat
+from mixbayes.analysis.tests.rubin import Rubin
 from mixbayes.analysis.tests.standard_errors import Uncertainty
 from mixbayes.analysis.tests.wald import coefficients
 from mixbayes.results.record import Record
@@ -26,7 +29,15 @@ def summary(record: Record, se: str | None = None) -> list[Section]:
         said = [*_which_errors(errors), *said]
     said += [note] if (note := caveat(record)) else []
     lead = None if table is None else planned_tests(record, df, errors.name)
-    return sections(record, table, said, lead)
+    return sections(record, table, said, lead, _missing_information(record))
+
+
+def _missing_information(record: Record) -> Array | None:
+    """Return each coefficient's fraction under the model's own errors, which needs no data."""
+    if not record.by_imputation or not len(columns := record.fixed_columns):
+        return None
+    each = [Reference.normal(e.fixed[columns], e.fixed_cov) for e in record.by_imputation]
+    return Rubin.of(each).missing_information(np.eye(len(columns)))
 
 
 def _quick_tests(errors: Uncertainty) -> tuple[pd.DataFrame | None, str, list[str]]:
@@ -58,7 +69,8 @@ def _quick_tests(errors: Uncertainty) -> tuple[pd.DataFrame | None, str, list[st
     except InputError as error:
         return None, df, [str(error)]
     if df == "satterthwaite":
-        said = ["Degrees of freedom are Satterthwaite's."]
+        adjusted = ", adjusted for the imputation" * bool(record.by_imputation)
+        said = [f"Degrees of freedom are Satterthwaite's{adjusted}."]
         if not record.reml and table["df"].min() < 100:
             said[0] += " In small samples, p-values are more accurate with reml=True."
     return table, df, said
@@ -94,7 +106,8 @@ def is_quick(record: Record) -> bool:
     widths = [len(record.random_columns(k)) for k in range(len(design.factors))]
     sizes = sorted(width * factor.n_groups for width, factor in zip(widths, design.factors))
     p = len(record.fixed_columns)
-    if design.n_obs * (p + sum(widths)) + p**3 / 200 > _MAX_NUMBERS:
+    n_fits = len(record.by_imputation) or 1
+    if n_fits * (design.n_obs * (p + sum(widths)) + p**3 / 200) > _MAX_NUMBERS:
         return False
     if design.is_linked:
         return sum(sizes) <= _MAX_LINKED_EFFECTS
@@ -104,6 +117,6 @@ def is_quick(record: Record) -> bool:
         record.structure.covariance(design, k).n_parameters for k in range(len(sizes))
     )
     return (
-        design.n_obs * n_evaluations <= 4 * _MAX_CROSSED_ROWS
+        n_fits * design.n_obs * n_evaluations <= 4 * _MAX_CROSSED_ROWS
         and sum(sizes[:-1]) <= _MAX_LINKED_EFFECTS
     )

@@ -27,6 +27,7 @@ from mixbayes.models.families.base import Family
 from mixbayes.models.families.custom import Custom
 from mixbayes.models.families.survival import Knots
 from mixbayes.models.formula.encoding import Variable
+from mixbayes.models.gaps import Gap, Gaps
 from mixbayes.models.recipe import Recipe
 from mixbayes.models.specification import Specification
 from mixbayes.models.terms.grouped import RandomTerm
@@ -35,6 +36,7 @@ from mixbayes.models.terms.smooth import Smooth
 from mixbayes.models.time_order import TimeOrder
 
 _DESIGN = ("rows", "offset", "weights")
+_GAP = ("name", "rows", "units", "donors")
 _SPECIFICATION = ("response", "success", "inputs")
 _TERM = ("name", "whole", "block", "protected", "part")
 _VARIABLE = ("source", "suffixes", "states", "levels", "coding", "by_row")
@@ -84,6 +86,7 @@ def write_model(spec: Specification) -> Plain:
         "options": {name: _write_option(name, value) for name, value in spec.options.items()},
         "data": None if data is None else _write_data(data),
         "warnings": write_warnings(spec.notes),
+        "gaps": spec.gaps and _write_gaps(spec.gaps),
     }
 
 
@@ -127,7 +130,18 @@ def read_model(model: Plain) -> Specification:
         notes=read_warnings(model["warnings"]),
         options=model["options"] | ({"group_cov": known} if known else {}),
         data=data and pd.DataFrame({c["name"]: read_column(c).array for c in data}, index),
+        gaps=_read_gaps(model["gaps"]) if model.get("gaps") else None,
     )
+
+
+def _write_gaps(gaps: Gaps) -> Plain:
+    columns = [{**write_fields(gap, _GAP), "level": gap.level} for gap in gaps.columns]
+    return {"columns": columns, "order": gaps.order, "drawn": gaps.is_drawn}
+
+
+def _read_gaps(plain: Plain) -> Gaps:
+    columns = (Gap(**read_fields(c, _GAP), level=tuple(c["level"])) for c in plain["columns"])
+    return Gaps(tuple(columns), plain["order"], is_drawn=plain["drawn"])
 
 
 def _link(factor: RandomTerm, plain: Plain) -> RandomTerm:

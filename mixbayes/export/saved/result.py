@@ -24,6 +24,7 @@ def write_result(record: Record) -> Plain:
         "kept": write_kept(record.structure),
         "tested": record.tested,
         "estimates": write_estimates(record.estimates),
+        "by_imputation": [write_estimates(each) for each in record.by_imputation],
         "warnings": write_warnings(record.notes),
         **write_fields(record, _RECORD),
     }
@@ -36,6 +37,7 @@ def read_result(content: Plain) -> Record:
         structure=read_kept(content["kept"]),
         tested=tuple(content["tested"]),
         estimates=read_estimates(content["estimates"]),
+        by_imputation=tuple(map(read_estimates, content.get("by_imputation", ()))),
         notes=read_warnings(content["warnings"]),
         **read_fields(content, _RECORD),
     )

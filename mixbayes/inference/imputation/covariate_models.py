@@ -17,7 +17,7 @@ from mixbayes.models import frames
 from mixbayes.models.gaps import Gap, observed_rows
 
 # A numeric column with at most the first number of values is categorical.
-FEW_VALUES, _MAX_LEVELS = 6, 30
+FEW_VALUES, MAX_LEVELS = 6, 30
 
 
 class Covariate:
@@ -32,13 +32,18 @@ class Covariate:
             self.donors = seen[np.unique(self.codes[seen], return_index=True)[1]]
             """Rows that can give a value: one of each level, or all from the lowest."""
             self.n_levels = len(levels)
-            numbers = 1.0 * (self.codes[:, None] == np.arange(1, min(len(levels), _MAX_LEVELS)))
+            numbers = 1.0 * (self.codes[:, None] == np.arange(1, min(len(levels), MAX_LEVELS)))
         else:
             x = frames.numbers("", values)
             self.donors = seen[np.argsort(x[seen], kind="stable")]
             ranks = sum(x[self.donors].searchsorted(x, side) for side in ("left", "right"))
             numbers = special.ndtri(np.clip(ranks, 1, 2 * len(seen) - 1) / (2 * len(seen)))[:, None]
         self.numbers = (numbers - numbers[seen].mean(axis=0)) / numbers[seen].std(axis=0)
+
+    def nearest(self, scores: Array) -> Array:
+        """Return the donors whose numbers are nearest to some `scores`."""
+        known = self.numbers[self.donors, 0]
+        return self.donors[((known[1:] + known[:-1]) / 2).searchsorted(scores)]
 
 
 def is_categorical(values: pd.Series, gap: Gap) -> bool:
@@ -77,18 +82,16 @@ class CovariateModels:
         sources = self._sources[gap.name][member]
         X = self._predictors(gap, member, own := covariate.numbers[sources])
         if covariate.is_categorical:
-            if covariate.n_levels > _MAX_LEVELS:
+            if covariate.n_levels > MAX_LEVELS:
                 raise InputError(
-                    f"missing='impute' takes factors of up to {_MAX_LEVELS} levels, and "
+                    f"missing='impute' takes factors of up to {MAX_LEVELS} levels, and "
                     f"{gap.name!r} has {covariate.n_levels}. Merge some, or drop its missing rows."
                 )
             below = self._chances(gap.name, X, covariate.codes[sources], random)[units].cumsum(1)
             picks = (random.random((count, len(units), 1)) > below[:, :-1]).sum(axis=2)
         else:
             mean, sd = _regression(X, own[:, 0], random)
-            scores = mean[units] + sd * random.standard_normal((count, len(units)))
-            known = covariate.numbers[covariate.donors, 0]
-            picks = ((known[1:] + known[:-1]) / 2).searchsorted(scores)
+            return covariate.nearest(mean[units] + sd * random.standard_normal((count, len(units))))
         return covariate.donors[picks]
 
     def _predictors(self, gap: Gap, member: Array, own: Array) -> Array:
@@ -107,39 +110,43 @@ class CovariateModels:
 
     def _chances(self, name: str, X: Array, codes: Array, random: np.random.Generator) -> Array:
         """Draw a multinomial logit from its normal approximation, and return its probabilities."""
-        n_free, p = self._covariates[name].n_levels - 1, X.shape[1]
-        ridge, outcomes = np.tile(_ridge(p), n_free), codes[:, None] == np.arange(1, n_free + 1)
+        start = np.zeros((self._covariates[name].n_levels - 1) * X.shape[1])
+        found, root = multinomial(X, codes, self._coefficients.get(name, start))
+        self._coefficients[name] = found
+        return _softmax(X, found + np.linalg.solve(root.T, random.standard_normal(len(root))))
 
-        def chances(coefficients: Array) -> Array:
-            eta = X @ coefficients.reshape(n_free, p).T
-            return special.softmax(np.column_stack([np.zeros(len(X)), eta]), axis=1)
 
-        coefficients = self._coefficients.get(name, np.zeros(n_free * p))
-        for _ in range(30):
-            fitted = chances(coefficients)[:, 1:]
-            scaled = (fitted[:, :, None] * X[:, None]).reshape(len(X), -1)
-            blocks = (scaled.T @ X).reshape(n_free, p, p)
-            root = np.linalg.cholesky(
-                linalg.block_diag(*blocks) - scaled.T @ scaled + np.diag(ridge)
-            )
-            score = ((outcomes - fitted).T @ X).ravel() - ridge * coefficients
-            step = linalg.cho_solve((root, True), score)
-            coefficients = coefficients + step / max(1, np.abs(step).max(initial=0))
-            if score @ step < 0.1:
-                break
-        self._coefficients[name] = coefficients
-        return chances(coefficients + np.linalg.solve(root.T, random.standard_normal(len(root))))
+def multinomial(X: Array, codes: Array, coefficients: Array) -> tuple[Array, Array]:
+    """Fit a multinomial logit from a start. Return its coefficients and their precision's root."""
+    n_free, p = len(coefficients) // X.shape[1], X.shape[1]
+    prior, outcomes = np.tile(ridge(p), n_free), codes[:, None] == np.arange(1, n_free + 1)
+    for _ in range(30):
+        fitted = _softmax(X, coefficients)[:, 1:]
+        scaled = (fitted[:, :, None] * X[:, None]).reshape(len(X), -1)
+        blocks = (scaled.T @ X).reshape(n_free, p, p)
+        root = np.linalg.cholesky(linalg.block_diag(*blocks) - scaled.T @ scaled + np.diag(prior))
+        score = ((outcomes - fitted).T @ X).ravel() - prior * coefficients
+        step = linalg.cho_solve((root, True), score)
+        coefficients = coefficients + step / max(1, np.abs(step).max(initial=0))
+        if score @ step < 0.1:
+            break
+    return coefficients, root
+
+
+def _softmax(X: Array, coefficients: Array) -> Array:
+    eta = X @ coefficients.reshape(-1, X.shape[1]).T
+    return special.softmax(np.column_stack([np.zeros(len(X)), eta]), axis=1)
 
 
 def _regression(X: Array, y: Array, random: np.random.Generator) -> tuple[Array, float]:
     """Draw a ridge regression from its posterior. Return its means and its standard deviation."""
-    root = np.linalg.cholesky(X.T @ X + np.diag(_ridge(X.shape[1])))
+    root = np.linalg.cholesky(X.T @ X + np.diag(ridge(X.shape[1])))
     effects = np.linalg.solve(root, X.T @ y)
     sd = np.sqrt((y @ y - effects @ effects) / random.chisquare(len(y) - 1))
     return X @ np.linalg.solve(root.T, effects + sd * random.standard_normal(len(root))), sd
 
 
-def _ridge(p: int) -> Array:
+def ridge(p: int) -> Array:
     """Return a weak prior's precisions, for an intercept and standardised predictors."""
     return np.append(0.01, np.full(p - 1, 1 + p / 10))
 
