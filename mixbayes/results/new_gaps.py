@@ -70,7 +70,7 @@ def completions(record: Record, data: Any) -> list[Version]:
     whole = [Version(each, data) for each in records]
     if data is None or "missing" not in spec.options or spec.data is None:
         return whole
-    present, notes = frames.column_names(data, list(spec.data)), list[MixbayesWarning]()
+    present, notes = frames.column_names(data, list(spec.data.columns)), list[MixbayesWarning]()
     frame = frames.as_frame(data, [name for name in spec.data if name in present], notes)
     sources = list(_sources(spec.design, record.structure))
     names = [name for name in _covariates(spec) if name in frame]

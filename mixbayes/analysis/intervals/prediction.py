@@ -69,7 +69,7 @@ def prediction_intervals(
             table = time_limits(family, draws, record.spec.design.rows, tails)
         else:
             table = probability_limits(family, draws, own.estimate.T, times, tails)
-        return table.set_axis(own.index)
+        return table.set_axis(own.labels)
     ends = eta + np.outer([-1, 1], t_critical(tail, own.df) * np.sqrt(own.variance))
     if kind == "mean":
         limits = [family.predict([end, *point[1:]], rows, None) for end in ends]
@@ -77,7 +77,7 @@ def prediction_intervals(
         limits = [family.untransform(end) for end in ends]
     else:
         limits = [quantile(family, point, np.sqrt(own.variance), rows, each) for each in tails]
-    return pd.DataFrame(dict(zip(COLUMNS, (own.estimate, *limits))), own.index)
+    return pd.DataFrame(dict(zip(COLUMNS, (own.estimate, *limits))), own.labels)
 
 
 class _Forecast(NamedTuple):
@@ -93,7 +93,7 @@ class _Forecast(NamedTuple):
     """With the kept nuisance parameters."""
     places: Array
     rows: Rows
-    index: pd.Index
+    labels: pd.Index
 
 
 def _forecast(
@@ -156,7 +156,7 @@ def _pooled(versions: list[Version], found: list[_Forecast]) -> _Forecast:
         means(lambda f: f.cross_cov).mean(axis=0) + _scatter_with_nuisance(versions, etas),
         first.places,
         {name: values[rows] for name, values in first.rows.items()},
-        first.index[rows],
+        first.labels[rows],
     )
 
 
