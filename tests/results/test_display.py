@@ -10,7 +10,7 @@ import mixbayes as mb
 from mixbayes.simulation import Design
 
 # The others take more than a result and an Axes, and are tested beside their subjects.
-OTHERS = ("smooths", "check", "contrasts", "means", "probabilities", "stability")
+OTHERS = ("smooths", "check", "imputed", "contrasts", "means", "probabilities", "stability")
 PLOTS = [name for name in mb.plots.__all__ if name not in OTHERS]
 
 
@@ -26,8 +26,8 @@ def test_every_plot_draws_for_every_method(model, method):
     result = mb.fit(model) if method == "fit" else mb.select(model, method)
     for name in PLOTS:
         ax = drawn(getattr(mb.plots, name), result)
-        # The model has no latent term, so the plots of one only say so.
-        is_idle = name in ("convergence", "field", "variogram")
+        # The model has no latent term and no gaps, so the plots of those only say so.
+        is_idle = name in ("convergence", "field", "missing", "variogram")
         applies = not is_idle and (name != "evidence" or method == "auto")
         assert ax.has_data() == applies
         assert applies or ax.texts
