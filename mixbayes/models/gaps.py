@@ -64,6 +64,11 @@ class Gaps:
             filled[name] = data[name].array.take(rows)
         return filled
 
+    def with_donors(self, draws: Iterable[Iterable[Array]]) -> "Gaps":
+        """Return them with imputations, each of which lists every column's donors."""
+        columns = (replace(g, donors=np.array(own)) for g, own in zip(self.columns, zip(*draws)))
+        return Gaps(tuple(columns), self.order, is_drawn=True)
+
     def undrawn(self) -> "Gaps":
         """Return them with the values that an imputation starts from."""
         columns = (replace(g, donors=_start(g.rows, g.units)) for g in self.columns)

@@ -42,7 +42,7 @@ class Chain:
                 "than fixed columns. Offer fewer candidates."
             )
         self.random, self.completion = np.random.default_rng(seed), Completion(spec)
-        self.sources, self.structure = self._gaps.sources(0), Structure.full(design)
+        self.structure = Structure.full(design)
         self._blocks = [b for gap in self._gaps.columns for b in blocks(spec, gap, self.structure)]
         order, names = self._gaps.order, self.completion.columns.values()
         self._ranks = [in_order(factor.group_index, order) for factor in design.factors]
@@ -51,9 +51,20 @@ class Chain:
         covariates = spec.data[[name for name in spec.data if any(name in each for each in names)]]
         covariates = covariates.loc[:, covariates.notna().all()]
         self._models = CovariateModels(covariates, self._gaps.columns, order, groups)
-        for name, rows in self.sources.items():
-            self._models.update(name, rows)
+        self.move_to(self._gaps.sources(0))
         self._start: Params | None = None
+
+    def move_to(self, sources: dict[str, Array]) -> None:
+        """Continue from other values: for each column, the row whose value each row has."""
+        self.sources = sources
+        for name, rows in sources.items():
+            self._models.update(name, rows)
+
+    def problem(self) -> Problem:
+        """Return the problem with the present values."""
+        design = self._spec.design
+        design = self.completion.design(design, np.arange(design.n_obs), self.sources)
+        return Problem(replace(self._spec, design=design))
 
     @property
     def donors(self) -> list[Array]:
@@ -62,16 +73,14 @@ class Chain:
 
     def step(self) -> Fitted:
         """Fit the model to the present values, and renew them given a draw from that fit."""
-        design = self._spec.design
-        design = self.completion.design(design, np.arange(design.n_obs), self.sources)
-        likelihood = quick_likelihood(problem := Problem(replace(self._spec, design=design)))
+        likelihood = quick_likelihood(problem := self.problem())
         fit = likelihood.fit(self.structure, self._start, _ROUGH)
         self._start, outcome = (
             fit.params,
             Outcome("", self.structure, fit.params, likelihood, True, []),
         )
         fitted = Fitted(problem.spec, self.structure, describe(outcome)[0])
-        self.renew(self._draw(fitted, likelihood.row_noise(fit.params)[0] * problem.y_scale))
+        self.renew(self.draw(fitted, likelihood.row_noise(fit.params)[0] * problem.y_scale))
         return fitted
 
     def renew(self, draw: Draw) -> None:
@@ -81,13 +90,14 @@ class Chain:
             block.resample(self.completion, self.sources, candidates, draw, self.random)
             self._models.update(block.gap.name, self.sources[block.gap.name])
 
-    def _draw(self, fitted: Fitted, noise: float) -> Draw:
+    def draw(self, fitted: Fitted, noise: float) -> Draw:
         """Draw from the normal approximation to the posterior, given the effects' covariance."""
         estimates, p, effects = fitted.estimates, len(fitted.fixed_columns), []
         moves = _normal(
             estimates.nuisance_cov, self.random.standard_normal(len(estimates.nuisance_cov))
         )
-        nuisance = estimates.nuisance.copy()
+        fixed, nuisance = estimates.fixed.copy(), estimates.nuisance.copy()
+        fixed[fitted.fixed_columns] += moves[:p]
         nuisance[fitted.kept_nuisance] += moves[p:]
         for factor, ranks, each in zip(fitted.spec.design.factors, self._ranks, estimates.random):
             rank = np.empty(factor.n_groups, int)
@@ -95,7 +105,7 @@ class Chain:
             noises = _normal(each.cov, self.random.standard_normal(each.mean.shape)[rank])
             effects.append(each.mean + each.sensitivity @ moves[:p] + noises)
         roots = [each.root for each in estimates.random]
-        return Draw(self.structure, estimates.fixed + moves[:p], nuisance, effects, roots, noise)
+        return Draw(fitted.structure, fixed, nuisance, effects, roots, noise)
 
 
 def _normal(cov: Array, normals: Array) -> Array:
@@ -135,7 +145,6 @@ def _run(chain: Chain, gaps: Gaps, count: int, task: Task) -> tuple[Gaps, Array]
         if step >= burn_in:
             fits.append((estimates.fixed, estimates.fixed_cov.diagonal()))
             draws += [chain.donors] * ((step - burn_in) % _THINNING == 0)
-    columns = (replace(gap, donors=np.array(own)) for gap, own in zip(gaps.columns, zip(*draws)))
     coefficients, variances = np.transpose(fits, (1, 0, 2))
     inflation = coefficients.var(axis=0, ddof=1) / variances.mean(axis=0)
-    return Gaps(tuple(columns), gaps.order, is_drawn=True), inflation
+    return gaps.with_donors(draws), inflation

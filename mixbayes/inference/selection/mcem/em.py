@@ -61,6 +61,10 @@ class Engine:
         """Return the likelihood by which to report the final estimate."""
         return best_likelihood(self.likelihood.problem)
 
+    def sample_effects(self, layout: Layout, theta: Array) -> list[Array] | None:
+        """Draw each factor's effects once, in the user's units; None where they are normal."""
+        return None
+
     def q_function(self, layout: Layout, theta: Array) -> QFunction:
         """Return the expected complete-data log-likelihood, given the data at `theta`."""
         raise NotImplementedError

@@ -160,6 +160,17 @@ class SampledEngine(Engine):
         self.diagnostics["integration_error"] = likelihood.error
         return likelihood
 
+    def sample_effects(self, layout: Layout, theta: Array) -> list[Array] | None:
+        """Return the last state of a short chain at `theta`, by (group, kept column)."""
+        if not _has_effects(layout):
+            return None
+        problem, roots = self.likelihood.problem, layout.unpack(theta).roots
+        draws = self._sampler.draw(layout, theta, 1).effects()
+        return [
+            u[:, :, -1] @ problem.user_root(k, root)[block.columns].T
+            for k, (u, root, block) in enumerate(zip(draws, roots, layout.blocks))
+        ]
+
     def q_function(self, layout: Layout, theta: Array) -> QFunction:
         """Return Q as the average over one set of draws."""
         likelihood, problem = self.likelihood, self.likelihood.problem

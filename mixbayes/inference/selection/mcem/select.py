@@ -1,7 +1,7 @@
 """Fitting and selection by Monte Carlo EM."""
 
-from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -22,9 +22,9 @@ from mixbayes.inference.likelihood.base import Fit, Likelihood
 from mixbayes.inference.likelihood.choose import quick_likelihood
 from mixbayes.inference.likelihood.gaussian.likelihood import GaussianLikelihood
 from mixbayes.inference.outcome import Outcome, Task, require_estimable
-from mixbayes.inference.penalties import Penalty
 from mixbayes.inference.problem import Params
 from mixbayes.inference.selection.mcem.em import Engine, ExactEngine, converge
+from mixbayes.inference.selection.mcem.missing import gathered, redrawn
 from mixbayes.inference.selection.mcem.penalised import PenalisedProblem, Point
 from mixbayes.inference.selection.mcem.relaxation import relax
 from mixbayes.inference.selection.mcem.tuning import tune
@@ -42,12 +42,6 @@ _TUNING_NAMES = {
     "re": "the random-effects estimator",
 }
 _MAX_ROUNDS = 8
-_WORST: dict[str, Callable[..., float]] = {
-    "mc_error": max,
-    "r_hat": max,
-    "ess": min,
-    "n_divergent": sum,
-}
 
 
 def fit_mcem(
@@ -59,24 +53,24 @@ def fit_mcem(
     max_iter: int = 200,
 ) -> Outcome:
     """Fit the terms that `task` keeps, without a penalty."""
+    make_engine = partial(_make_engine, e_step, mc_tolerance, max_draws, max_iter)
+    quick = quick_likelihood(task.problem)
+    engine = make_engine(task, quick)
+    require_estimable(task.problem, task.keep)
+    rough = quick.fit(task.keep, tolerance=1e-8)
+
+    def outcome(engine: Engine, params: Params, converged: bool) -> Outcome:
+        layout = Layout(problem := engine.likelihood.problem, task.keep)
+        likelihood = engine.reporter(layout, theta := layout.pack(params))
+        fit = Fit(task.keep, params, likelihood.loglik(layout, theta), converged, 0)
+        title, path = f"Fit by {engine.name}", single_step(problem, fit)
+        done = Outcome(title, task.keep, params, likelihood, converged, path, estimator=engine.name)
+        return _with_diagnostics(done, engine, mc_tolerance)
+
     if task.completed:
-        options: dict[str, Any] = {
-            "e_step": e_step,
-            "mc_tolerance": mc_tolerance,
-            "max_draws": max_draws,
-            "max_iter": max_iter,
-        }
-        return _gathered([fit_mcem(own, **options) for own in _by_imputation(task)])
-    problem, quick = task.problem, quick_likelihood(task.problem)
-    engine = _make_engine(task, quick, e_step, mc_tolerance, max_draws, max_iter)
-    require_estimable(problem, task.keep)
-    params, converged = _unpenalised(task, engine, quick.fit(task.keep, tolerance=1e-8), True)
-    layout = Layout(problem, task.keep)
-    likelihood = engine.reporter(layout, theta := layout.pack(params))
-    fit = Fit(task.keep, params, likelihood.loglik(layout, theta), converged, 0)
-    title, path = f"Fit by {engine.name}", single_step(problem, fit)
-    outcome = Outcome(title, task.keep, params, likelihood, converged, path, estimator=engine.name)
-    return _with_diagnostics(outcome, engine, mc_tolerance)
+        each = redrawn(task, rough, None, make_engine)
+        return gathered([outcome(own, fit.params, fit.converged) for own, fit in each])
+    return outcome(engine, *_unpenalised(task, engine, rough, True))
 
 
 def select_mcem(
@@ -121,8 +115,9 @@ def select_mcem(
     check_flag("hierarchy", hierarchy)
     if hierarchy:
         require_fixed_effects(design)
-    quick, settings = over_imputations(task), (e_step, mc_tolerance, max_draws, max_iter)
-    engine = _make_engine(task, members(quick)[0], *settings)
+    make_engine = partial(_make_engine, e_step, mc_tolerance, max_draws, max_iter)
+    quick = over_imputations(task)
+    engine = make_engine(task, members(quick)[0])
     name, rough = engine.name, Engine(quick, max_iter)
     if task.completed:
         # The path is that of all imputations together. Only its chosen point is sampled, on each.
@@ -181,46 +176,14 @@ def select_mcem(
     )
     if not task.completed:
         return _with_diagnostics(outcome, engine, mc_tolerance)
-    each = []
-    for own, likelihood in zip(_by_imputation(task), members(quick)):
-        engine = _make_engine(replace(own, problem=likelihood.problem), likelihood, *settings)
-        each.append(_with_diagnostics(_refitted(outcome, engine, left), engine, mc_tolerance))
-        task.tick()
-    return _gathered(each)
-
-
-def _by_imputation(task: Task) -> list[Task]:
-    """Return a task for each imputation, with a seed of its own for the E-step."""
-    seeds = np.random.SeedSequence(task.seed).generate_state(len(task.completed)).tolist()
-    return [Task(own, task.keep, seed, task.tick) for own, seed in zip(task.completed, seeds)]
-
-
-def _refitted(outcome: Outcome, engine: Engine, penalty: Penalty) -> Outcome:
-    """Run EM for the chosen terms, under their penalty, on the imputation that an engine has."""
-    problem, structure = engine.likelihood.problem, outcome.structure
-    plain, layout = Layout(problem, structure, False), Layout(problem, structure)
-    start = engine.likelihood.start_from(Fit(structure, outcome.params, np.nan, True, 0))
-    solution = converge(engine, plain, plain.pack(start), penalty, final=True)
-    params, converged = plain.unpack(solution.theta), outcome.converged and solution.converged
-    likelihood = engine.reporter(layout, layout.pack(params))
-    return replace(outcome, params=params, likelihood=likelihood, converged=converged)
-
-
-def _gathered(each: list[Outcome]) -> Outcome:
-    """Join the outcomes of all imputations. The sampler's checks are those of the worst."""
-    first, *others = each
-    worst = {
-        name: pick(own.diagnostics[name] for own in each)
-        for name, pick in _WORST.items()
-        if all(name in own.diagnostics for own in each)
-    }
-    return replace(
-        first,
-        converged=all(own.converged for own in each),
-        diagnostics=first.diagnostics | worst,
-        notes=max(each, key=lambda own: own.diagnostics.get("mc_error", 0)).notes,
-        others=tuple(others),
-    )
+    each, start = [], Fit(final.structure, final.params, np.nan, final.converged, 0)
+    for engine, fit in redrawn(task, start, left, make_engine):
+        layout = Layout(engine.likelihood.problem, fit.structure)
+        likelihood = engine.reporter(layout, layout.pack(fit.params))
+        converged = outcome.converged and fit.converged
+        own = replace(outcome, params=fit.params, likelihood=likelihood, converged=converged)
+        each.append(_with_diagnostics(own, engine, mc_tolerance))
+    return gathered(each)
 
 
 def _finish(
@@ -243,11 +206,17 @@ def _violations(working: WorkingSet, penalised: PenalisedProblem, point: Point) 
 
 
 def _make_engine(
-    task: Task, quick: Likelihood, e_step: str, tolerance: float, max_draws: int, max_iter: int
+    e_step: str,
+    tolerance: float,
+    max_draws: int,
+    max_iter: int,
+    task: Task,
+    quick: Likelihood | None = None,
 ) -> Engine:
     check_positive("mc_tolerance", tolerance)
     check_count("max_draws", max_draws, 64)
     check_count("max_iter", max_iter)
+    quick = quick or quick_likelihood(task.problem)
     if isinstance(quick, GaussianLikelihood) and e_step != "sample":
         return ExactEngine(quick, max_iter)
     if e_step == "exact":
