@@ -67,7 +67,9 @@ def sections(
         *(_random(record, k) for k in record.spec.design.groupings),
         _family(record),
         *_errors(record),
-        _imputed(record),
+        missing_covariates(
+            record.spec, "Rubin's rules, with Barnard and Rubin's degrees of freedom"
+        ),
         _kept_for_tests(record),
         *_evidence(record),
         Section("Warnings", lines=[f"- {note}" for note in notes]),
@@ -170,10 +172,11 @@ def _fixed(
     return tabulated("Fixed effects", tests, headers, lines)
 
 
-def _imputed(record: Record) -> Section:
-    if not (gaps := record.spec.gaps):
+def missing_covariates(spec: Specification, pooling: str) -> Section:
+    """Say what was imputed, and by what `pooling` the imputations became one result."""
+    if not (gaps := spec.gaps):
         return Section("")
-    table = describe_gaps(record.spec)
+    table = describe_gaps(spec)
     shown = table.loc[table.index.isin(table["n_rows"].nlargest(2 * _MAX_LISTED).index)]
     rows = [
         [str(name), level, model, f"{n_rows:,}", f"{n_unknown:,} of {n_units:,}"]
@@ -183,7 +186,7 @@ def _imputed(record: Record) -> Section:
         *_names("Also imputed", list(table.index.difference(shown.index, sort=False))),
         f"{count_incomplete(gaps):,} of {len(gaps.order):,} rows lack a covariate. The "
         f"{gaps.n_imputations} imputations are compatible with the model (Bartlett et al. 2015), "
-        "and are pooled by Rubin's rules, with Barnard and Rubin's degrees of freedom.",
+        f"and are pooled by {pooling}.",
         "This assumes that values are missing at random.",
     ]
     header = ["", "varies by", "model", "empty cells", "imputed"]

@@ -5,7 +5,7 @@ import pandas as pd
 
 from mixbayes.analysis.averaging.posterior import Posterior
 from mixbayes.results.record import of_groups, sd_names
-from mixbayes.results.summary import Section, data_lines, tabulated
+from mixbayes.results.summary import Section, data_lines, missing_covariates, tabulated
 
 _MAX_TERMS, _MAX_MODELS = 40, 5
 
@@ -50,6 +50,7 @@ def sections(posterior: Posterior) -> list[Section]:
         tabulated(f"Fixed effects, {interval}", posterior.intervals[is_shown], headers),
         tabulated(f"Random standard deviations, {interval}", spreads, headers),
         Section("Likeliest models", lines=likeliest),
+        missing_covariates(spec, "their mean log-likelihood, with the variances of Rubin's rules"),
         Section("Warnings", lines=[f"- {note}" for note in (*spec.notes, *posterior.notes)]),
     ]
     return [part for part in parts if part.rows or part.lines]

@@ -105,10 +105,13 @@ def test_an_average_has_the_uncertainty_of_rubins_rules():
     assert table.fmi["z"] > 0.3
 
 
-def test_an_average_says_that_it_imputed_and_selects_from_the_imputations():
+def test_an_average_says_that_it_imputed_and_selects_from_the_imputations(tmp_path):
     average = mb.average(_model(), n_imputations=5)
     assert average.fixed_probability["x"] > 0.99 > 0.5 > average.fixed_probability["z"]
-    assert "missing at random" in " ".join(average.summary().split())
+    average.save(path := tmp_path / "average.mixbayes")
+    summary, average = average.summary(), mb.load(path)
+    assert average.summary() == summary
+    assert "missing at random" in " ".join(summary.split())
     assert average.select(fdr=0.05).table().fmi["x"] > 0
     assert np.corrcoef(average.predict(), _data()[0].y)[0, 1] > 0.7
 
