@@ -20,7 +20,7 @@ _RATIOS = 2.0 ** np.arange(-2, 24)
 # A misfit bears on a test if there is this much evidence of it, and its cure moves the estimate by
 # this many standard errors. Both are lenient: a needless smooth costs the test next to nothing.
 _SOME_EVIDENCE, _MATERIAL_SHIFT = 1.0, 0.1
-_MAX_PERIODS = 60
+_CLEAR, _MAX_PERIODS = 2.5, 60
 
 
 class _Misfit(NamedTuple):
@@ -46,14 +46,18 @@ def curvature(working: Working) -> Finding | None:
     ranked, p_value = significant(np.array([m.z for m in misfits]), sides, np.divide(sides, 2))
     best, curved = misfits[ranked[0]], dict.fromkeys(misfits[j].covariate for j in ranked)
     smooth_of, square_of = ({m.covariate: m for m in each} for each in (smooths, squares))
-    cures = [
-        [(first.get(x) or second[x]) for x in curved]
-        for first, second in ((square_of, smooth_of), (smooth_of, square_of))
+    cure = [
+        square_of[x] if x in square_of and not _needs_smooth(working, x) else smooth_of.get(x, best)
+        for x in curved
     ]
-    # A square is easier to report, so it serves where it accounts for about as much as a smooth.
-    needs_smooth = any(a.z**2 < b.z**2 - 4 for a, b in zip(*cures))
     symptom = f"The effect of {best.covariate.name} is more curved than the model allows"
-    return _finding(best, p_value, symptom, [cures[needs_smooth]])
+    return _finding(best, p_value, symptom, [cure])
+
+
+def _needs_smooth(working: Working, x: Covariate) -> bool:
+    """Tell whether a curve goes clearly beyond a square, which is easier to report."""
+    columns = _beyond_first(_beyond_line(working, x, _shapes(x)))
+    return any(misfit.z > _CLEAR for misfit in _penalised(working, x, "", *columns))
 
 
 def _biasing(working: Working, smooths: list[_Misfit]) -> Finding | None:
@@ -94,14 +98,20 @@ def _misfits(working: Working) -> tuple[list[_Misfit], list[_Misfit]]:
     for x in working.covariates:
         if x.is_factor or x.is_binary or x.source in smoothed:
             continue
-        angles = np.pi * (x.values - x.values.min()) / np.ptp(x.values)
-        wiggles = np.cos(np.outer(angles, _FREQUENCIES)) / _FREQUENCIES**2
-        columns = _beyond_line(working, x, np.column_stack([x.standard**2, wiggles]))
+        columns = _beyond_line(working, x, _shapes(x))
         if not x.is_inside:
             squares += _square(working, x, *(each[:, 0] for each in columns))
         if len(np.unique(x.values)) > 3:
             smooths += _penalised(working, x, f"s({x.source})", *(each[:, 1:] for each in columns))
     return squares, smooths
+
+
+def _shapes(x: Covariate) -> Array:
+    """Return a covariate's square, and then the wiggles of a smooth."""
+    angles = np.pi * (x.values - x.values.min()) / np.ptp(x.values)
+    return np.column_stack(
+        [x.standard**2, np.cos(np.outer(angles, _FREQUENCIES)) / _FREQUENCIES**2]
+    )
 
 
 def _periods(working: Working) -> Iterator[_Misfit]:
@@ -120,11 +130,16 @@ def _beyond_line(working: Working, x: Covariate, columns: Array) -> list[Array]:
     """Return columns as they are, whitened, and less what the model fits."""
     columns = np.column_stack([x.standard, columns])
     white = working.whiten(columns)
-    left = working.residual(white)
     # The line comes with the curve, if it was dropped.
+    return _beyond_first([columns, white, working.residual(white)])
+
+
+def _beyond_first(forms: list[Array]) -> list[Array]:
+    """Adjust the later columns for the first, in all three of those forms."""
+    _, white, left = forms
     room = white[:, 0] @ left[:, 0]
     slopes = left[:, 0] @ white[:, 1:] / room if room > 1e-4 * white[:, 0] @ white[:, 0] else 0
-    return [each[:, 1:] - each[:, :1] * slopes for each in (columns, white, left)]
+    return [each[:, 1:] - each[:, :1] * slopes for each in forms]
 
 
 def _widened(working: Working, left: Array, information: Array) -> Array:

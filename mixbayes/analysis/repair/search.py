@@ -105,8 +105,10 @@ class CureSearch:
 
     def _best(self, base: Step, checks: Checks) -> tuple[Step, bool] | None:
         """Return the cure that helps most, and whether no other check has one that might."""
+        # Until a selection has confirmed the slopes, any cure would gain by taking their place.
+        hint = _HINT if base.trial is None else 0
         findings = {
-            k: f for k, f in checks.findings.items() if k in checks.flagged or f.p_value < _HINT
+            k: f for k, f in checks.findings.items() if k in checks.flagged or f.p_value < hint
         }
         best, rivals = base, set[str]()
         for name in sorted(findings, key=lambda name: -abs(findings[name].statistic)):
