@@ -135,6 +135,11 @@ def _imputation(record: Record) -> Iterator[str]:
         f"{'one with all candidate terms' if record.selected else 'one analysed'}. Given the other "
         f"covariates and the means of any groups, we used {'; '.join(models)}."
     )
+    if record.method == "mcem":
+        yield (
+            "The imputations were then renewed in the E-step of the reported model, in turn with "
+            "its random effects."
+        )
 
 
 def _procedure(record: Record) -> Iterator[str]:
@@ -142,9 +147,9 @@ def _procedure(record: Record) -> Iterator[str]:
     if record.selected:
         candidates = f" from {recipe.formula}" if recipe else ""
         yield f"Terms were selected{candidates} by {_selector(record)}."
-        if (
-            record.by_imputation
-            and record.diagnostics.get("selected_method", record.method) == "auto"
+        if record.by_imputation and record.diagnostics.get("selected_method", record.method) in (
+            "auto",
+            "mcem",
         ):
             yield (
                 "One selection was made, from the mean deviance over the imputations, with each "

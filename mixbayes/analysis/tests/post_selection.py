@@ -82,7 +82,8 @@ def caveat(record: Record) -> str | None:
 
 def _selection(record: Record) -> str | None:
     cure = "Name the terms to test in select(model, test=...)."
-    ignored = "ignore the selection, so they are too small: see mixbayes.stability."
+    verb = "average" if record.spec.gaps else "stability"
+    ignored = f"ignore the selection, so they are too small: see mixbayes.{verb}."
     if record.shrunken:
         return f"Standard errors {ignored} Shrunken estimates have no p-values or intervals. {cure}"
     if record.tested:
