@@ -98,7 +98,6 @@ def _add_method(command: argparse.ArgumentParser, name: str) -> None:
         add_terms("--test", "a fixed term whose p-value must hold")
         add("--repair", action="store_true", help="try the cures for broken assumptions")
     if name != "average":
-        add("--imputations", type=int, metavar="N", help="for --missing impute (default: 10 to 40)")
         add(
             "--se",
             choices=("model", "robust"),
@@ -114,6 +113,7 @@ def _add_method(command: argparse.ArgumentParser, name: str) -> None:
             default=[],
             help="a term's prior probability; repeat it",
         )
+    add("--imputations", type=int, metavar="N", help="for --missing impute (default: 10 to 40)")
     add("--seed", type=int, default=0, help="fixes Monte Carlo results (default 0)")
     add(
         "--progress",

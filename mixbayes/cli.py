@@ -126,7 +126,7 @@ def _run(arguments: argparse.Namespace, model: "mb.Model", columns: list[str]) -
         ]
 
     common = {"seed": arguments.seed, "progress": arguments.progress}
-    if getattr(arguments, "imputations", None) is not None:
+    if arguments.imputations is not None:
         if arguments.missing != "impute":
             raise mb.InputError("--imputations needs --missing impute.")
         common["n_imputations"] = arguments.imputations

@@ -197,7 +197,8 @@ def export_average(posterior: Posterior) -> Any:
     dataset = _by_chain(variables, names).assign_attrs(
         draws="model_average", description=description
     )
-    return wrap({"posterior": dataset, "observed_data": _observed(spec)})
+    imputed = {"imputed": _imputed(spec)} if spec.gaps else {}
+    return wrap({"posterior": dataset, "observed_data": _observed(spec), **imputed})
 
 
 def _rows(spec: Specification) -> dict[str, Array]:

@@ -1,6 +1,6 @@
 """Predictions that average over imputations, and over the covariates that new rows lack."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,9 +24,8 @@ _N_DRAWS = 256
 
 
 class Version(NamedTuple):
-    """The fit to one imputation, and the rows that it is to predict."""
+    """The rows that the fit to one imputation is to predict."""
 
-    record: Record
     data: Any
     owner: Array | None = None
     """If a row with gaps is repeated for each draw of them, the row that each one stands for."""
@@ -53,10 +52,21 @@ def pooled_prediction(
     record: Record, data: Any, random_effects: bool, times: Any
 ) -> pd.Series | pd.DataFrame:
     """Return the mean of the predictions under every completion of the data."""
+    fits = by_imputation(record)
+    versions = completions(record.spec, record.structure, [fit.spec for fit in fits], data)
+    found = (
+        predict(fit.spec, fit.structure, fit.estimates, version.data, random_effects, times)
+        for fit, version in zip(fits, versions)
+    )
+    return mean_prediction(versions, found)
+
+
+def mean_prediction(
+    versions: list[Version], predictions: Iterable[pd.Series | pd.DataFrame]
+) -> pd.Series | pd.DataFrame:
+    """Average the predictions of all versions, with a row for each that was given."""
     means = []
-    for version in (versions := completions(record, data)):
-        fit = version.record
-        found = predict(fit.spec, fit.structure, fit.estimates, version.data, random_effects, times)
+    for version, found in zip(versions, predictions):
         means.append(version.mean(found.to_numpy()))
     mean, index = np.mean(means, axis=0), found.index[versions[0].first_rows]
     if isinstance(found, pd.DataFrame):
@@ -64,15 +74,16 @@ def pooled_prediction(
     return pd.Series(mean, index, name=found.name)
 
 
-def completions(record: Record, data: Any) -> list[Version]:
-    """Pair each imputation's fit with `data`, whose gaps are drawn if the model imputes."""
-    spec, records = record.spec, by_imputation(record)
-    whole = [Version(each, data) for each in records]
+def completions(
+    spec: Specification, structure: Structure, completed: list[Specification], data: Any
+) -> list[Version]:
+    """Return `data` for each `completed` model, with draws in its gaps if `spec` imputes."""
+    whole = [Version(data)] * len(completed)
     if data is None or "missing" not in spec.options or spec.data is None:
         return whole
     present, notes = frames.column_names(data, list(spec.data.columns)), list[MixbayesWarning]()
     frame = frames.as_frame(data, [name for name in spec.data if name in present], notes)
-    sources = list(_sources(spec.design, record.structure))
+    sources = list(_sources(spec.design, structure))
     names = [name for name in _covariates(spec) if name in frame]
     needed = [n for n in wanted_columns(sources, spec.data) if n in names]
     if not (needed := [name for name in needed if is_missing(frame[name]).any()]):
@@ -89,7 +100,7 @@ def completions(record: Record, data: Any) -> list[Version]:
             names.remove(name)
 
     lacking = np.any([is_missing(frame[name]) for name in needed], axis=0)
-    m, n_draws = len(records), 2 * -(-_N_DRAWS // (2 * len(records)))
+    m, n_draws = len(completed), 2 * -(-_N_DRAWS // (2 * len(completed)))
     check_memory(
         2.0 * lacking.sum() * m * n_draws * frame.shape[1],
         "Drawing the missing covariates",
@@ -99,9 +110,9 @@ def completions(record: Record, data: Any) -> list[Version]:
     shared = {name: uniforms(m, n_draws, j) for j, name in enumerate(names)}
     order = spec.gaps.order if spec.gaps else np.arange(spec.design.n_obs)
     groups, versions = list(_groups(spec, frame)), []
-    for k, each in enumerate(records):
-        assert each.spec.data is not None
-        columns = {name: Column(each.spec.data[name], frame[name], order, groups) for name in names}
+    for k, each in enumerate(completed):
+        assert each.data is not None
+        columns = {name: Column(each.data[name], frame[name], order, groups) for name in names}
         own = {name: values[k] for name, values in shared.items()}
         drawn = draw_places(columns, groups, np.flatnonzero(lacking), own, len(order))
         filled = frame.iloc[owner].copy()
@@ -109,7 +120,7 @@ def completions(record: Record, data: Any) -> list[Version]:
             places = columns[name].places[owner]
             places[lacking[owner]] = drawn[name].ravel()
             filled[name] = columns[name].values.array.take(places)
-        versions.append(Version(each, filled, owner))
+        versions.append(Version(filled, owner))
     return versions
 
 

@@ -134,6 +134,11 @@ def test_a_missing_covariate_is_drawn_given_the_others(result):
     np.testing.assert_allclose(found["estimate"], result.predict(new))
     # Given z, x has a standard deviation of 0.6, and a coefficient of 2.
     np.testing.assert_allclose(found["upper"] - found["lower"], 2 * 1.96 * 1.2, rtol=0.2)
+    # Without z, it has one of 1.
+    (width,) = result.predict_interval(new[:1].assign(z=None), random_effects=False).diff(axis=1)[
+        "upper"
+    ]
+    assert width == pytest.approx(2 * 1.96 * 2, rel=0.15)
 
 
 @pytest.mark.parametrize("prepare", [with_gaps, lambda data: data])
@@ -190,6 +195,7 @@ def test_plots(result, gappy):
     assert len(panels[0].lines) == M + 1
 
 
+@pytest.mark.arviz
 def test_arviz_has_the_imputations(result, gappy, tables):
     data = result.to_arviz(posterior_predictive=True)
     for name in "xfw":
@@ -202,6 +208,12 @@ def test_arviz_has_the_imputations(result, gappy, tables):
     np.testing.assert_allclose(spread, result.fixed_se, rtol=0.2)
     new = data["posterior_predictive"]["y"].mean(["chain", "draw"])
     np.testing.assert_allclose(new, result.predict(), atol=0.1)
+
+
+def test_an_average_says_what_was_imputed_and_predicts_gaps(result, gappy):
+    average = mb.average(result.model, n_imputations=M)
+    assert "missing at random" in average.summary()
+    np.testing.assert_allclose(average.predict(gappy), result.predict(gappy), atol=0.3)
 
 
 def test_command_line(result, gappy, tmp_path, capsys):

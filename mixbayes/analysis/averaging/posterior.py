@@ -14,6 +14,7 @@ from mixbayes.inference.methods import read_keep
 from mixbayes.models.completion import completed_models
 from mixbayes.models.design import Structure
 from mixbayes.models.specification import Specification
+from mixbayes.results.new_gaps import Version, completions, mean_prediction
 from mixbayes.results.prediction import predict
 from mixbayes.results.record import Record
 from mixbayes.results.run import run_fit
@@ -78,14 +79,18 @@ def posterior_of(average: Averaged) -> Posterior:
 
 
 def predict_average(posterior: Posterior, data: Any, random_effects: bool, times: Any) -> Any:
-    """Average the predictions of the random parts and, for the model's own rows, imputations."""
+    """Average the predictions of the random parts and of any imputations."""
     spec = posterior.spec
-    specs = completed_models(spec) if spec.gaps and data is None else [spec]
-    return sum(
-        weight / len(specs) * predict(each, structure, estimates, data, random_effects, times)
-        for each in specs
-        for weight, structure, estimates in posterior.components
-    )
+    specs = completed_models(spec) if spec.gaps else [spec]
+    versions = completions(spec, Structure.full(spec.design), specs, data)
+
+    def over_parts(each: Specification, version: Version) -> Any:
+        return sum(
+            weight * predict(each, structure, estimates, version.data, random_effects, times)
+            for weight, structure, estimates in posterior.components
+        )
+
+    return mean_prediction(versions, map(over_parts, specs, versions))
 
 
 def select_by_fdr(posterior: Posterior, fdr: float) -> Record:

@@ -29,6 +29,7 @@ from mixbayes.models.families.ordinal import Ordinal
 from mixbayes.models.families.survival import Survival
 from mixbayes.models.rows import make_point, predictors
 from mixbayes.models.specification import Specification
+from mixbayes.results.imputations import by_imputation
 from mixbayes.results.new_gaps import Version, completions
 from mixbayes.results.prediction import on_new_data, prediction_times
 from mixbayes.results.record import Record
@@ -53,10 +54,11 @@ def prediction_intervals(
     times = prediction_times(family, times)
     if times is not None and kind == "observation":
         raise InputError("times goes with kind='mean': a new observation is itself a time.")
-    versions = completions(record, data)
-    found = [_forecast(v.record, v.data, kind, random_effects, times) for v in versions]
+    fits = by_imputation(record)
+    versions = completions(record.spec, record.structure, [fit.spec for fit in fits], data)
+    found = [_forecast(fit, v.data, kind, random_effects, times) for fit, v in zip(fits, versions)]
     is_whole = len(versions) == 1 and versions[0].owner is None
-    own = found[0] if is_whole else _pooled(versions, found)
+    own = found[0] if is_whole else _pooled(fits, versions, found)
     tail, eta, point, rows = 1 - level, own.point[0], own.point, own.rows
     tails = [tail / 2, 1 - tail / 2]
     if own.estimate.ndim == 2 or (kind == "observation" and not family.has_intercept):
@@ -134,7 +136,7 @@ def _forecast(
     return _Forecast(estimate, point, variance, df, cross_cov, places, design.rows, design.index)
 
 
-def _pooled(versions: list[Version], found: list[_Forecast]) -> _Forecast:
+def _pooled(fits: list[Record], versions: list[Version], found: list[_Forecast]) -> _Forecast:
     """Add the scatter over the draws of a row's gaps to its variance, and pool the imputations."""
 
     def means(values: Callable[[_Forecast], Array]) -> Array:
@@ -153,17 +155,16 @@ def _pooled(versions: list[Version], found: list[_Forecast]) -> _Forecast:
         [eta, *points.mean(axis=0).T[1:]],
         variance,
         np.where(df > 1e100, np.inf, df),
-        means(lambda f: f.cross_cov).mean(axis=0) + _scatter_with_nuisance(versions, etas),
+        means(lambda f: f.cross_cov).mean(axis=0) + _scatter_with_nuisance(fits, etas),
         first.places,
         {name: values[rows] for name, values in first.rows.items()},
         first.labels[rows],
     )
 
 
-def _scatter_with_nuisance(versions: list[Version], etas: Array) -> Array:
+def _scatter_with_nuisance(fits: list[Record], etas: Array) -> Array:
     """Return what the imputations add to each predictor's covariance with those parameters."""
-    m, kept = len(versions), versions[0].record.kept_nuisance
-    nuisance = np.array([v.record.estimates.nuisance[kept] for v in versions])
+    m, nuisance = len(fits), np.array([f.estimates.nuisance[f.kept_nuisance] for f in fits])
     return (etas - etas.mean(axis=0)).T @ nuisance * (1 + 1 / m) / max(m - 1, 1)
 
 
