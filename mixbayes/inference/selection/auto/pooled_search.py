@@ -62,7 +62,6 @@ class PooledSearch(Search):
         self.complexity = functools.cache(
             functools.partial(pooled_complexity, task, moves.design, self.complexity)
         )
-        self.forecast = functools.lru_cache(2)(self._forecast)
         assert task.inflation is not None
         self.inflation = 1 + 2 * float(task.inflation.mean())
 

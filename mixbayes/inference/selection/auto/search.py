@@ -21,6 +21,8 @@ from mixbayes.models.design import Structure
 # How many of the terms that are out get a fit of their own, fixed and for each grouping factor.
 _FIXED_TRIALS, _RANDOM_TRIALS = 12, 6
 _TOLERANCE = 1e-3
+# In the criterion: a forecast's least margin of error, and the worth of a term that is beyond doubt.
+_SURE, _STRONG = 2.0, 20.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +44,8 @@ class Search:
     """Remembers every model that it has fitted by one likelihood.
 
     `moves` may be replaced by others over the same candidates. While `held` is set, it visits only
-    models with those fixed terms.
+    models with those fixed terms. If it `screens`, it does not fit the moves that their forecasts
+    rule out.
     """
 
     inflation = 1.0
@@ -53,13 +56,21 @@ class Search:
         self.held: frozenset[int] | None = None
         self.tried: dict[Structure, Trial] = {}
         self.complexity = functools.cache(functools.partial(complexity, criterion, moves.design))
-        self.forecast = functools.lru_cache(2)(lambda trial: Forecast(trial.likelihood, trial.fit))
-        self._thorough = False
+        self.forecast = functools.lru_cache(2)(self._forecast)
+        self.screens = self._thorough = False
         self._wide = task.problem.n_fixed >= task.problem.n_obs - 1
 
     @functools.cached_property
     def _stratified(self) -> Likelihood:
         return quick_likelihood(Problem(self.moves.spec))
+
+    def _forecast(self, trial: Trial) -> Forecast:
+        if not (self.screens and self.moves.strata):
+            return Forecast(trial.likelihood, trial.fit)
+        params = resized(trial.fit.params, len(self.moves.design.factors))
+        return Forecast(
+            self._stratified, replace(trial.fit, structure=trial.structure, params=params)
+        )
 
     def has_strata(self, structure: Structure) -> bool:
         """Tell whether a model needs a grouping factor that the user did not write."""
@@ -116,6 +127,16 @@ class Search:
         """Forecast how a move changes the criterion."""
         change = self.complexity(structure) - self.complexity(origin.structure)
         return change + self.forecast(origin).deviance_change(structure)
+
+    def _is_hopeless(self, origin: Trial, move: Structure) -> bool:
+        """Tell whether a move would not help even if its forecast were well off."""
+        if not self.screens or move in self.tried:
+            return False
+        deviance = self.forecast(origin).deviance_change(move)
+        return (
+            np.isfinite(deviance)
+            and self.predicted_change(origin, move) > _SURE + abs(deviance) / 3
+        )
 
     def entrants(self, origin: Trial, n_fixed: int, n_random: int) -> Iterator[Key]:
         """Yield the terms that are out and have the highest forecast gain for their size."""
@@ -190,7 +211,7 @@ class Search:
         yield from (self.trial(move, best) for move in self.moves.reshape(best.structure))
         entrants = self.entrants(best, _FIXED_TRIALS, _RANDOM_TRIALS)
         moves = self._switched(best, [*entrants, *self._unforecast(best), *self._droppable(best)])
-        if moves:
+        if moves := [move for move in moves if not self._is_hopeless(best, move)]:
             yield lowest(self.trial(move, best) for move in moves)
 
     def _leaps(self, best: Trial) -> Iterator[Trial]:
@@ -204,8 +225,14 @@ class Search:
         for side in sorted({side for side, _ in keys} - {FIXED}):
             yield self.trial(moves.build((k for k in keys if k[0] != side), structure), best)
         for key in self._droppable(best):
-            if drops := self._switched(best, [key]):
+            drops = self._switched(best, [key])
+            if drops := [move for move in drops if not self._is_missed(best, move)]:
                 yield from self._swaps(best, key, lowest(self.trial(move, best) for move in drops))
+
+    def _is_missed(self, best: Trial, without: Structure) -> bool:
+        """Tell whether a fixed term is so strong that only a backward elimination could swap it."""
+        is_known = not self.screens or without in self.tried
+        return not is_known and _STRONG < self.predicted_change(best, without) < np.inf
 
     def _eliminate(self, best: Trial) -> frozenset[int]:
         moves, terms = self.moves, range(len(self.moves.design.fixed.terms))
@@ -224,7 +251,8 @@ class Search:
         for change, move in self._ranked(without, self._switched(without, others))[:3]:
             if without.score + change < best.score + 4:
                 yield self.trial(move, without)
-        if key[0] != FIXED:
+        if key[0] != FIXED and not (self.screens and without.score > best.score + _STRONG):
             # A slope can mimic serial correlation, unequal spread or a stratum, and they a slope.
             for move in self._switched(without, self._unforecast(without)):
-                yield self.trial(move, without)
+                if not self._is_hopeless(without, move):
+                    yield self.trial(move, without)

@@ -16,6 +16,7 @@ from mixbayes.inference.selection.auto.evidence import Evidence
 from mixbayes.inference.selection.auto.joint_evidence import dropped_together
 from mixbayes.inference.selection.auto.moves import Moves, keys_of, name_of
 from mixbayes.inference.selection.auto.pooled_search import PooledSearch
+from mixbayes.inference.selection.auto.screening import MAX_JOINT
 from mixbayes.inference.selection.auto.search import Search, Trial, lowest
 from mixbayes.inference.selection.auto.strata import first_factors, resized, with_strata
 from mixbayes.inference.selection.auto.understated_errors import understated_errors
@@ -26,7 +27,7 @@ _NAMES = {"ebic": "the critical-value criterion", "bic": "BIC", "aic": "AIC"}
 # The model as written is fitted up to these numbers of columns. A factor's covariance may have
 # five parameters for each group, within these bounds.
 _MAX_FIXED, _MAX_RANDOM, _MAX_COVARIANCES = 500, 50, (36, 210)
-_MANY_ROWS, _FEW_CANDIDATES = 10_000, 12
+_MANY_ROWS, _FEW_CANDIDATES, _SLOW = 10_000, 12, 50_000
 
 
 def select_auto(
@@ -66,6 +67,7 @@ class Selection:
         if (likelihood := best_likelihood(problem, quick.likelihood)) is not quick.likelihood:
             self._final = search(task, likelihood, criterion, moves)
 
+        quick.screens = start is not None or _is_slow(problem.design)
         backward = start is None and _is_long(moves)
         first = quick.trial(moves.largest if backward else moves.named(start or ()), None)
         self._as_written = first if backward else None
@@ -102,8 +104,13 @@ class Selection:
         if _is_degenerate(probe, rough):
             return None
         self._as_written = probe
-        extra = max(1, n_parameters(design, full) - n_parameters(design, rough.structure))
-        by_chance = 2 * (probe.fit.loglik - rough.fit.loglik) < special.chdtri(extra, 0.05)
+        gain, base = 2 * (probe.fit.loglik - rough.fit.loglik), rough.structure
+        if quick.screens and len(design.fixed.names) <= min(MAX_JOINT, design.n_obs / 2):
+            # The climb has already eliminated backwards among the fixed terms.
+            gain -= quick.forecast(rough).fixed(full.fixed - base.fixed)
+            base = replace(base, fixed=full.fixed)
+        extra = max(1, n_parameters(design, full) - n_parameters(design, base))
+        by_chance = gain < special.chdtri(extra, 0.05)
         if by_chance and probe.score > rough.score + _MARGIN:
             return None
         # An earlier fit of it, from a smaller model, may have stopped at a lower maximum.
@@ -174,6 +181,12 @@ class Selection:
             tables={"evidence": evidence.by_term(), "runners_up": evidence.runners_up()},
             criterion=self._criterion,
         )
+
+
+def _is_slow(design: Design) -> bool:
+    """Tell whether a fit, which works from the rows if there are several factors, takes long."""
+    n_columns = sum(len(factor.effects.names) for factor in design.groupings.values())
+    return len(design.groupings) > 1 and design.n_obs * n_columns >= _SLOW
 
 
 def _is_long(moves: Moves) -> bool:
