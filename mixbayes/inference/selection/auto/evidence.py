@@ -33,7 +33,7 @@ class Evidence:
         for tried in (self.accurate, self._quick.tried):
             if structure in tried:
                 return tried[structure].score - tried[self._chosen].score
-        return self._quick.predicted_change(self._rough, structure)
+        return self._quick.least_change(self._rough, structure)
 
     def _nearest(self, alternatives: list[Structure]) -> tuple[float, str]:
         return min((self.change(each), self.basis(each)) for each in alternatives)
@@ -48,7 +48,8 @@ class Evidence:
             side, term = key
             where = (kinds[side], "") if side in kinds else ("random", factors[side].name)
             kept = key in moves.protected
-            verdict = (np.nan, "kept") if kept else self._nearest(moves.switch(chosen, key))
+            change, basis = (np.nan, "kept") if kept else self._nearest(moves.switch(chosen, key))
+            verdict = change / self._quick.overstatement(key), basis
             rows.append((*where, moves.sides[side].terms[term].name, key in present, *verdict))
         for side, factor in enumerate(factors):
             if other := moves.recorrelate(chosen, side):

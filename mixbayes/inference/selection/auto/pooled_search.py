@@ -65,6 +65,11 @@ class PooledSearch(Search):
         assert task.inflation is not None
         self.inflation = 1 + 2 * float(task.inflation.mean())
 
+    def overstatement(self, key: Key) -> float:
+        """Return 1 + r."""
+        assert self.task.inflation is not None
+        return 1 + _ratio(self.moves.design, self.task.inflation, key)
+
     def _forecast(self, trial: Trial) -> Forecast:
         if isinstance(trial, PooledTrial):
             return MeanForecast(self._likelihoods, trial.fits)

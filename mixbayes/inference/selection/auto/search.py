@@ -21,7 +21,7 @@ from mixbayes.models.design import Structure
 # How many of the terms that are out get a fit of their own, fixed and for each grouping factor.
 _FIXED_TRIALS, _RANDOM_TRIALS = 12, 6
 _TOLERANCE = 1e-3
-# In the criterion: a forecast's least margin of error, and the worth of a term that is beyond doubt.
+# In the criterion: a forecast's least margin of error, and the worth of a term beyond doubt.
 _SURE, _STRONG = 2.0, 20.0
 
 
@@ -71,6 +71,10 @@ class Search:
         return Forecast(
             self._stratified, replace(trial.fit, structure=trial.structure, params=params)
         )
+
+    def overstatement(self, key: Key) -> float:
+        """Return the factor by which a change in the criterion overstates a term's evidence."""
+        return 1.0
 
     def has_strata(self, structure: Structure) -> bool:
         """Tell whether a model needs a grouping factor that the user did not write."""
@@ -128,15 +132,19 @@ class Search:
         change = self.complexity(structure) - self.complexity(origin.structure)
         return change + self.forecast(origin).deviance_change(structure)
 
+    def least_change(self, origin: Trial, move: Structure) -> float:
+        """Forecast the same, taking any random terms that a move drops to be no loss."""
+        both = tuple(old | new for old, new in zip(origin.structure.random, move.random))
+        change = self.complexity(move) - self.complexity(origin.structure)
+        return change + self.forecast(origin).deviance_change(replace(move, random=both))
+
     def _is_hopeless(self, origin: Trial, move: Structure) -> bool:
         """Tell whether a move would not help even if its forecast were well off."""
         if not self.screens or move in self.tried:
             return False
-        deviance = self.forecast(origin).deviance_change(move)
-        return (
-            np.isfinite(deviance)
-            and self.predicted_change(origin, move) > _SURE + abs(deviance) / 3
-        )
+        change = self.least_change(origin, move)
+        deviance = change - self.complexity(move) + self.complexity(origin.structure)
+        return _SURE + abs(deviance) / 3 < change < np.inf
 
     def entrants(self, origin: Trial, n_fixed: int, n_random: int) -> Iterator[Key]:
         """Yield the terms that are out and have the highest forecast gain for their size."""
