@@ -1,7 +1,7 @@
 """Studies of imputation: python benchmarks/missing.py [STUDY ...] [--n 200]
 
 The studies are selection, estimation, level and real. Prints Markdown tables. The method was tuned
-on seeds under 1,000. The last study needs the reference data (docs/contributing.md).
+on seeds under 20,000. The last study needs the reference data (docs/contributing.md).
 """
 
 import argparse
@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from accuracy import FIRST_SEED, header, row
+from accuracy import header, row
 
 import mixbayes as mb
 
@@ -108,7 +108,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", choices=[*studies, []], metavar="STUDY")
     parser.add_argument("--n", type=int, default=200)
-    parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
+    parser.add_argument("--first-seed", type=int, default=20_000)
     options = parser.parse_args()
     warnings.simplefilter("ignore", mb.MixbayesWarning)
     for study in options.studies or studies:

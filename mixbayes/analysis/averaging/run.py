@@ -174,7 +174,8 @@ def _integration_error(parts: list[Part], models: Models, included: Array) -> Ar
     """Return what the error in each part's evidence does to each term's probability."""
     shifts = np.zeros((len(parts), included.shape[1]))
     np.add.at(shifts, models.part, (included - included.mean(axis=0)) / len(included))
-    errors = np.array([part.sample.error for part in parts if part.sample])
+    samples = (part.sample for part in parts if part.sample)
+    errors = np.array([np.hypot(s.error, s.scatter / _PARTICLES[0] ** 0.5) for s in samples])
     return np.linalg.norm(shifts * errors[:, None], axis=0)
 
 

@@ -79,10 +79,13 @@ def _cures(working: Working, factor: RandomTerm, time: Covariate) -> tuple[Cure,
         is_count = working.family.is_count or np.median(working.rows.get("trials", 1)) > 1
         return (Cure.of(formula=f"ar1{series}"),) * bool(is_count)
     is_short, cures = 2 < n_visits <= _MAX_VISITS, [Cure.of(correlation=f"ar1{series}")]
+    # An effect of each row is a nugget: noise of measurement on top of the series.
+    nugget = f"(1 | {':'.join([*factor.product, time.source])})"
     if working.design.correlated(working.record.structure.errors):
-        # An effect of each row is a nugget: noise of measurement on top of the series.
-        nugget = Cure.of(formula=f"(1 | {':'.join([*factor.product, time.source])})")
-        cures = [nugget, *[Cure.of(correlation=f"toep{series}")] * is_short]
+        cures = [Cure.of(formula=nugget), *[Cure.of(correlation=f"toep{series}")] * is_short]
+    elif n_visits > 2 * factor.sizes.max():
+        # At irregular times, the closest pairs rule out a series that has no nugget.
+        cures.append(Cure.of(correlation=f"ar1{series}", formula=nugget))
     if is_short and n_visits * (n_visits - 1) <= factor.n_groups:
         cures.append(Cure.of(correlation=f"us{series}", dispersion=f"factor({time.source})"))
     return tuple(cures)

@@ -13,7 +13,7 @@ from mixbayes._progress import progress_bar
 from mixbayes.analysis.checks.finding import Cure
 from mixbayes.analysis.checks.run import Checks
 from mixbayes.analysis.repair.advice import advice
-from mixbayes.analysis.repair.search import CureSearch, Step
+from mixbayes.analysis.repair.search import Step, search_cures
 from mixbayes.analysis.repair.trials import FAILURES, Judge, candidates, cured, kept_terms, names_in
 from mixbayes.models.specification import Specification
 from mixbayes.results.record import Record
@@ -54,7 +54,7 @@ def repaired(
         # A selection for tests, or over imputations, has a criterion that single fits do not share.
         is_plain, whole = not (first.tested or spec.gaps), first.spec if spec.gaps else spec
         whole = replace(whole, gaps=None) if spec.gaps else whole
-        search = CureSearch(
+        search = search_cures(
             judge, whole, first if is_plain else judge.select(whole, kept_terms(first))
         )
     steps, checks = search.steps, search.checks

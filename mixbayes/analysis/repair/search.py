@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 from mixbayes.analysis.checks.finding import Cure
@@ -44,10 +44,14 @@ class Step:
 class CureSearch:
     """A finished search: the `steps` from a selection to the repaired one, and its `checks`."""
 
-    def __init__(self, judge: Judge, spec: Specification, record: Record) -> None:
-        self._judge, self._taken, self._failed = judge, set[Cure](), set[Cure]()
+    def __init__(
+        self, judge: Judge, spec: Specification, record: Record, barred: Iterable[Cure] = ()
+    ) -> None:
+        self._judge, self._taken, self._failed = judge, set(barred), set[Cure]()
         self.steps = [Step(spec, kept_terms(record), judge.score(record))]
         self.checks = Checks(record)
+        self.faults = list(self.checks.flagged)
+        """The checks that were flagged at the start."""
         for _ in range(_MAX_SELECTIONS):
             if (path := self._path())[-1] is self.steps[-1]:
                 break
@@ -130,12 +134,7 @@ class CureSearch:
 
     def _trials(self, base: Step, name: str, cure: Cure, checks: Checks) -> Iterator[Step]:
         """Fit a cure in place of the random slopes and, if its check is flagged, beside them."""
-        slopes = {
-            bar_name(term.name, factor.name): term.name
-            for factor in checks.record.spec.design.groupings.values()
-            for term in factor.effects.terms
-            if term.product
-        }
+        slopes = _slopes(checks.record.spec)
         on_term = {bar for bar, term in slopes.items() if term == checks.findings[name].term}
         options = dict.fromkeys(
             [base.terms.intersection(slopes), base.terms & on_term, frozenset()]
@@ -153,3 +152,28 @@ class CureSearch:
                 yield Step(spec, kept, score, name, cure, trial)
         except FAILURES:
             self._failed.add(cure)
+
+
+def search_cures(judge: Judge, spec: Specification, record: Record) -> CureSearch:
+    """Search for cures. Student t errors rule out correlated ones, so they may have to yield.
+
+    They do if they keep a random slope that the cure of a serial correlation has no need for.
+    """
+    search = CureSearch(judge, spec, record)
+    heavy = Cure.of(family="student_t")
+    if "serial_correlation" in search.faults and any(step.cure == heavy for step in search.steps):
+        other = CureSearch(judge, spec, record, [heavy])
+        needless = search.steps[-1].terms - other.steps[-1].terms
+        if other.steps[-1].spec.design.correlations and needless.intersection(_slopes(spec)):
+            return other
+    return search
+
+
+def _slopes(spec: Specification) -> dict[str, str]:
+    """Map each random slope's name to that of its term."""
+    return {
+        bar_name(term.name, factor.name): term.name
+        for factor in spec.design.groupings.values()
+        for term in factor.effects.terms
+        if term.product
+    }

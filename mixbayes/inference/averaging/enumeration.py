@@ -18,9 +18,19 @@ _MAX_CELLS = 2e7
 
 def is_listable(target: Target) -> bool:
     """Tell whether the models are few enough to list."""
-    n_free = min((~target.space.protected[: target.space.n_fixed]).sum(), 64)
-    n_cells = max(2.0**n_free, len(target.owner) ** 2) * target.log_weights.size * len(WIDTHS)
-    return n_cells <= _MAX_CELLS
+    space, n_terms = target.space, target.space.n_fixed
+    needs, room = (
+        space.needs[:n_terms, :n_terms],
+        _MAX_CELLS / target.log_weights.size / len(WIDTHS),
+    )
+    # Interactions need their margins, which leaves far fewer sets than a power of two.
+    sets = space.protected[None, :n_terms]
+    for k in np.argsort(needs.sum(axis=1), kind="stable"):
+        if not space.protected[k] and len(sets) <= room:
+            joined = sets[sets[:, needs[k]].all(axis=1)]
+            joined[:, k] = True
+            sets = np.concatenate([sets, joined])
+    return max(len(sets), len(target.owner) ** 2) <= room
 
 
 def list_models(target: Target, random: np.random.Generator) -> Models:

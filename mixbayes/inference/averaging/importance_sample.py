@@ -4,6 +4,7 @@ Given those, the log-likelihood is a quadratic in the fixed coefficients: exactl
 model, and nearly otherwise. So a few weighted quadratics serve every set of fixed terms.
 """
 
+import contextlib
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,12 +14,14 @@ from mixbayes._arrays import Array, outer
 from mixbayes.inference.averaging.coordinates import Coordinates
 from mixbayes.inference.averaging.priors import Priors
 from mixbayes.inference.layout import Layout
-from mixbayes.inference.likelihood.base import Fit, Likelihood
+from mixbayes.inference.likelihood.base import Expansion, Fit, Likelihood
 from mixbayes.inference.newton import Derivatives, Objective, minimize, positive_definite
 from mixbayes.inference.problem import Params
 from mixbayes.models.design import Structure
 
 _DF = 10
+# The scatter allowed between a cheaper log-likelihood and the real one. `quadratics` corrects it.
+_AGREEMENT = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +62,9 @@ class ImportanceSample:
         points = self._coordinates.free(self._mode + np.vstack([0 * steps, np.diag(steps)]))
         jacobian = (points[1:] - points[0]) / steps[:, None]
         self._centre, self._cov = points[0], jacobian.T @ cov[p:, p:] @ jacobian
+        self._shortcut: tuple[Expansion, float] | None = None
+        self.scatter = 0.0
+        """How far a cheaper likelihood, if the draws were weighed by one, is from the real one."""
         self.draws, self._free, self.log_weights = self._mode[None], points[:1], np.zeros(1)
 
     def _steadied(self) -> Objective:
@@ -111,6 +117,7 @@ class ImportanceSample:
         """Draw afresh from a t distribution, fitted to the last draws as far as they tell."""
         weights, size = self.weights, len(self._centre)
         if len(weights) > 1:
+            self._shortcut = self._shortcut or self._find_shortcut()
             trust = 1 / (1 + (3 * size + 5) * (weights**2).sum())
             mean = weights @ self._free
             spread = (self._free - mean).T * weights @ (self._free - mean)
@@ -126,12 +133,36 @@ class ImportanceSample:
         log_proposal = special.gammaln((_DF + size) / 2) - special.gammaln(_DF / 2)
         log_proposal -= size / 2 * np.log(_DF * np.pi) + np.log(lower.diagonal()).sum()
         log_proposal = log_proposal - (_DF + size) / 2 * np.log1p((noise**2).sum(axis=1) / _DF)
-        matrices = self._expand(self._likelihood, self.layout, self._beta, self.draws)
-        columns = np.arange(len(self.layout.fixed))
-        is_slab = self._priors.is_slab[self.layout.fixed]
-        self._evidence = _log_evidence(matrices, columns, is_slab, self._width)
+        expansion, shift = self._shortcut or (self._exact(self._likelihood, self.layout), 0.0)
+        self._evidence = self._evidence_by(expansion) + shift
         self.log_weights = self._evidence + self._priors.log_density(self.layout, self.draws)
         self.log_weights += log_jacobian - log_proposal - np.log(len(noise))
+
+    def _evidence_by(self, expansion: Expansion) -> Array:
+        matrices = self._expand(expansion, self.layout, self._beta, self.draws)
+        columns = np.arange(len(self.layout.fixed))
+        return _log_evidence(
+            matrices, columns, self._priors.is_slab[self.layout.fixed], self._width
+        )
+
+    def _find_shortcut(self) -> tuple[Expansion, float] | None:
+        """Return a cheaper likelihood and what to add to it, if it agrees at the present draws."""
+        with contextlib.suppress(np.linalg.LinAlgError):
+            if cheaper := self._likelihood.linearised(
+                self.layout, np.append(self._beta, self._mode)
+            ):
+                # A few draws may hold all the weight, and would agree with anything.
+                gaps, weights = self._evidence - self._evidence_by(cheaper), self.weights**0.5
+                shift = float(np.average(gaps, weights=weights))
+                scatter = float(np.sqrt(np.average((gaps - shift) ** 2, weights=weights)))
+                if scatter < _AGREEMENT:
+                    self.scatter = scatter
+                    return cheaper, shift
+        return None
+
+    def _exact(self, likelihood: Likelihood, layout: Layout) -> Expansion:
+        p = layout.size - len(self._mode)
+        return lambda thetas: likelihood.quadratics(layout, thetas, p)
 
     def quadratics(self, likelihood: Likelihood, count: int) -> Quadratics:
         """Thin the draws to `count`, and expand `likelihood` at each in all fixed columns."""
@@ -145,12 +176,13 @@ class ImportanceSample:
         ]
         likelihood.loglik(layout, np.append(beta, self._mode))  # Quadrature settles its rule.
         log_weights = self.log_evidence - np.log(count) - self._evidence[picks]
-        return Quadratics(self._expand(likelihood, layout, beta, self.draws[picks]), log_weights)
+        expansion = self._exact(likelihood, layout)
+        return Quadratics(self._expand(expansion, layout, beta, self.draws[picks]), log_weights)
 
-    def _expand(self, likelihood: Likelihood, layout: Layout, beta: Array, draws: Array) -> Array:
+    def _expand(self, expansion: Expansion, layout: Layout, beta: Array, draws: Array) -> Array:
         """Return each draw's quadratic, expanded at `beta`."""
         p, thetas = len(beta), np.hstack([np.tile(beta, (len(draws), 1)), draws])
-        value, score, information = likelihood.quadratics(layout, thetas, p)
+        value, score, information = expansion(thetas)
         linear, matrices = score + information @ beta, np.empty((len(draws), p + 1, p + 1))
         matrices[:, :p, :p], matrices[:, p, :p], matrices[:, :p, p] = information, linear, linear
         matrices[:, p, p] = (score + linear) @ beta - 2 * value

@@ -2,6 +2,7 @@
 
 import contextlib
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -25,6 +26,8 @@ _NEW_EFFECT = 0.15
 # Effects with this standard deviation all but decide a binary outcome.
 _DECISIVE = 10.0
 _ROUGH = 1e-3
+
+Expansion = Callable[[Array], tuple[Array, Array, Array]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,6 +210,10 @@ class Likelihood(ABC):
                     informations[k] = positive_definite(hessian[:p, :p]) if p else 0
                     values[k], scores[k] = -value, -gradient[:p]
         return values, scores, informations
+
+    def linearised(self, layout: Layout, theta: Array) -> "Expansion | None":
+        """Return a much cheaper `quadratics` that holds near `theta` up to a constant, if any."""
+        return None
 
     def loglik(self, layout: Layout, theta: Array) -> float:
         """Return the log-likelihood in the user's units."""

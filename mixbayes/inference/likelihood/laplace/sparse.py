@@ -8,7 +8,7 @@ import numpy as np
 
 from mixbayes._arrays import Array, is_same, numbers, product, summed_products, times
 from mixbayes.inference.layout import Layout
-from mixbayes.inference.likelihood.base import Fit, Projection, WorkingModel
+from mixbayes.inference.likelihood.base import Expansion, Fit, Projection, WorkingModel
 from mixbayes.inference.likelihood.gaussian.sparse_system import (
     SparseRows,
     SparseSums,
@@ -226,6 +226,24 @@ class SparseLaplace(IntegratedLikelihood):
             return fit
         mode = self._joint(layout).mode(*layout.split(layout.pack(fit.params)))
         return replace(fit, diagnostics=mode.precision.diagnostics)
+
+    def linearised(self, layout: Layout, theta: Array) -> Expansion | None:
+        """Return the quadratics of the weighted linear model that a fit's last step solves."""
+        joint, p = self._joint(layout), len(layout.fixed)
+        mode = joint.mode(*layout.split(theta))
+        weights, slope = mode.weights[:, 0, 0], mode.slope[:, 0]
+        if layout.n_coef > p or not weights.min() > 0 or not self._rows.is_exact(layout):
+            return None
+        working = (mode.eta - joint.predictors(theta[:p]))[:, 0] + slope / weights
+        rows = SparseSums(joint.Z, np.column_stack([joint.X[:, 0], working]), Banded(weights))
+        sums = rows.dense or rows
+
+        def expansion(thetas: Array) -> tuple[Array, Array, Array]:
+            systems = (sums.system(layout.split(each)[1]) for each in thetas)
+            grams, volumes = map(np.array, zip(*((s.gram, s.log_determinant) for s in systems)))
+            return -(grams[:, p, p] + volumes) / 2, grams[:, :p, p], grams[:, :p, :p]
+
+        return expansion
 
     def information(self, layout: Layout, theta: Array) -> Array:
         """Return the observed information or, if that is stochastic, the linearised model's."""

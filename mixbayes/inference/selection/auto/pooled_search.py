@@ -3,7 +3,7 @@
 A model's deviance is its mean over the imputations. That overstates the evidence for a term: if r
 is the ratio of its estimate's variance between imputations to that within them, the mean fall in
 deviance is about (1 + r) D + r for each column, where D is the Wald statistic of Rubin's rules
-(Li, Meng, Raghunathan and Rubin, 1991). So each term's penalty is raised in the same way.
+(Li, Meng, Raghunathan and Rubin, 1991). So each term's penalty is raised in proportion to r.
 """
 
 import functools
@@ -23,6 +23,8 @@ from mixbayes.models.design import Design, Structure
 # A model that seems worse than the best by this much is not fitted to every imputation. The first
 # is for a forecast from all of them, and the second for a fit to one.
 _FORECAST_MARGIN, _SINGLE_MARGIN = 2.0, 10.0
+# Gaps also weaken the true terms. Half of the rise balances those lost against false ones kept.
+_SHARE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +127,8 @@ def pooled_complexity(
             without = replace(structure, random=random)
         width = 1 if side in design.smooths else len(sides_of(design)[side].terms[k].columns)
         penalty = plain(structure) - plain(without)
-        total += _ratio(design, task.inflation, key) * ((1 + 1 / m) * penalty + (1 - 1 / m) * width)
+        excess = (1 + 1 / m) * penalty + (1 - 1 / m) * width
+        total += _SHARE * _ratio(design, task.inflation, key) * excess
     return total
 
 
