@@ -124,7 +124,7 @@ assert "pandas" not in sys.modules
 data = mb.datasets.load("epilepsy")
 for family in ("gaussian", "poisson"):
     print(mb.select(mb.Model("y ~ log(base) * trt + (period | subject)", data, family)))
-assert not {"jax", "numpyro", "cvxpy", "arviz", "matplotlib"} & set(sys.modules)
+assert not {"jax", "numpyro", "cvxpy", "arviz", "matplotlib", "scipy.stats"} & set(sys.modules)
 """)
 
 

@@ -54,7 +54,9 @@ class Series:
         time, visits = self._read_time(values, frame.index, notes)
         correlation = CORRELATIONS[self.kind](self._order(time, values, frame))
         name = f"{self.kind}({self.time[0]} | {':'.join(self.group)})"
-        labels = correlation.labels(visits) if correlation.n_parameters > 1 else []
+        labels = []
+        if correlation.n_parameters > 1:
+            labels = correlation.labels(visits or [*map(level_name, np.unique(time).tolist())])
         names = [f"{CorrelatedErrors.name}[{each}]" for each in labels] or [name]
         if len(unseen := correlation.unidentified()):
             raise InputError(
@@ -66,13 +68,13 @@ class Series:
 
     def _read_time(
         self, values: pd.Series, index: pd.Index, notes: list[MixbayesWarning]
-    ) -> tuple[Array, list[str]]:
-        """Return each row's time and the distinct times' names. Labels are one unit apart."""
+    ) -> tuple[Array, list[str] | None]:
+        """Return each row's time and, for labels, their names in order. They are one unit apart."""
         name = label(self.time)
         if frames.is_numeric(values):
             time = np.array(frames.numbers(name, values))
             frames.check_finite(name, time, index)
-            return time, [level_name(each) for each in np.unique(time).tolist()]
+            return time, None
         codes, levels = factorize(values)
         visits = [level_name(level) for level in levels]
         if isinstance(values.dtype, pd.CategoricalDtype):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import special
 
 from mixbayes._arrays import Array, chunks, psd_root
 from mixbayes.models.families.base import Family, Point, Rows
@@ -32,7 +32,9 @@ class Draws(NamedTuple):
 
         All rows share one quasi-random sample, so that no row's limits depend on the others.
         """
-        uniforms = stats.qmc.Sobol(2 + len(self.free), seed=0).random(_N_DRAWS).clip(1e-9)
+        from scipy.stats import qmc  # Importing it takes longer than most fits.
+
+        uniforms = qmc.Sobol(2 + len(self.free), seed=0).random(_N_DRAWS).clip(1e-9)
         normals, root = special.ndtri(uniforms[:, 1:]), psd_root(self.free_cov)
         free = (self.free + normals[:, 1:] @ root.T).T[:, :, None]
         loadings = self.cross_cov @ np.linalg.pinv(root).T

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mixbayes._arrays import Array, chunks
+from mixbayes._compile import jit
 from mixbayes.inference.layout import Layout
 from mixbayes.inference.likelihood.quadrature.gauss_hermite import Rule
 from mixbayes.inference.likelihood.quadrature.integrand import Integrand, Mode
@@ -71,7 +72,7 @@ def _potential(model: RowModel, target: _Target) -> Callable[[jax.Array], jax.Ar
     return potential
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jit, level=2, static_argnums=0)
 def _advance(model: RowModel, target: _Target, *inputs: Array) -> dict[str, jax.Array]:
     """Run one block of every chain. Inputs are by (chain, group)."""
     chain = partial(run_chain, partial(_potential, model), N_LEAPFROG, target)

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import optimize, sparse, special
 
 from mixbayes._arrays import Array, outer
+from mixbayes._compile import jit
 from mixbayes.inference.layout import Layout
 from mixbayes.inference.likelihood.base import Conditional
 from mixbayes.inference.likelihood.gaussian.sparse_system import SparseRows
@@ -67,7 +68,7 @@ def _potential(model: RowModel, target: _Target) -> Callable[[jax.Array], jax.Ar
     return potential
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(jit, level=2, static_argnums=(0, 1))
 def _advance(
     model: RowModel, n_leapfrog: int, target: _Target, *inputs: Array
 ) -> dict[str, jax.Array]:
