@@ -80,7 +80,7 @@ def from_formula(
     counts = formula.response if formula.response[1:] and not formula.is_survival else ()
     needed = [*formula.response, *groups, *formula.offsets, *errors.coordinates]
     needed = wanted_columns([*needed, *strata_sources(formula)], frame) + by_name
-    lacking = (name for name, rows in missing.items() if name in frame and rows.any())
+    lacking = (name for name, rows in missing.items() if rows.any() and name in frame)
     covariates = imputable(frame, (name for name in lacking if name not in needed))
     imputed = covariates if options.get("missing") == "impute" else []
     missing = {name: rows & (name not in imputed) for name, rows in missing.items()}

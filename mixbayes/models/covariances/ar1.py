@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from mixbayes._arrays import Array
+from mixbayes._arrays import Array, chunks
 from mixbayes.models.covariances.correlation import Correlation
 
 _START = 0.3
+# Arithmetic on this many gaps at a time stays in the processor's cache.
+_CACHED = 2**13
 
 
 class AR1(Correlation):
@@ -23,17 +25,36 @@ class AR1(Correlation):
     name, description = "ar1", "first-order autoregressive errors"
 
     @cached_property
+    def _follows(self) -> Array:
+        return self.times.previous >= 0
+
+    @cached_property
+    def _gaps_recur(self) -> bool:
+        return bool(2 * len(self.times.gaps) <= np.count_nonzero(self._follows))
+
+    @cached_property
+    def _gaps(self) -> Array:
+        """The distinct gaps. If few recur, each row's own, which need no search."""
+        return self.times.gaps if self._gaps_recur else self.times.gap[self._follows]
+
+    @cached_property
     def _gap_index(self) -> Array:
-        """Each row's gap, among the distinct ones. A first row has the one past the last."""
-        return np.searchsorted(self.times.gaps, self.times.gap)
+        """Each row's place among them. A first row has the one past the last."""
+        if self._gaps_recur:
+            return np.searchsorted(self._gaps, self.times.gap)
+        return np.where(self._follows, self._follows.cumsum() - 1, len(self._gaps))
+
+    @cached_property
+    def _powers(self) -> Array:
+        return self._gaps / self.times.gaps[0]
 
     @cached_property
     def _counts(self) -> Array:
-        return np.bincount(self._gap_index)[:-1]
+        return np.bincount(self._gap_index)[:-1].astype(float)
 
     @cached_property
     def _usual_gap(self) -> float:
-        return self.times.gaps[np.searchsorted(self._counts.cumsum(), self._counts.sum() / 2)]
+        return np.quantile(self.times.gap[self._follows], 0.5, method="lower")
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -59,43 +80,59 @@ class AR1(Correlation):
         return self.unconstrain(values, xp, self._usual_gap)
 
     def _by_gap(self, theta: Any, xp: Any = np) -> Any:
-        """Return the correlation at each distinct gap."""
-        r = self.constrain(theta, xp, self.times.gaps)
-        return xp.where(self.times.gaps.round() % 2, r, xp.abs(r)) if self.times.is_signed else r
+        """Return the correlation at each gap."""
+        r = self.constrain(theta, xp, self._gaps)
+        return xp.where(self._gaps.round() % 2, r, xp.abs(r)) if self.times.is_signed else r
 
-    def _derivatives(self, theta: Array) -> tuple[Array, Array, Array, Array]:
-        """Return r at each distinct gap, its two derivatives, and k."""
-        x, power = theta.item() or 1e-50, self.times.gaps / self.times.gaps[0]
+    def _derivatives(self, theta: Array) -> tuple[Array, float, float]:
+        """Return r at each gap. At the smallest, return r'/r and r''/r."""
+        x = theta.item() or 1e-50
         inner, slope, second = (
             (abs(x), np.sign(x), 0) if self.times.is_signed else (x * x, 2 * x, 2)
         )
-        size, r = np.tanh(inner), self._by_gap(x)
-        first = power * r * (1 - size**2) / size
-        second += slope**2 * ((power - 1) * (1 - size**2) / size - 2 * size)
-        return r, first * slope, first * second, 1 / (1 - r**2)
+        size = np.tanh(inner)
+        rate = (1 - size**2) / size
+        return self._by_gap(x), rate * slope, rate * (second - 2 * size * slope**2)
 
     def autoregression(self, theta: Any, xp: Any = np) -> tuple[Any, Any]:
         r = xp.append(self._by_gap(theta, xp), 0.0)[self._gap_index]
         return r[None], xp.log1p(-(r**2)) / 2
 
     def precision(self, theta: Array) -> tuple[float, Array]:
-        r = self._by_gap(theta)
-        if not np.isfinite(k := 1 / (1 - r**2)).all():
+        r, weights = self._by_gap(theta), np.ones(1 + 2 * len(self._gaps))
+        (on, beside), log_determinant = np.split(weights[1:], 2), 0.0
+        for part in chunks(len(r), numbers=_CACHED):
+            k = 1 / (1 - r[part] ** 2)
+            on[part], beside[part] = k - 1, -r[part] * k
+            log_determinant -= self._counts[part] @ np.log(k)
+        if not np.isfinite(log_determinant):
             raise np.linalg.LinAlgError("the values are perfectly correlated")
-        return -float(self._counts @ np.log(k)), np.concatenate([[1.0], k - 1, -r * k])
+        return float(log_determinant), weights
 
     def precision_slopes(self, theta: Array) -> tuple[Array, Array]:
-        r, slope, _, k = self._derivatives(theta)
-        weights = np.concatenate([[0.0], 2 * r * k**2 * slope, -(1 + r**2) * k**2 * slope])
-        return np.array([-2 * self._counts @ (r * slope * k)]), weights[None]
+        (by_gap, first, _), weights = self._derivatives(theta), np.zeros(1 + 2 * len(self._gaps))
+        (on, beside), total = np.split(weights[1:], 2), 0.0
+        for part in chunks(len(by_gap), numbers=_CACHED):
+            r = by_gap[part]
+            k = 1 / (1 - r**2)
+            move = first * self._powers[part] * r * k
+            on[part], beside[part] = 2 * r * move * k, (1 - 2 * k) * move
+            total -= 2 * self._counts[part] @ (r * move)
+        return np.array([total]), weights[None]
 
     def hessian(self, theta: Array, totals: Array) -> Array:
-        (r, slope, second, k), (on, beside) = self._derivatives(theta), np.split(totals[1:], 2)
-        total = on @ (2 * k**2 * ((1 + 3 * r**2) * k * slope**2 + r * second))
-        total -= beside @ (k**2 * (2 * r * (3 + r**2) * k * slope**2 + (1 + r**2) * second))
-        return np.array(
-            [[total - 2 * self._counts @ (k * ((1 + r**2) * k * slope**2 + r * second))]]
-        )
+        (by_gap, first, second), total = self._derivatives(theta), 0.0
+        on, beside = np.split(totals[1:], 2)
+        for part in chunks(len(by_gap), numbers=_CACHED):
+            r, power = by_gap[part], self._powers[part]
+            k = 1 / (1 - r**2)
+            # k times the square of r', k times r'', and k (1 + r^2).
+            square = k * (first * power * r) ** 2
+            bend, both = k * power * r * ((power - 1) * first**2 + second), 2 * k - 1
+            total += 2 * on[part] @ (k * ((4 * k - 3) * square + r * bend))
+            total -= beside[part] @ (2 * r * k * (4 * k - 1) * square + both * bend)
+            total -= 2 * self._counts[part] @ (both * square + r * bend)
+        return np.array([[total]])
 
     def spread(self, weights: Array) -> tuple[Array, Array]:
         on, beside = (

@@ -133,3 +133,29 @@ def test_fits_match_nlme(name):
     np.testing.assert_allclose(np.sqrt(np.diag(result.fixed_cov)), se, rtol=0.025)
     assert result.sigma == pytest.approx(fit["sigma"], rel=1e-3)
     assert result.family_params.get("rho") == pytest.approx(fit.get("rho"), abs=1e-3)
+
+
+@pytest.mark.parametrize("ordered", [False, True])
+def test_many_uneven_gaps_match_the_density_of_each_series(ordered):
+    """The rows and the gaps are too many for one run."""
+    random, (m, size) = np.random.default_rng(2), (1500, 7)
+    data = grouped(3, m, size).assign(t=random.uniform(0.2, 1.5, (m, size)).cumsum(axis=1).ravel())
+    rows = data if ordered else data.sample(frac=1, random_state=0)
+    problem = Problem(mb.Model("y ~ x1 + (x1 | g)", rows, correlation="ar1(t | g)")._spec)
+    layout = Layout(problem, Structure.full(problem.design))
+    theta = random.uniform(0.3, 0.7, layout.size)
+    (coef, (lower,)), by_group = layout.split(theta), rows.index.argsort().reshape(m, size)
+    time, U = rows.t.to_numpy()[by_group], (problem.Z(0) @ layout.blocks[0].basis @ lower)[by_group]
+    C = layout.correlation.constrain(coef[-2]) ** np.abs(time[:, None] - time[:, :, None])
+    V, e = (
+        np.exp(2 * coef[-1]) * C + U @ U.mT,
+        (problem.rows["y"] - problem.X() @ coef[:2])[by_group],
+    )
+    deviance = np.linalg.slogdet(2 * np.pi * V)[1].sum() + np.vdot(
+        e, np.linalg.solve(V, e[..., None])
+    )
+    objective = GaussianLikelihood(problem).objective(layout)
+    assert objective(theta)[0] == pytest.approx(deviance / 2, rel=1e-11)
+    slope, hessian = objective(theta)[1]()
+    np.testing.assert_allclose(slope, gradient(lambda x: objective(x)[0], theta), 1e-5)
+    np.testing.assert_allclose(hessian, gradient(lambda x: objective(x)[1]()[0], theta), 1e-5, 1e-2)

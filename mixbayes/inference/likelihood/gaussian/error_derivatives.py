@@ -13,36 +13,13 @@ from mixbayes._arrays import Array, product, summed_products, times
 from mixbayes.inference.likelihood.base import Projection
 from mixbayes.inference.likelihood.gaussian.error_precision import ErrorModel, Errors
 from mixbayes.inference.likelihood.gaussian.group_sums import GroupSums
+from mixbayes.inference.likelihood.gaussian.row_sums import RowSums
 from mixbayes.inference.likelihood.gaussian.sparse_system import SparseSums
 from mixbayes.inference.likelihood.variance_derivatives import ErrorDerivatives
 from mixbayes.inference.linalg.banded import Banded
 
 # Past this many weights, sums for each are no quicker than going back to the rows.
 _MAX_WEIGHTS = 17
-
-
-class RowSums:
-    """The sums of one factor's groups under any band that stays within them."""
-
-    def __init__(self, rows: SparseSums, model: ErrorModel) -> None:
-        self.model, self._random, (self._z,) = model, rows.random, rows.random.compact
-        self._others, self._both = rows.others, np.hstack([self._z, rows.others])
-
-    def sums(self, band: Banded) -> GroupSums:
-        """Return the products of Z and W, with `band` between them."""
-        weighted, q = band @ self._both, self._z.shape[1]
-        (sums,) = self._random.project(weighted)
-        return GroupSums(
-            sums[:, :, :q].copy(), sums[:, :, q:].copy(), self._others.T @ weighted[:, q:]
-        )
-
-    def moments(self, cov: Array, effects: Array, columns: Array) -> Banded:
-        """Return the band of Z `cov` Z' + FF', for F = W `columns` - Z `effects`."""
-        left = self._others @ columns - self._random.combine([effects], columns.shape[1:])
-        spread = self._random.combine([cov], cov.shape[2:])
-        return Banded.of(spread, self._z, self.model.neighbours) + Banded.of(
-            left, left, self.model.neighbours
-        )
 
 
 class MixtureSums:
