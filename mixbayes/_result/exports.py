@@ -70,6 +70,7 @@ class Exports(Recorded):
         chains: int | None = None,
         target_accept_prob: float | None = None,
         seed: int = 0,
+        progress: bool | None = None,
     ) -> Any:
         """Export draws, the data and the path to ArviZ.
 
@@ -99,6 +100,8 @@ class Exports(Recorded):
             divergences.
         seed : int
             Fixes the draws.
+        progress : bool, optional
+            For NUTS, show progress on standard error. By default, at a terminal or in a notebook.
 
         Returns
         -------
@@ -119,6 +122,7 @@ class Exports(Recorded):
             seed,
             chains,
             target_accept_prob,
+            progress,
         )
         issue(notes)
         return data

@@ -64,6 +64,7 @@ def export(
     seed: int,
     chains: int | None,
     target_accept_prob: float | None,
+    progress: bool | None,
 ) -> tuple[Any, list[MixbayesWarning]]:
     """Build all groups. Return them with any warnings about their accuracy."""
     check_choice("method", method, ("approximate", "nuts"))
@@ -124,7 +125,7 @@ def export(
         from mixbayes.export.nuts import posterior_draws
 
         draws, doubts = posterior_draws(
-            record, priors, n_draws, warmup, seed, n_chains, target_accept_prob
+            record, priors, n_draws, warmup, seed, n_chains, target_accept_prob, progress
         )
         notes += doubts
     else:

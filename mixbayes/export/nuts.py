@@ -9,6 +9,7 @@ from numpyro.diagnostics import split_gelman_rubin
 
 from mixbayes._arrays import Array
 from mixbayes._errors import ConvergenceWarning, MixbayesWarning
+from mixbayes._progress import progress_bar
 from mixbayes.export.draws import Draws, from_sites
 from mixbayes.export.user_model import own_posterior
 from mixbayes.inference.sampling.nuts import run_nuts
@@ -25,11 +26,15 @@ def posterior_draws(
     seed: int,
     n_chains: int,
     target_accept_prob: float | None,
+    progress: bool | None,
 ) -> tuple[Draws, list[MixbayesWarning]]:
     """Sample the selected model's posterior, and check the chains."""
 
     def sample(potential: Potential) -> tuple[dict[str, Array], dict[str, Array]]:
-        return run_nuts(potential, n_chains, n_draws, warmup, seed, target_accept_prob)
+        with progress_bar(progress, "Sampling", "draws", warmup + n_draws) as tick:
+            return run_nuts(
+                potential, n_chains, n_draws, warmup, seed, target_accept_prob, tick=tick
+            )
 
     if record.parameters is not None:
         draws = own_posterior(record, priors, sample, n_chains)

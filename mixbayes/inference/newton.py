@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from mixbayes._arrays import Array, solve
+from mixbayes._progress import count_step
 from mixbayes.inference.group_lasso import solve_group_lasso
 from mixbayes.inference.penalties import Penalty
 
@@ -89,6 +90,7 @@ def minimize(
             return Solution(iterates, value, gradient, hessian, converged)
         theta, value, derivatives = moved
         iterates.append(theta)
+        count_step()
 
 
 class RecentHessian:

@@ -1,5 +1,6 @@
 """The No-U-Turn sampler: NumPyro's trajectories, tuned by all chains together."""
 
+from collections.abc import Callable
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -70,11 +71,13 @@ def run_nuts(
     seed: int,
     target_accept_prob: float | None = None,
     covariance: Array | None = None,
+    tick: Callable[[int], Any] = lambda n: None,
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     """Return the draws of every site and the sampler's statistics, chain after chain.
 
     `covariance` is that of the potential's global part, and is the first inverse mass matrix. By
-    default it comes from the curvature at the start. Use this inside ``jax.enable_x64``.
+    default it comes from the curvature at the start. `tick` counts the iterations. Use this
+    inside ``jax.enable_x64``.
     """
     random, size = np.random.default_rng(seed % 2**63), len(potential.start)
     if potential(potential.start[None])[0][0] == np.inf:
@@ -104,6 +107,7 @@ def run_nuts(
                 _compiled()(potential.program, constants, (chains, step), steps)
             )
             blocks.append(block)
+            tick(int(is_wanted.sum()))
         return jax.tree.map(
             lambda *each: np.concatenate(np.concatenate(each)[:count].swapaxes(0, 1)), *blocks
         )
