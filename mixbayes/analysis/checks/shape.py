@@ -1,5 +1,6 @@
 """The checks of the errors' distribution: heavy tails and skewness."""
 
+import re
 from collections.abc import Callable
 
 import numpy as np
@@ -122,6 +123,8 @@ def _transformation(working: Working, side: str) -> str:
     left = spec.recipe.left if spec.recipe else spec.response
     if working.family.link == "logit":
         return f"model log({left} / (1 - {left})) as Gaussian"
+    if side == "right" and (logged := re.fullmatch(r"log\(([^()]*)\)", left)):
+        return f"model 1 / ({logged[1]})"
     if side == "right" and y.min() > 0:
         is_multiplicative = working.family.link == "log"
         return f"model 1 / ({left})" if is_multiplicative else f"model log({left})"

@@ -66,7 +66,8 @@ class CureSearch:
     def _confirm(self, path: list[Step]) -> bool:
         """Select again at the end of a path, and take the path if that beats its start."""
         try:
-            start, new = self.steps[-1], self._judge.select(path[-1].spec, path[-1].terms)
+            start, last = self.steps[-1], path[-1]
+            new = self._judge.select(last.spec, last.terms, last.trial)
         except FAILURES:
             return False
         end = replace(path[-1], terms=kept_terms(new), score=self._judge.score(new), trial=None)

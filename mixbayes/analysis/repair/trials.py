@@ -1,7 +1,7 @@
 """Single fits and short selections of a model with a cure, scored so that they can be compared."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -37,9 +37,14 @@ class Judge:
     hierarchy: bool = False
     tick: Callable[[], Any] = lambda: None
 
-    def select(self, spec: Specification, start: frozenset[str]) -> Record:
+    def select(
+        self, spec: Specification, start: frozenset[str], near: Trial | None = None
+    ) -> Record:
         """Select among all of a model's terms, climbing from those in `start`."""
-        found = Selection(self._task(spec), self.criterion, self.hierarchy, start)
+        task = self._task(spec)
+        if near := near if near and near.likelihood.problem.spec is spec else None:
+            task = replace(task, problem=near.likelihood.problem)
+        found = Selection(task, self.criterion, self.hierarchy, start, near)
         return make_record(found.outcome(), "auto", True)
 
     def search(self, spec: Specification) -> Search:

@@ -240,7 +240,7 @@ class Search:
     def _is_missed(self, best: Trial, without: Structure) -> bool:
         """Tell whether a fixed term is so strong that only a backward elimination could swap it."""
         is_known = not self.screens or without in self.tried
-        return not is_known and _STRONG < self.predicted_change(best, without) < np.inf
+        return not is_known and _STRONG < self.least_change(best, without) < np.inf
 
     def _eliminate(self, best: Trial) -> frozenset[int]:
         moves, terms = self.moves, range(len(self.moves.design.fixed.terms))

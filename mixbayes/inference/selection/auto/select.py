@@ -44,6 +44,8 @@ def select_auto(
 class Selection:
     """A finished search. With `start`, it only climbs from the terms of those names.
 
+    A `near` trial of the same problem gives that climb its first estimates.
+
     The fixed terms are chosen among models that no origin changes. Only then may the slopes of
     centred covariates lose their correlations or their intercept.
     """
@@ -54,22 +56,22 @@ class Selection:
         criterion: str = "ebic",
         hierarchy: bool = False,
         start: Collection[str] | None = None,
+        near: Trial | None = None,
     ) -> None:
         check_flag("hierarchy", hierarchy)
         problem, self._criterion = task.problem, criterion
-        spec, strata = with_strata(problem.spec)
+        spec, strata = with_strata(problem.spec, start if _is_slow(problem.design) else None)
         moves, near_zero = (Moves(spec, task.keep, hierarchy, z, strata) for z in (False, True))
         require_estimable(problem, moves.smallest)
+        rough = near.likelihood if near else quick_likelihood(problem)
         search = PooledSearch if task.completed else Search
-        self._quick = self._final = quick = search(
-            task, quick_likelihood(problem), criterion, moves
-        )
+        self._quick = self._final = quick = search(task, rough, criterion, moves)
         if (likelihood := best_likelihood(problem, quick.likelihood)) is not quick.likelihood:
             self._final = search(task, likelihood, criterion, moves)
 
         quick.screens = start is not None or _is_slow(problem.design)
         backward = start is None and _is_long(moves)
-        first = quick.trial(moves.largest if backward else moves.named(start or ()), None)
+        first = quick.trial(moves.largest if backward else moves.named(start or ()), near)
         self._as_written = first if backward else None
         if not np.isfinite(first.score):
             raise InputError(

@@ -4,6 +4,7 @@ The stratum ``g:f`` is a grouping factor that the user did not write. Strata com
 written factors, and a model that uses none is fitted without them.
 """
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -12,20 +13,27 @@ import pandas as pd
 from mixbayes.inference.problem import Params
 from mixbayes.inference.selection.hierarchy import anchors
 from mixbayes.models.design import Structure
-from mixbayes.models.effects import Column, Effects, Term
+from mixbayes.models.effects import Column, Effects, Term, bar_name
 from mixbayes.models.formula.encoding import Variable, level_codes
 from mixbayes.models.specification import Specification, make_factor
 from mixbayes.models.terms.grouped import RandomTerm
 
 
-def with_strata(spec: Specification) -> tuple[Specification, dict[int, tuple[int, int]]]:
-    """Add a stratum for each factor's slope. Also map each one to that slope's factor and term."""
+def with_strata(
+    spec: Specification, among: Collection[str] | None = None
+) -> tuple[Specification, dict[int, tuple[int, int]]]:
+    """Add a stratum for each factor's slope, or only those `among` some terms.
+
+    Also map each one to that slope's factor and term.
+    """
     design, recipe = spec.design, spec.recipe
     factors, slopes = list(design.factors), {}
     for side, factor in enumerate(design.factors if recipe and not spec.gaps else ()):
         assert recipe is not None
         for k in anchors(factor.effects):
             stratum = _stratum(factor, factor.effects.terms[k], recipe.variables)
+            if stratum and among is not None and bar_name("Intercept", stratum.name) not in among:
+                continue
             # Cells of one row, or ones that another factor already forms, add nothing.
             if stratum and stratum.n_groups < design.n_obs and not _is_among(stratum, factors):
                 slopes[len(factors)] = (side, k)
