@@ -22,6 +22,7 @@ if _typing.TYPE_CHECKING:
     from mixbayes._average import Average, average
     from mixbayes._cache import enable_compilation_cache
     from mixbayes._load import load
+    from mixbayes._many import fit_many, select_many
     from mixbayes._result import Result, anova, compare
     from mixbayes._stability import Stability, stability
     from mixbayes.models.model import Model
@@ -45,10 +46,12 @@ __all__ = [
     "datasets",
     "enable_compilation_cache",
     "fit",
+    "fit_many",
     "load",
     "plots",
     "read_table",
     "select",
+    "select_many",
     "simulation",
     "stability",
 ]
@@ -61,6 +64,7 @@ _HOMES = {
     "_result": ("Result", "anova", "compare"),
     "_average": ("Average", "average"),
     "_load": ("load",),
+    "_many": ("fit_many", "select_many"),
 }
 
 

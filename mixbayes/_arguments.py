@@ -30,6 +30,7 @@ def make_parser() -> argparse.ArgumentParser:
         _add_model(command)
         _add_method(command, name)
         _add_files(command, name)
+        _add_responses(command, name)
     return parser
 
 
@@ -135,6 +136,20 @@ def _add_files(command: argparse.ArgumentParser, name: str) -> None:
     add("--encoding", help="such as utf-8 or cp1250")
     add("--sheet", help="the name of an Excel sheet")
     add("--skip", type=int, metavar="N", help="the number of lines above the header")
+
+
+def _add_responses(command: argparse.ArgumentParser, name: str) -> None:
+    command.set_defaults(responses=None, id=None, jobs=None)
+    if name == "average":
+        return
+    add = command.add_argument_group("many responses").add_argument
+    add(
+        "--responses",
+        metavar="FILE",
+        help="analyse each of its columns as the formula's response, and give one table as CSV",
+    )
+    add("--id", metavar="COLUMN", help="matches the rows of the two files (default: their order)")
+    add("--jobs", type=int, metavar="N", help="workers; -1 is every core (default 1)")
 
 
 def _times(text: str) -> list[float]:

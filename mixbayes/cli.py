@@ -45,7 +45,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", mb.MixbayesWarning)
-            text = _output(_analyse(arguments), arguments)
+            output = _output if arguments.responses is None else _output_many
+            text = output(_analyse(arguments), arguments)
         for message in dict.fromkeys(str(warning.message) for warning in caught):
             print(f"mixbayes: warning: {message}", file=sys.stderr)
         encoding = sys.stdout.encoding or "utf-8"
@@ -66,7 +67,11 @@ def _analyse(arguments: argparse.Namespace) -> Any:
     from mixbayes.models.model import unwrap, wrap
 
     outputs = (arguments.save, arguments.report, arguments.table)
-    _check_outputs(arguments.file, [path for path in outputs if path is not None])
+    _check_outputs([arguments.file, arguments.responses], outputs)
+    if arguments.responses is None and (arguments.id, arguments.jobs) != (None, None):
+        raise mb.InputError("--id and --jobs need --responses.")
+    if arguments.responses is not None and outputs[:2] != (None, None):
+        raise mb.InputError("--responses gives one table: use --table, and not --save or --report.")
     reading = {
         name: getattr(arguments, name) for name in ("sep", "decimal", "encoding", "sheet", "skip")
     }
@@ -76,14 +81,56 @@ def _analyse(arguments: argparse.Namespace) -> Any:
     notes = [guess.message for guess in guesses if isinstance(guess.message, mb.DataWarning)]
     for note in notes:
         warnings.warn(note, stacklevel=1)
-    options = {name: getattr(arguments, name) for name in OPTIONS}
+    options = {name: getattr(arguments, name) for name in (*OPTIONS, "missing")}
     if len(options["correlation"] or ()) == 1:
         (options["correlation"],) = options["correlation"]
     if arguments.group_cov:
         options["group_cov"] = {name: _read_matrix(path) for name, path in arguments.group_cov}
-    spec = unwrap(mb.Model(arguments.formula, data, missing=arguments.missing, **options))
+    if arguments.responses is None:
+        model, responses = mb.Model(arguments.formula, data, **options), None
+    else:
+        model, responses = _with_responses(arguments, data, options)
+    spec = unwrap(model)
     model = wrap(replace(spec, notes=(*notes, *spec.notes)))
-    return _run(arguments, model, list(data.columns))
+    return _run(arguments, model, list(data.columns), responses)
+
+
+def _with_responses(
+    arguments: argparse.Namespace, data: Any, options: dict[str, Any]
+) -> tuple["mb.Model", Any]:
+    """Read the responses in the order of the data, and build the model around one of them."""
+    from mixbayes.analysis.many.responses import joined, response_column
+
+    column = response_column(arguments.formula.partition("~")[0], [])
+    responses = joined(data, mb.read_table(arguments.responses), arguments.id, column)
+    # A few responses may be unusable, but a fault of the formula would fail them all.
+    errors = []
+    for name in (
+        (-responses.count() * (responses.nunique() > 1)).sort_values(kind="stable").index[:10]
+    ):
+        try:
+            filled = data.assign(**{column: responses[name]})
+            return mb.Model(arguments.formula, filled, **options), responses
+        except mb.InputError as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def _output_many(table: Any, arguments: argparse.Namespace) -> str:
+    """Write the table of many responses if a file was named, and return what to print."""
+    from mixbayes.export.csv_files import as_csv, write_table
+
+    labelled = table.set_index(["response", "term"])
+    if arguments.table is not None:
+        write_table(labelled, arguments.table)
+    if arguments.json:
+        return json.dumps(_as_json({"table": table}), allow_nan=False)
+    if arguments.table is None:
+        return as_csv(labelled).removesuffix("\n")
+    counts = table.assign(tested=table["q_value"].notna(), found=table["q_value"] <= 0.05)
+    names = [name for name in ("converged", "selected", "tested", "found") if name in counts]
+    counts = counts.groupby("term", sort=False)[names].sum().rename(columns={"found": "q <= 0.05"})
+    return f"Of {table['response'].nunique():,} responses:\n{counts.to_string()}"
 
 
 def _output(result: Any, arguments: argparse.Namespace) -> str:
@@ -117,7 +164,9 @@ def _read_matrix(path: str) -> Any:
     return table.set_index(table.columns[0])
 
 
-def _run(arguments: argparse.Namespace, model: "mb.Model", columns: list[str]) -> Any:
+def _run(
+    arguments: argparse.Namespace, model: "mb.Model", columns: list[str], responses: Any
+) -> Any:
     from mixbayes.models.formula.parser import split_list
 
     def terms(entries: list[str]) -> list[str]:
@@ -130,8 +179,13 @@ def _run(arguments: argparse.Namespace, model: "mb.Model", columns: list[str]) -
         if arguments.missing != "impute":
             raise mb.InputError("--imputations needs --missing impute.")
         common["n_imputations"] = arguments.imputations
+    verbs: dict[str, Any] = {"fit": mb.fit, "select": mb.select}
+    inputs = [model]
+    if responses is not None:
+        common |= {"n_jobs": arguments.jobs, "se": arguments.se}
+        verbs, inputs = {"fit": mb.fit_many, "select": mb.select_many}, [model, responses]
     if arguments.command == "fit":
-        return mb.fit(model, arguments.method, arguments.reml, **common)
+        return verbs["fit"](*inputs, arguments.method, arguments.reml, **common)
     keep, hierarchy = terms(arguments.keep), arguments.hierarchy
     if arguments.command == "average":
         prior = dict(arguments.prior)
@@ -143,13 +197,13 @@ def _run(arguments: argparse.Namespace, model: "mb.Model", columns: list[str]) -
         "hierarchy": hierarchy or None,
         "repair": arguments.repair or None,
     }
-    return mb.select(model, arguments.method, keep=keep, **common, **options)
+    return verbs["select"](*inputs, arguments.method, keep=keep, **common, **options)
 
 
-def _check_outputs(source: str, outputs: list[str]) -> None:
+def _check_outputs(sources: Sequence[str | None], outputs: Sequence[str | None]) -> None:
     """Refuse at once an output that would fail after the fit, or overwrite the data."""
-    taken = [Path(source).expanduser().resolve()]
-    for output in outputs:
+    taken = [Path(source).expanduser().resolve() for source in sources if source is not None]
+    for output in (each for each in outputs if each is not None):
         path = Path(output).expanduser().resolve()
         if path in taken:
             raise mb.InputError(

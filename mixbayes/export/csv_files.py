@@ -16,10 +16,17 @@ def as_text(label: object) -> str:
     return f"'{text}" if text.lstrip().startswith(_FORMULA_STARTS) or text[:1].isspace() else text
 
 
-def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Write a table of numbers with labelled rows. A note goes beside the gaps it explains."""
+def as_csv(table: pd.DataFrame) -> str:
+    """Write a table with labelled rows. A note goes beside the gaps it explains."""
     written = table.rename(index=as_text)
+    for name in table.select_dtypes(exclude=["number", "bool"]):
+        written[name] = written[name].map(as_text)
     if "note" in table.attrs:
         written["note"] = [table.attrs["note"] if gap else "" for gap in table["p_value"].isna()]
-    text = written.to_csv(quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+    return written.to_csv(quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+
+
+def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write that to a file."""
+    text = as_csv(table)
     write_atomically(path, lambda file: file.write(text.encode()))

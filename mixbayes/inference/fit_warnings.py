@@ -42,12 +42,7 @@ def fit_warnings(
         )
     for factor, lower, sd in zip(factors, layout.split(theta)[1], noise):
         if not factor.is_smooth and _is_singular(lower / sd[:, None]):
-            notes.append(
-                EstimateWarning(
-                    f"The covariance of {factor.name!r} is singular: a variance is 0, or some "
-                    "effects are perfectly correlated."
-                )
-            )
+            notes.append(singular_warning(factor.name))
     # On the standard scale, the family's parameters are those at the covariates' means.
     if text := problem.family.plain.unbounded(outcome.params.coef[problem.first_free :]):
         notes.append(EstimateWarning(text))
@@ -88,6 +83,14 @@ def fit_warnings(
             )
         )
     return notes
+
+
+def singular_warning(factor: str) -> EstimateWarning:
+    """Say that a grouping factor's covariance is on the boundary."""
+    return EstimateWarning(
+        f"The covariance of {factor!r} is singular: a variance is 0, or some effects are perfectly "
+        "correlated."
+    )
 
 
 def _is_singular(root: Array) -> bool:

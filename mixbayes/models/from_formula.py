@@ -91,7 +91,7 @@ def from_formula(
         sample, gaps = _filled(sample, keep, imputed, groupings)
     elif not keep.all():
         sample = sample.take(keep)
-    frame, states = sample.frame, sample.states
+    whole, frame, states = frame, sample.frame, sample.states
 
     values = {s: as_predictor(s, sample.values[s]) for s in dict.fromkeys(predictors)}
     variables = {s: Variable.learn(s, value, states[s]) for s, value in values.items()}
@@ -131,6 +131,8 @@ def from_formula(
         options=options,
         data=frame if weights is None or by_name else frame.assign(**{_WEIGHTS: weights}),
         gaps=gaps,
+        given=whole,
+        used=keep,
     )
 
 
@@ -167,6 +169,7 @@ def respecify(spec: Specification, formula: str | None = None, **changes: Any) -
         raise InputError(f"{formula!r} cannot be evaluated on every row of the model.")
     said = {str(note) for note in spec.notes}
     notes = (*spec.notes, *(note for note in new.notes if str(note) not in said))
+    new = replace(new, given=spec.given, used=spec.used)
     return replace(new, options=options, notes=notes, data=spec.data, gaps=spec.gaps)
 
 

@@ -47,6 +47,10 @@ class Specification:
     """The `Source` of a hierarchical NumPyro model. It is code, so no saved file has it."""
     gaps: Gaps | None = None
     """The missing covariates, if rows that have some were kept."""
+    given: pd.DataFrame | None = None
+    """With a formula, its columns in every row that was given. No saved file has them."""
+    used: Array | None = None
+    """Which of those rows were used."""
 
     def family_of(self, parts: Sequence[Part]) -> Family:
         """Return the family of a model that has only these `parts` of the error structure."""

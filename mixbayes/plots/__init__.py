@@ -8,6 +8,7 @@ from mixbayes.plots._check import check
 from mixbayes.plots._coefficients import coefficients
 from mixbayes.plots._effects import random_effects, residuals
 from mixbayes.plots._fields import field, variogram
+from mixbayes.plots._many import p_values, volcano
 from mixbayes.plots._means import contrasts, means
 from mixbayes.plots._missing import imputed, missing
 from mixbayes.plots._path import coefficient_path, convergence, criterion, random_path
@@ -26,6 +27,7 @@ __all__ = [
     "imputed",
     "means",
     "missing",
+    "p_values",
     "probabilities",
     "random_effects",
     "random_path",
@@ -33,4 +35,5 @@ __all__ = [
     "smooths",
     "stability",
     "variogram",
+    "volcano",
 ]

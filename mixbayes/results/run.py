@@ -33,6 +33,16 @@ def run_fit(
     progress: bool | None = False,
 ) -> Record:
     """Fit `structure` without a penalty."""
+    fitter, options = find_fitter(spec, method, reml, options)
+    return make_record(
+        run_method(fitter, spec, structure, options, seed, progress, "Fitting"), method, False
+    )
+
+
+def find_fitter(
+    spec: Specification, method: str, reml: bool, options: dict[str, Any]
+) -> tuple[Method, dict[str, Any]]:
+    """Check the arguments of a fit. Return its method, and the options to call that with."""
     check_flag("reml", reml)
     if reml and not spec.family.underlying.is_gaussian:
         raise InputError(
@@ -40,10 +50,7 @@ def run_fit(
         )
     options = options | {"reml": True} if reml else options
     options, imputing = _split(spec, method, options)
-    fitter = imputing(find_method(FITTERS, method, spec, options))
-    return make_record(
-        run_method(fitter, spec, structure, options, seed, progress, "Fitting"), method, False
-    )
+    return imputing(find_method(FITTERS, method, spec, options)), options
 
 
 def run_selector(
@@ -55,14 +62,21 @@ def run_selector(
     progress: bool | None = False,
 ) -> Outcome:
     """Select among the model's terms. An option of None stands for the method's default."""
+    selector, options = find_selector(spec, method, options)
+    return run_method(
+        selector, spec, read_keep(spec.design, keep), options, seed, progress, "Selecting"
+    )
+
+
+def find_selector(
+    spec: Specification, method: str, options: dict[str, Any]
+) -> tuple[Method, dict[str, Any]]:
+    """Check the arguments of a selection. Return its method, and the options to call that with."""
     options = {name: value for name, value in options.items() if value is not None}
     test = options.pop("test", None)
     options, imputing = _split(spec, method, options)
     selector = find_method(SELECTORS, method, spec, options)
-    selector = imputing(for_tests(selector, method, spec.design, test))
-    return run_method(
-        selector, spec, read_keep(spec.design, keep), options, seed, progress, "Selecting"
-    )
+    return imputing(for_tests(selector, method, spec.design, test)), options
 
 
 def check_imputing(spec: Specification, n_imputations: int | None) -> None:

@@ -11,6 +11,7 @@ from mixbayes.simulation import Design
 
 # The others take more than a result and an Axes, and are tested beside their subjects.
 OTHERS = ("smooths", "check", "imputed", "contrasts", "means", "probabilities", "stability")
+OTHERS += ("volcano", "p_values")
 PLOTS = [name for name in mb.plots.__all__ if name not in OTHERS]
 
 

@@ -26,7 +26,7 @@ def adjust(
     if method == "sidak":
         return -special.expm1(n * special.log1p(-plain)), t_critical(1 - level ** (1 / n), df)
     if method in ("holm", "bonferroni", "fdr"):
-        return _stepwise(method, plain), t_critical(tail / n, df)
+        return stepwise(method, plain), t_critical(tail / n, df)
 
     def family_tail(size: Array, df: Array) -> Array:
         if method == "scheffe":
@@ -45,7 +45,8 @@ def adjust(
     return family_tail(np.abs(statistic), df), critical
 
 
-def _stepwise(method: str, plain: Array) -> Array:
+def stepwise(method: str, plain: Array) -> Array:
+    """Adjust p-values by Bonferroni's method, Holm's, or Benjamini and Hochberg's ("fdr")."""
     n, order = len(plain), np.argsort(plain)
     rank, adjusted = np.arange(1, n + 1), n * plain
     if method == "holm":
