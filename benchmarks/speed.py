@@ -1,24 +1,29 @@
 """Time mixbayes beside its peers: python benchmarks/speed.py [PART ...] [--only CASE ...]
 
 Each contestant runs in a process of its own, reads the same file, and is timed from the formula to
-the fit. "Cold" is the first call, without imports; "warm" is the median of the later ones. What is
-absent is left out: the shared data sets, R's lme4, lmerTest and mgcv, and PyPI's glmm,
-mixedlm, mixedlm-rs and gpboost (with patsy). It needs Linux. Run nothing else meanwhile.
+the fit. "Cold" is the first call, without imports; "warm" is the median of the later ones, or with
+--best the least. What is absent is left out: the shared data sets, R's lme4, lmerTest and mgcv, and
+PyPI's glmm, mixedlm, mixedlm-rs and gpboost (with patsy). It needs Linux. On a busy machine, give
+--cpu and --best.
 """
 
 import argparse
 import functools
 import json
+import os
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from accuracy import header, row
-from speed_cases import CASES, REAL, SCALE, SHARED
+from speed_cases import CASES, REAL, SCALE, SHARED, clean_table
+
+import mixbayes as mb
 
 HERE = Path(__file__).parent
 OURS = "fit laplace"
@@ -37,6 +42,10 @@ def data_file(name):
     path = Path(FOLDER.name) / f"{name}.csv"
     CASES[name].data().to_csv(path, index=False)
     return str(path)
+
+
+def typical(values):
+    return (np.min if ARGUMENTS.best else np.median)(values, axis=0)
 
 
 def is_wanted(name):
@@ -65,7 +74,7 @@ def measure(who, names, seconds=2.0):
     except (FileNotFoundError, subprocess.TimeoutExpired):
         lines = []
     timings = [
-        Timing(s[0], np.median(s[1:] or s), each["peak_kb"] * 1024e-9, each["loglik"])
+        Timing(s[0], typical(s[1:] or s), each["peak_kb"] * 1024e-9, each["loglik"])
         for each in map(json.loads, lines)
         if (s := each["seconds"])
     ]
@@ -73,7 +82,7 @@ def measure(who, names, seconds=2.0):
 
 
 def in_turns(pairs):
-    """Time each (case, contestant) in turn, and return its medians over the rounds.
+    """Time each (case, contestant) in turn, and return its typical figures over the rounds.
 
     The load of a shared machine drifts within a minute. A slow call is made in one round only.
     """
@@ -82,7 +91,7 @@ def in_turns(pairs):
         for (name, who), found in rounds.items():
             if all(each and each.cold < SLOW for each in found):
                 found += measure(who, [name])
-    return [Timing(*np.median(found, axis=0)) if all(found) else None for found in rounds.values()]
+    return [Timing(*typical(found)) if all(found) else None for found in rounds.values()]
 
 
 def table(*blocks):
@@ -107,6 +116,7 @@ def against(name, *contestants):
 def peers():
     """One fit beside the Python packages that can do it in reasonable time."""
     table(
+        against("intercept", OURS, "glmm"),
         *(against(name, OURS, "glmm", "mixedlm", "mixedlm-rs") for name in ("small", "big")),
         *(
             against(name, OURS, "glmm", "mixedlm", "gpboost")
@@ -120,10 +130,15 @@ def lme4():
     """One fit of each real data set, beside lme4."""
     names, ratios = [name for name in REAL if is_wanted(name)], {}
     header("Data", "Family", "mixbayes s", "lme4 s", "Speed-up", "Log-likelihood, less lme4's")
-    rounds = [measure(who, names, 0.4) for _ in range(ROUNDS) for who in (OURS, "lme4")]
-    for name, *timings in zip(names, *rounds):
+    rounds, again = {name: [] for name in names}, names
+    for _ in range(ROUNDS):
+        for who in (OURS, "lme4"):
+            for name, found in zip(again, measure(who, again, 0.4)):
+                rounds[name].append(found)
+        again = [name for name in again if all(each and each.cold < SLOW for each in rounds[name])]
+    for name, timings in rounds.items():
         if all(timings):
-            ours, theirs = (np.median([each.warm for each in timings[k::2]]) for k in (0, 1))
+            ours, theirs = (typical([each.warm for each in timings[k::2]]) for k in (0, 1))
             ratios[name], gap = theirs / ours, timings[0].loglik - timings[1].loglik
             times = (f"{x:.3g}" for x in (ours, theirs, ratios[name]))
             row(name, CASES[name].family, *times, f"{gap:+.3f}")
@@ -144,6 +159,45 @@ def growth():
             for name in ("star", "insteval", "verbagg")
         ),
     )
+
+
+def beside(calls, clock, rounds):
+    """Time some calls in turns, relative to the first."""
+    seconds = {name: [] for name in calls}
+    for _ in range(rounds):
+        for name, call in calls.items():
+            start = clock()
+            call()
+            seconds[name].append(clock() - start)
+    header("Task", "Seconds", "Ratio")
+    times = [typical(each) for each in seconds.values()]
+    for name, each in zip(calls, times):
+        row(name, f"{each:.3g}", f"{each / times[0]:.3g}")
+
+
+def reading():
+    """A clean CSV file of 200,000 rows, beside pandas."""
+    path = Path(FOLDER.name) / "clean.csv"
+    clean_table(200_000).to_csv(path, index=False)
+    calls = {
+        "pandas.read_csv": lambda: pd.read_csv(path),
+        "read_table": lambda: mb.read_table(path),
+    }
+    beside(calls, time.process_time if ARGUMENTS.cpu else time.perf_counter, 10)
+
+
+def demo():
+    """The script of `make demo`, beside importing the libraries that it needs."""
+
+    def python(*arguments):
+        options = {"cwd": FOLDER.name, "env": os.environ | {"MPLBACKEND": "Agg"}, "check": True}
+        return lambda: subprocess.run([sys.executable, *arguments], capture_output=True, **options)
+
+    calls = {
+        "its imports": python("-c", "import arviz, matplotlib.pyplot, numpyro, pandas"),
+        "make demo": python(HERE.resolve().parent / "examples" / "glmm_selection.py"),
+    }
+    beside(calls, (lambda: sum(os.times()[2:4])) if ARGUMENTS.cpu else time.perf_counter, ROUNDS)
 
 
 def wide():
@@ -172,18 +226,22 @@ def scale():
     table([(name, "select auto") for name in SCALE])
 
 
-PARTS = {part.__name__: part for part in (peers, lme4, growth, curves, wide, methods, scale)}
+PARTS = {
+    part.__name__: part
+    for part in (peers, lme4, growth, curves, reading, demo, wide, methods, scale)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; default: the first four"
+        "parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; default: the first six"
     )
     parser.add_argument("--only", nargs="+", metavar="CASE", choices=CASES, help="cases to time")
     parser.add_argument("--peers", default=sys.executable, help="the Python that has the peers")
     parser.add_argument("--cpu", action="store_true", help="time the processor, on a busy machine")
+    parser.add_argument("--best", action="store_true", help="take the least times, not the medians")
     ARGUMENTS, FOLDER = parser.parse_args(), tempfile.TemporaryDirectory()
     with FOLDER:
-        for part in ARGUMENTS.parts or list(PARTS)[:4]:
+        for part in ARGUMENTS.parts or list(PARTS)[:6]:
             print(f"\n## {part}\n", flush=True)
             PARTS[part]()

@@ -71,6 +71,14 @@ def three_curves(n_groups, size):
     )
 
 
+def clean_table(n_rows):
+    """Two columns of decimals, one of counts and two of labels."""
+    random = np.random.default_rng(10_000)
+    (y, x), (k, g) = random.normal(size=(2, n_rows)), random.integers(5000, size=(2, n_rows))
+    arm = random.choice(["control", "treated"], n_rows)
+    return pd.DataFrame({"y": y, "x": x.round(3), "k": k, "g": [f"s{i}" for i in g], "arm": arm})
+
+
 def copies(case, count, *factors):
     """Stack copies of a study, each with groups of its own."""
 
@@ -121,6 +129,7 @@ REAL = {
 GROWTH, AR1 = "y ~ x + (x | g)", {"correlation": "ar1(visit | g)"}
 CURVES = "y ~ s(a) + s(b) + s(c) + (1 | g)"
 CASES = REAL | {
+    "intercept": Case("y ~ x + w + (1 | g)", lambda: growth(60, 10).rename(columns={"visit": "w"})),
     "small": Case(GROWTH, partial(growth, 60, 10)),
     "big": Case(GROWTH, partial(growth, 125_000, 4)),
     "million": Case("y ~ x + (1 | a) + (1 | b)", partial(at_random, 10**6, 50_000, 20_000)),
