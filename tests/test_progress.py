@@ -39,3 +39,14 @@ def test_an_interrupt_leaves_no_clock_running(monkeypatch):
     clock.join(30)
     count_step()
     assert (clock.is_alive(), screen.getvalue()) == (False, shown)
+
+
+@pytest.mark.arviz
+def test_nuts_shows_progress_and_its_draws_do_not_depend_on_the_clock(monkeypatch, capsys):
+    result = mb.fit(mb.Model("y ~ x1 + (1 | g)", grouped(0, 20, 5)))
+    whole = result.to_arviz("nuts", draws=110, warmup=160)
+    assert capsys.readouterr().err == ""
+    monkeypatch.setattr("mixbayes.inference.sampling.nuts._SECONDS", 1e-9)
+    singly = result.to_arviz("nuts", draws=110, warmup=160, progress=True)
+    assert "/270" in capsys.readouterr().err
+    assert singly.posterior["fixed"].equals(whole.posterior["fixed"])

@@ -1,5 +1,7 @@
 """The No-U-Turn sampler: NumPyro's trajectories, tuned by all chains together."""
 
+import math
+import time
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -17,6 +19,9 @@ from mixbayes.inference.sampling.program import Program
 
 TARGET_ACCEPT_PROB = 0.85
 _MAX_DEPTH = 10
+# Ctrl-C cannot stop compiled code, so a slow block is run in pieces of about this length. The draws
+# do not depend on where it is cut.
+_SECONDS = 0.5
 
 
 class _Metric(NamedTuple):
@@ -91,25 +96,29 @@ def run_nuts(
     moves = metric.times(random.standard_normal((n_chains, size)))
     points = np.array([_retreat(potential, centre, move, 2 * size + 10) for move in moves])
     chains, step = (points, *potential(points)), _StepSize.at(np.log(0.7 * size**-0.25))
-    target = float(target_accept_prob or TARGET_ACCEPT_PROB)
+    target, stride = float(target_accept_prob or TARGET_ACCEPT_PROB), 1
 
     def advance(count: int, adapts: bool) -> dict[str, Array]:
         """Take `count` draws, and return them and their statistics, chain after chain."""
-        nonlocal chains, step
-        blocks = []
+        nonlocal chains, step, stride
+        pieces = []
         for first in range(0, count, BLOCK):
-            is_wanted = np.arange(first, first + BLOCK) < count
             momenta = random.standard_normal((BLOCK, n_chains, size))
             keys = random.integers(2**32, size=(BLOCK, n_chains, 2), dtype=np.uint32)
-            steps = is_wanted, is_wanted & adapts, momenta, keys
-            constants = potential.data, potential.held, metric, target
-            (chains, step), block = jax.device_get(
-                _compiled()(potential.program, constants, (chains, step), steps)
-            )
-            blocks.append(block)
-            tick(int(is_wanted.sum()))
+            waiting = np.arange(min(BLOCK, count - first))
+            while len(waiting):
+                now, waiting, began = waiting[:stride], waiting[stride:], time.perf_counter()
+                is_wanted = np.bincount(now, minlength=BLOCK) > 0
+                steps = is_wanted, is_wanted & adapts, momenta, keys
+                constants = potential.data, potential.held, metric, target
+                (chains, step), block = jax.device_get(
+                    _compiled()(potential.program, constants, (chains, step), steps)
+                )
+                pieces.append({name: values[now] for name, values in block.items()})
+                stride = math.ceil(len(now) * _SECONDS / (time.perf_counter() - began + 1e-6))
+                tick(len(now))
         return jax.tree.map(
-            lambda *each: np.concatenate(np.concatenate(each)[:count].swapaxes(0, 1)), *blocks
+            lambda *each: np.concatenate(np.concatenate(each).swapaxes(0, 1)), *pieces
         )
 
     windows = hmc_util.build_adaptation_schedule(warmup) if warmup else []
