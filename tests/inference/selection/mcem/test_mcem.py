@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from helpers import assert_same, caught, dense_loglik, gradient, grouped, matrix, task_of
@@ -148,12 +149,13 @@ def test_the_sample_grows_to_meet_the_tolerance_or_the_result_says_it_did_not():
     assert "NOT CONVERGED" in result.summary()
 
 
-def test_one_compilation_serves_a_path_and_a_second_data_set():
-    before = group_sampler._advance._cache_size()
+def test_one_compilation_serves_a_path_and_a_second_data_set(caplog):
     for seed in (0, 1):
         model = mb.Model("count ~ x1 + x3 + (1 + x3 | g)", grouped(seed, 23, 7), "poisson")
-        assert mb.select(model, "mcem", n_lambdas=3).path.n_random.nunique() > 1
-        assert group_sampler._advance._cache_size() == before + 1
+        with jax.log_compiles():
+            assert mb.select(model, "mcem", n_lambdas=3).path.n_random.nunique() > 1
+        compiled = [text for text in caplog.messages if "Finished XLA compilation" in text]
+        assert sum("_advance" in text for text in compiled) == 1
 
 
 def test_a_factor_enters_and_leaves_whole(data):
