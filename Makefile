@@ -12,10 +12,14 @@ QUICK = tests/reading tests/models/test_labels.py tests/plots tests/test_sklearn
 	tests/export/saved/test_files.py::test_any_index_that_is_saved_loads \
 	'tests/export/test_arviz.py::test_several_factors[approximate]'
 
-.PHONY: demo test test-arviz test-floors lint
+.PHONY: demo docs test test-arviz test-floors lint
 
 demo: $(VENV)/.installed
 	MPLBACKEND=Agg $(BIN)/python examples/glmm_selection.py
+
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs docs/_build
+	@echo "Open docs/_build/index.html"
 
 test: $(VENV)/.test
 	$(PYTEST)
@@ -38,7 +42,7 @@ $(VENV)/.installed: pyproject.toml
 	$(INSTALL) --editable .
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint: $(VENV)/.%: $(VENV)/.installed
+$(VENV)/.test $(VENV)/.lint $(VENV)/.docs: $(VENV)/.%: $(VENV)/.installed
 	$(INSTALL) --editable ".[files,$*]"
 	touch $@
 

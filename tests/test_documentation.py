@@ -1,5 +1,6 @@
 """The examples, and the code in the README and the manual, run as written."""
 
+import doctest
 import os
 import re
 import runpy
@@ -15,7 +16,7 @@ from scipy import special, stats
 
 import mixbayes as mb
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 @pytest.fixture(autouse=True)
@@ -26,7 +27,9 @@ def scratch(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if "```python" in page.read_text()],
+    ids=lambda page: page.relative_to(ROOT).as_posix(),
 )
 def test_page(page, capsys):
     """Python and shell blocks run in order, and a text block is what the block before printed."""
@@ -43,18 +46,32 @@ def test_page(page, capsys):
 
 
 def test_links_lead_somewhere():
+    """The site checks its own links. These must also hold among the plain files."""
     for page in PAGES:
         for target in re.findall(r"\]\(([\w./-]+)[#)]", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
-def test_the_api_page_lists_every_public_name():
-    text = (ROOT / "docs" / "api.md").read_text()
-    members = [
-        name for kind in (mb.Model, mb.Result, mb.Average, mb.Stability) for name in dir(kind)
-    ]
-    for name in [*mb.__all__, *mb.plots.__all__, *mb.simulation.__all__, *members]:
-        assert name.startswith("_") or re.search(rf"[`.]{name}\b", text), name
+def with_examples():
+    kinds = mb, mb.Model, mb.Result, mb.Average, mb.Stability, mb.plots, mb.simulation, mb.datasets
+    members = {f"{k.__name__}.{name}": getattr(k, name) for k in kinds for name in dir(k)}
+    return {
+        name: member.__doc__
+        for name, member in members.items()
+        if "._" not in name and ">>>" in (member.__doc__ or "")
+    }
+
+
+@pytest.mark.parametrize("name", with_examples())
+def test_docstring(name):
+    examples = doctest.DocTestParser().get_doctest(with_examples()[name], {}, name, None, None)
+    runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS)
+    assert not runner.run(examples).failed
+
+
+@pytest.mark.parametrize("name", ["Model", "fit", "select", "average", "stability", "fit_many"])
+def test_a_main_function_has_an_example(name):
+    assert f"mixbayes.{name}" in with_examples()
 
 
 def example(name):
