@@ -18,8 +18,8 @@ import mixbayes as mb
 
 FIRST_SEED = 10_000
 VISITS = ["visits_cs", "visits_ar1", "visits_toep", "visits_us"]
-# The charges for group-level covariates and for correlations were chosen with these designs' usual
-# seeds in view.
+# The penalties for group-level covariates and for correlations are tuned on these designs' usual
+# seeds, so they are measured on others.
 LATER_SEEDS = dict.fromkeys(["weak_group_level", "curves", *VISITS], 20_000)
 BONDELL = ["bondell1", "bondell2", "bondell3"]
 AHN = ["ahn1c1m50", "ahn1c1m100", "ahn1c4m100", "ahn2c1m100", "ahn2c2m100"]

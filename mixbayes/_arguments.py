@@ -11,7 +11,7 @@ _FAMILIES = (
 _COMMANDS = {
     "select": "select among the formula's terms",
     "fit": "fit the formula as it is written",
-    "average": "give each term's probability, and estimates averaged over models",
+    "average": "give each term's inclusion probability, and estimates averaged over models",
 }
 
 
@@ -26,7 +26,8 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"mixbayes {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     for name, purpose in _COMMANDS.items():
-        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        sentence = f"{purpose.capitalize()}."
+        command = commands.add_parser(name, help=purpose, description=sentence, allow_abbrev=False)
         _add_model(command)
         _add_method(command, name)
         _add_files(command, name)
@@ -37,16 +38,21 @@ def make_parser() -> argparse.ArgumentParser:
 def _add_model(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("file", metavar="FILE", help="a CSV, TSV, Excel, Parquet, Stata, SPSS or SAS file")
-    add("formula", metavar="FORMULA", help="an lme4-style formula; its calls may run as Python")
-    add("--family", help=_FAMILIES)
+    add(
+        "formula",
+        metavar="FORMULA",
+        help="an lme4-style formula; function calls in it may run as Python code",
+    )
+    add("--family", help=f"the response's distribution: {_FAMILIES}")
     add("--link", help="logit, probit or cloglog, for a binary or ordinal response")
     add("--weights", metavar="COLUMN", help="the column that holds weights")
-    add("--dispersion", metavar="FORMULA", help="a model for the log of the spread: '~ x'")
+    add("--dispersion", metavar="FORMULA", help="a model for the log of the spread, like '~ x'")
     add(
         "--correlation",
         metavar="TERM",
         action="append",
-        help="correlated errors: 'ar1(visit | subject)', or cs, toep or us; repeat it for a choice",
+        help="correlated errors, like 'ar1(visit | subject)', or with cs, toep or us; repeat the "
+        "option to choose among several",
     )
     add(
         "--group-cov",
@@ -58,14 +64,14 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     add(
         "--zero-inflation",
         metavar="FORMULA",
-        help="a logit model for extra zeros or a hurdle: '~ 1'",
+        help="a logit model for extra zeros or a hurdle, like '~ 1'",
     )
-    add("--cuts", type=_times, metavar="T,T", help="where a survival model's hazard changes")
+    add("--cuts", type=_times, metavar="T,T", help="the times at which a baseline hazard changes")
     add(
         "--missing",
         choices=("drop", "impute"),
         default="drop",
-        help="what to do with rows that lack only covariates (default: drop)",
+        help="drop the rows with missing covariates, or impute the values (default: drop)",
     )
 
 
@@ -78,14 +84,14 @@ def _add_method(command: argparse.ArgumentParser, name: str) -> None:
             metavar="TERM",
             action="append",
             default=[],
-            help=f"{what}; repeat it, or use commas",
+            help=f"{what}; for several, repeat the option or use commas",
         )
 
     if name == "fit":
         add("--method", default="auto", help="auto (the default), laplace or mcem")
-        add("--reml", action="store_true", help="use the restricted likelihood")
+        add("--reml", action="store_true", help="use restricted maximum likelihood")
     else:
-        add_terms("--keep", "a term that must stay, like age or '1|subject'")
+        add_terms("--keep", "a term that is always kept, like age or '1|subject'")
         add("--hierarchy", action="store_true", help="keep a fixed effect for every random slope")
     if name == "select":
         add(
@@ -93,39 +99,54 @@ def _add_method(command: argparse.ArgumentParser, name: str) -> None:
             default="auto",
             help="auto (the default), mcem, moment, profile or cholesky_em",
         )
-        add("--penalty", help="for mcem: alasso, scad, lasso or mcp")
-        add("--criterion", help="what the method minimises, such as ebic, bic, aic or icq")
-        add("--variant", help="for moment and profile, such as one_step or joint")
-        add_terms("--test", "a fixed term whose p-value must hold")
-        add("--repair", action="store_true", help="try the cures for broken assumptions")
+        add(
+            "--penalty",
+            help="the penalty of --method mcem: alasso (adaptive lasso), scad, lasso or mcp",
+        )
+        add(
+            "--criterion",
+            help="what the method minimises, such as ebic (the critical-value criterion), bic, aic or icq",
+        )
+        add("--variant", help="a variant of --method moment or profile, such as one_step or joint")
+        add_terms("--test", "a fixed term that needs a valid p-value after the selection")
+        add(
+            "--repair",
+            action="store_true",
+            help="if a check of the assumptions fails, try to correct the model and select again",
+        )
     if name != "average":
         add(
             "--se",
             choices=("model", "robust"),
-            help="the standard errors (default: model; with --test, robust where needed)",
+            help="the kind of standard errors (default: model; with --test, robust where needed)",
         )
     else:
-        add("--level", type=float, default=0.95, help="of the intervals (default 0.95)")
+        add("--level", type=float, default=0.95, help="the level of the intervals (default: 0.95)")
         add(
             "--prior",
             type=_prior,
             metavar="TERM=P",
             action="append",
             default=[],
-            help="a term's prior probability; repeat it",
+            help="a term's prior inclusion probability; repeat the option for several",
         )
-    add("--imputations", type=int, metavar="N", help="for --missing impute (default: 10 to 40)")
-    add("--seed", type=int, default=0, help="fixes Monte Carlo results (default 0)")
+    add(
+        "--imputations",
+        type=int,
+        metavar="N",
+        help="the number of imputations for --missing impute (default: 10 to 40)",
+    )
+    add("--seed", type=int, default=0, help="the random seed (default: 0)")
     add(
         "--progress",
         action=argparse.BooleanOptionalAction,
-        help="on standard error (default: at a terminal)",
+        help="show progress on standard error (default: only at a terminal)",
     )
 
 
 def _add_files(command: argparse.ArgumentParser, name: str) -> None:
     add = command.add_argument_group("output").add_argument
-    add("--save", metavar="PATH", help="save the result, for mixbayes.load")
+    add("--save", metavar="PATH", help="save the result in a file that mixbayes.load opens")
     add("--report", metavar="PATH", help="write an HTML report")
     beside = "intervals" if name == "average" else "tests"
     add("--table", metavar="PATH", help=f"write the coefficients with their {beside} as CSV")
@@ -133,7 +154,7 @@ def _add_files(command: argparse.ArgumentParser, name: str) -> None:
     add = command.add_argument_group("reading the file (all guessed by default)").add_argument
     add("--sep", help=r"the character between cells; \t is a tab")
     add("--decimal", help="the decimal mark: . or ,")
-    add("--encoding", help="such as utf-8 or cp1250")
+    add("--encoding", help="the text encoding, such as utf-8 or cp1250")
     add("--sheet", help="the name of an Excel sheet")
     add("--skip", type=int, metavar="N", help="the number of lines above the header")
 
@@ -146,10 +167,19 @@ def _add_responses(command: argparse.ArgumentParser, name: str) -> None:
     add(
         "--responses",
         metavar="FILE",
-        help="analyse each of its columns as the formula's response, and give one table as CSV",
+        help="analyse each column of this file as the response, and give one table as CSV",
     )
-    add("--id", metavar="COLUMN", help="matches the rows of the two files (default: their order)")
-    add("--jobs", type=int, metavar="N", help="workers; -1 is every core (default 1)")
+    add(
+        "--id",
+        metavar="COLUMN",
+        help="the column that matches the rows of the two files (default: match by order)",
+    )
+    add(
+        "--jobs",
+        type=int,
+        metavar="N",
+        help="the number of workers; -1 uses every core (default: 1)",
+    )
 
 
 def _times(text: str) -> list[float]:

@@ -1,4 +1,4 @@
-"""Information criteria: what each term_penalties for a model."""
+"""Information criteria: the penalty that each adds to the deviance of a model."""
 
 import functools
 import math

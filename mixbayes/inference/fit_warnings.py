@@ -37,7 +37,7 @@ def fit_warnings(
         notes.append(
             EstimateWarning(
                 f"{failed} of the {len(outcome.path)} models tried did not converge, so a better "
-                "one may have been missed; see path."
+                "one may have been missed; see result.path."
             )
         )
     for factor, lower, sd in zip(factors, layout.split(theta)[1], noise):

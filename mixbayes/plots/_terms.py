@@ -99,7 +99,7 @@ def probabilities(average: Averaged, ax: "Axes | None" = None) -> "Axes":
     ax.errorbar(values, range(len(table)), xerr=reach, fmt="none", ecolor="black", elinewidth=0.8)
     ax.axvline(0.5, color="black", linewidth=0.6, linestyle=":")
     label_rows(ax, list(table.index))
-    ax.set(xlim=(0, 1), xlabel="Probability that the term is in, \u00b1 2 Monte Carlo errors")
+    ax.set(xlim=(0, 1), xlabel="Inclusion probability, \u00b1 2 Monte Carlo errors")
     return ax
 
 

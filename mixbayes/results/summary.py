@@ -141,7 +141,7 @@ def _overview(record: Record) -> Section:
         lines.append(f"Penalty: {', '.join(tuning)}")
     if "mc_error" in diagnostics:
         lines.append(
-            "Monte Carlo: {n_draws:,} draws a group; error {mc_error:.2g} standard errors; "
+            "Monte Carlo: {n_draws:,} draws per group; error {mc_error:.2g} standard errors; "
             "R-hat {r_hat:.3f}; ESS {ess:,.0f}".format(**diagnostics)
         )
     return Section(record.title, lines=lines, n_unwrapped=bool(formula))
@@ -168,7 +168,7 @@ def _fixed(
     lines = [*_dropped(fixed, record.structure.fixed), *said]
     if "fmi" in tests:
         headers |= {"fmi": "fmi"}
-        lines.append("fmi is the fraction of information that the missing covariates cost.")
+        lines.append("fmi is the fraction of missing information.")
     return tabulated("Fixed effects", tests, headers, lines)
 
 
@@ -198,7 +198,7 @@ def _smooths(record: Record) -> Section:
     smooths = record.spec.design.smooths.items()
     lines = _names("Dropped", [s.name for k, s in smooths if not record.structure.random[k]])
     if rows:
-        lines.append("Each curve adds to its line, above. plots.smooths draws them together.")
+        lines.append("Each curve is added to its linear term above. plots.smooths draws their sum.")
     return Section("Smooths", [["", "effective df"], *rows] if rows else [], lines)
 
 
@@ -261,7 +261,7 @@ def _evidence(record: Record) -> list[Section]:
     ]
     lines = ["A change under 2 is a close call; over 10, a clear one."]
     if len(hidden):
-        lines.append(f"{len(hidden):,} terms with larger changes are not shown: see evidence.")
+        lines.append(f"{len(hidden):,} terms with larger changes are only in result.evidence.")
     runners = [
         f"{change:+.1f}  {' + '.join(filter(None, terms))}"
         for change, *terms in others.head(3).itertuples(index=False)

@@ -13,7 +13,7 @@ _MAX_TERMS, _MAX_MODELS = 40, 5
 def sections(posterior: Posterior) -> list[Section]:
     """Lay out the summary."""
     spec, diagnostics, table = posterior.spec, posterior.diagnostics, posterior.table
-    how = f"{diagnostics['n_models']:,} listed"
+    how = f"{diagnostics['n_models']:,} enumerated"
     if diagnostics["sampled"]:
         how = f"{diagnostics['n_models']:,} visited by 4 chains; R-hat {diagnostics['r_hat']:.3f}"
     worst = max(diagnostics["mc_error"].values(), default=0)
@@ -23,7 +23,7 @@ def sections(posterior: Posterior) -> list[Section]:
     shown = free[free["probability"].rank(method="first", ascending=False) <= _MAX_TERMS]
     rows = [[str(name), f"{p:.3f}"] for name, p in shown["probability"].items()]
     always = table.index[table["n_needed"] < 0]
-    said = [f"Always in: {', '.join(always)}"] if len(always) else []
+    said = [f"Always included: {', '.join(always)}"] if len(always) else []
     if len(shown) < len(free):
         said.append(f"{len(free) - len(shown):,} less likely terms are not shown.")
 
@@ -44,9 +44,7 @@ def sections(posterior: Posterior) -> list[Section]:
     ]
     parts = [
         Section("Bayesian model averaging", lines=lines),
-        Section(
-            "Probability that a term is in", [["", "probability"], *rows] if rows else [], said
-        ),
+        Section("Inclusion probabilities", [["", "probability"], *rows] if rows else [], said),
         tabulated(f"Fixed effects, {interval}", posterior.intervals[is_shown], headers),
         tabulated(f"Random standard deviations, {interval}", spreads, headers),
         Section("Likeliest models", lines=likeliest),

@@ -9,8 +9,8 @@ from mixbayes.analysis.repair.doubts import doubtful_terms
 from mixbayes.analysis.repair.trials import Judge, names_in
 from mixbayes.results.record import Record
 
-# The checks that a fault trips besides its own.
-_ALSO_TRIPS = {
+# The checks that flag a fault besides its own.
+_ALSO_FLAGGED_BY = {
     "overdispersion": ("zero_inflation",),
     "zero_inflation": ("overdispersion",),
     "skewness": ("heavy_tails", "unequal_spread"),
@@ -19,14 +19,14 @@ _ALSO_TRIPS = {
 
 
 def faults(checks: Checks) -> dict[str, list[str]]:
-    """Name each fault by its check, in order of consequence, with the others that it trips."""
+    """Name each fault by its check, in order of consequence, with the others that flag it."""
     flagged, found = checks.flagged, dict[str, list[str]]()
     for name in flagged:
         if not any(name in others for others in found.values()):
-            same = [other for other in _ALSO_TRIPS.get(name, ()) if other in flagged]
-            rivals = [name, *(other for other in same if name in _ALSO_TRIPS.get(other, ()))]
+            same = [other for other in _ALSO_FLAGGED_BY.get(name, ()) if other in flagged]
+            rivals = [name, *(other for other in same if name in _ALSO_FLAGGED_BY.get(other, ()))]
             lead = max(rivals, key=lambda each: abs(flagged[each].statistic))
-            found[lead] = [other for other in _ALSO_TRIPS.get(lead, ()) if other in flagged]
+            found[lead] = [other for other in _ALSO_FLAGGED_BY.get(lead, ()) if other in flagged]
     return found
 
 
@@ -48,7 +48,7 @@ def advice(checks: Checks, judge: Judge | None = None) -> list[MixbayesWarning]:
 def _describe(checks: Checks, name: str, others: list[str]) -> str:
     finding = checks.findings[name]
     p_value = f"= {finding.p_value:.1g}" if finding.p_value > 1e-9 else "< 1e-09"
-    also = f"; it also trips {' and '.join(others)}" if others else ""
+    also = f"; also flagged by {' and '.join(others)}" if others else ""
     lead = "Cure" if checks.cures(name) else "Advice"
     if finding.cures and not checks.cures(name):
         lead = "The usual cures were tried, and did not remove this. Advice"

@@ -90,7 +90,7 @@ class CureSearch:
             assert path[-1].trial
             if is_alone:
                 break
-            # One fault trips several checks, so the other cures must make their case again.
+            # Several checks flag one fault, so the other cures must make their case again.
             try:
                 checks = Checks(as_record(path[-1].trial))
             except FAILURES:

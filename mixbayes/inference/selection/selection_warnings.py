@@ -42,7 +42,7 @@ def _missing_margins(outcome: Outcome) -> Iterator[str]:
     if pairs:
         terms, lacking = (dict.fromkeys(names) for names in zip(*pairs))
         yield (
-            f"The selection keeps {listing(terms)} without the margin or lower power "
+            f"The selection keeps {listing(terms)} without the lower-order term "
             f"{listing(lacking)}, so the model changes with a covariate's origin or a reference "
             "level. Name what is missing in keep, or use method='auto'."
         )

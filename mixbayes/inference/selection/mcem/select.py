@@ -149,8 +149,8 @@ def select_mcem(
     if n_missing := max(n_missing, np.isfinite(excess).sum()):
         notes.append(
             ConvergenceWarning(
-                f"{n_missing:,} more term(s) would enter, but the working set can grow no further "
-                "with so few rows. Use fewer candidates, or higher penalties."
+                f"{n_missing:,} more term(s) would enter, but there are too few rows to fit any "
+                "more at once. Use fewer candidates, or higher penalties."
             )
         )
     layout = Layout(problem, final.structure)

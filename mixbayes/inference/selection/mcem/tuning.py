@@ -118,8 +118,8 @@ class _Scorer:
         values = dict(zip(("lambda_fixed", "lambda_random"), point.lambdas))
         if self._criterion in _PENALTIES:
             values["loglik"] = self._loglik(point)
-            charge = partial(_PENALTIES[self._criterion], problem.design)
-            value = pooled_complexity(penalised.task, problem.design, charge, point.structure)
+            penalty = partial(_PENALTIES[self._criterion], problem.design)
+            value = pooled_complexity(penalised.task, problem.design, penalty, point.structure)
             value -= 2 * values["loglik"]
         else:
             roots = [
