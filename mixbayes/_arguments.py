@@ -43,7 +43,7 @@ def _add_model(command: argparse.ArgumentParser) -> None:
         metavar="FORMULA",
         help="an lme4-style formula; function calls in it may run as Python code",
     )
-    add("--family", help=f"the response's distribution: {_FAMILIES}")
+    add("--family", help=_FAMILIES)
     add("--link", help="logit, probit or cloglog, for a binary or ordinal response")
     add("--weights", metavar="COLUMN", help="the column that holds weights")
     add("--dispersion", metavar="FORMULA", help="a model for the log of the spread, like '~ x'")
@@ -105,7 +105,7 @@ def _add_method(command: argparse.ArgumentParser, name: str) -> None:
         )
         add(
             "--criterion",
-            help="what the method minimises, such as ebic (the critical-value criterion), bic, aic or icq",
+            help="what is minimised, such as ebic (the critical-value criterion), bic, aic or icq",
         )
         add("--variant", help="a variant of --method moment or profile, such as one_step or joint")
         add_terms("--test", "a fixed term that needs a valid p-value after the selection")

@@ -28,6 +28,13 @@ def load(name: str) -> _pd.DataFrame:
     -------
     pandas.DataFrame
         A fresh copy of the data.
+
+    Examples
+    --------
+    >>> import mixbayes as mb
+    >>> data = mb.datasets.load("epilepsy")
+    >>> len(data), data["subject"].nunique()
+    (236, 59)
     """
     _check_choice("name", name, ("epilepsy", "wage_panel"))
     with (_resources.files(__name__) / f"{name}.csv").open() as file:

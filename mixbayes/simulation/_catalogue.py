@@ -212,6 +212,13 @@ def design(name: str) -> Design:
     Returns
     -------
     Design
+
+    Examples
+    --------
+    >>> import mixbayes as mb
+    >>> design = mb.simulation.design("poisson")
+    >>> design.family, design.fixed["x1"], design.fixed["x4"]
+    ('poisson', 0.5, 0.0)
     """
     if name not in _DESIGNS:
         raise InputError(f"There is no design {name!r}. {suggestion(str(name), _DESIGNS)}")

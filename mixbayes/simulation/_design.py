@@ -247,6 +247,13 @@ def simulate(source: Design | Result, seed: int = 0) -> pd.DataFrame:
         From a design, the whole data set. From a result, one column named like the response, for
         the rows that were fitted; a binomial response counts successes. Survival gives the
         columns ``time`` and ``event``.
+
+    Examples
+    --------
+    >>> import mixbayes as mb
+    >>> data = mb.simulation.simulate(mb.simulation.design("poisson"), seed=1)
+    >>> len(data), data["group"].nunique()
+    (600, 60)
     """
     check_count("seed", seed, 0)
     random = np.random.default_rng(seed)

@@ -253,5 +253,5 @@ def _sampling_warnings(diagnostics: dict[str, Any]) -> Iterator[MixbayesWarning]
     if diagnostics["unvisited"] > _MAX_ERROR:
         yield ConvergenceWarning(
             f"About {diagnostics['unvisited']:.0%} of the probability lies on sets of random terms "
-            "that were not visited, so weak random terms seem too unlikely. Use fewer random candidates."
+            "that were not visited, so weak random terms seem too unlikely. Use fewer of them."
         )

@@ -255,7 +255,7 @@ def test_a_published_method_names_a_missing_margin(method):
     formula = "weight ~ Time * Diet + (Time | Chick)"
     result, text = caught(select, formula, shared("chickweight"), method=method)
     assert "Diet" not in result.selected_fixed
-    assert "keeps 'Time:Diet' without the margin or lower power 'Diet'" in text
+    assert "keeps 'Time:Diet' without the lower-order term 'Diet'" in text
 
 
 def test_a_published_method_names_what_it_drops_against_the_evidence(model, data):

@@ -38,7 +38,7 @@ def test_more_candidates_than_rows_meet_the_optimality_conditions():
 
     result, messages = caught(mb.select, model, "mcem", lambda_fixed=1e-5, keep="1|group")
     assert not result.converged
-    assert "working set can grow no further" in messages
+    assert "too few rows to fit any more at once" in messages
 
 
 def test_a_thousand_random_candidates_and_a_rank_from_the_data():
