@@ -1,1 +1,1 @@
-"""Bayesian model averaging. See docs/averaging.md for the priors and the method."""
+"""Bayesian model averaging. See docs/methods/averaging.md for the priors and the method."""

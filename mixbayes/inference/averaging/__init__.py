@@ -1,1 +1,1 @@
-"""The posterior over models. See docs/averaging.md for the priors and the method."""
+"""The posterior over models. See docs/methods/averaging.md for the priors and the method."""
