@@ -1,1 +1,1 @@
-"""Saved files: an archive of plain data, and a reader for each version. See docs/methods/format.md."""
+"""Saved files: plain data, and one reader for each version. See docs/methods/format.md."""
