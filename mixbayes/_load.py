@@ -16,24 +16,36 @@ from mixbayes.results import summary
 
 
 def load(path: PathLike, *, trust_formula: bool = False) -> Any:
-    """Read what `Result.save` or `Average.save` wrote. Reading runs no code from the file.
+    """Open a file that `Result.save` or `Average.save` wrote.
+
+    Reading runs no code from the file. Files from every earlier release can be opened.
 
     Parameters
     ----------
     path : path
         The file to read.
     trust_formula : bool
-        Consent, for every later call, to run the saved formula as Python. It is not needed for a
-        formula of columns, arithmetic and the package's own transforms.
+        Whether later calls may run the saved formula as Python. Such a term runs to predict new
+        rows, and in tests if it holds an imputed covariate. A formula of columns, arithmetic and
+        the built-in functions needs no consent.
 
     Returns
     -------
     Result or Average
+        Whichever was saved. Labels that are not numbers, text, times or periods come back as text.
 
     Raises
     ------
     InputError
         If the file is missing, damaged, of another kind, or from a newer format.
+
+    Examples
+    --------
+    >>> import mixbayes as mb
+    >>> model = mb.Model("log(y + 1) ~ trt + (1 | subject)", mb.datasets.load("epilepsy"))
+    >>> mb.fit(model).save("seizures.mixbayes")
+    >>> mb.load("seizures.mixbayes").selected_fixed
+    ['Intercept', 'trt']
     """
     check_flag("trust_formula", trust_formula)
     return archive.load(path, partial(_read, trust_formula))

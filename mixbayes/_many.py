@@ -1,4 +1,4 @@
-"""The two verbs, for many responses."""
+"""Fit a model, or select its terms, for each of many responses."""
 
 from collections.abc import Iterable, Iterator
 from functools import partial
@@ -40,20 +40,25 @@ def fit_many(
 ) -> pd.DataFrame:
     """Fit the same model to each of many responses.
 
+    A response that cannot be fitted does not stop the others.
+
     Parameters
     ----------
     model : Model
         A model with a formula. Each response takes the place of the first column that its left
-        side names, so ``log(y) ~ x`` models the logarithm of each.
+        side names, so ``log(y) ~ x`` models the logarithm of each. All responses get the model's
+        family.
     responses : table or matrix
         A column for each response, and a row for each row of the model's data. A pandas frame is
-        matched to the data by its index, and anything else by position.
+        matched to the data by its index, and anything else by position, so include any rows that
+        the model dropped. A column with the name of the model's response serves as a check of the
+        order. Each response loses only the rows where it, or a covariate, is missing.
     method, reml, seed, **options
         As for `fit`.
     df, level, se
         As for `Result.table`.
     n_jobs : int, optional
-        Workers, as in joblib: -1 is every core. The result does not depend on it. Within
+        The number of workers, where -1 means every core. The result does not depend on it. Within
         ``joblib.parallel_config(backend="dask")``, the work runs on a Dask cluster.
     progress : bool, optional
         Show progress on standard error. By default, at a terminal or in a notebook.
@@ -62,13 +67,25 @@ def fit_many(
     -------
     pandas.DataFrame
         A row for each ``response`` and ``term``, with the columns of `Result.table`. ``q_value`` is
-        Benjamini and Hochberg's, within each term. ``message`` holds a response's warnings, or why
-        it failed; then it is not ``converged``, and has no numbers.
+        Benjamini and Hochberg's adjusted p-value, within each term, among the responses that
+        converged. ``message`` holds a response's warnings, or why it failed. A response that failed
+        has no numbers, and its ``converged`` is False.
 
     Warns
     -----
     ConvergenceWarning
         Once, if any response failed or did not converge.
+
+    Examples
+    --------
+    >>> import mixbayes as mb
+    >>> data = mb.datasets.load("wage_panel")
+    >>> model = mb.Model("lwage ~ married + (1 | nr)", data)
+    >>> table = mb.fit_many(model, data[["lwage", "hours"]], reml=True)
+    >>> table.query("term == 'married'")[["response", "estimate"]].round(1)
+      response  estimate
+    1    lwage       0.2
+    3    hours     205.8
     """
     analysis = Fitting(method, reml, seed, options)
     return _analyse(model, responses, analysis, (df, level, se), n_jobs, progress)
@@ -105,8 +122,18 @@ def select_many(
     -------
     pandas.DataFrame
         As from `fit_many`, with whether each term was ``selected``, and the selected model's
-        ``formula``. A dropped term has an estimate of 0. Only the terms in `test` have p-values and
-        q-values, and the other standard errors ignore the selection.
+        ``formula``, whose left side is that of `model`. A dropped term has an estimate of 0. Only
+        the terms in `test` have p-values and q-values, and the other standard errors ignore the
+        selection.
+
+    Examples
+    --------
+    >>> import mixbayes as mb
+    >>> data = mb.datasets.load("wage_panel")
+    >>> model = mb.Model("y ~ educ + married + (1 | nr)", data.assign(y=data["lwage"]))
+    >>> table = mb.select_many(model, data[["lwage", "hours"]])
+    >>> table.groupby("response")["formula"].first().to_dict()
+    {'hours': 'y ~ married + (1 | nr)', 'lwage': 'y ~ educ + married + (1 | nr)'}
     """
     # Every response reads the names again.
     keep = list(keep) if isinstance(keep, Iterator) else keep

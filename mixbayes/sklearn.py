@@ -37,14 +37,18 @@ __all__ = ["MixedSelector"]
 class MixedSelector(BaseEstimator):
     """Select a mixed model's terms, as a scikit-learn estimator on data frames.
 
-    It is a classifier for a binary or ordinal response, and otherwise a regressor.
+    Cross-validation repeats the whole selection in each fold, so its score includes the cost of
+    selecting. The estimator is a classifier for a binary or ordinal response, and otherwise a
+    regressor. Name the family wherever scikit-learn must know which it is before fitting, as in
+    ``cross_val_predict``.
 
     Parameters
     ----------
     formula, family, link, dispersion, correlation, zero_inflation, cuts, missing
         As for `mixbayes.Model`.
     weights : str, optional
-        The name of the column that holds the weights.
+        The name of the column that holds the weights of the fit. To weight a score, give `score` a
+        ``sample_weight``.
     method, penalty, criterion, variant, keep, hierarchy, seed
         As for `mixbayes.select`.
     options : dict, optional
@@ -55,7 +59,7 @@ class MixedSelector(BaseEstimator):
     Attributes
     ----------
     result_ : Result
-        The selection.
+        The result of the selection.
     classes_ : array
         For a classifier, the response's sorted levels, in the order of `predict_proba`.
     """
@@ -97,13 +101,14 @@ class MixedSelector(BaseEstimator):
         X : table
             The formula's columns, the grouping factors among them.
         y : array, optional
-            The response, by position; by default it is read from `X`. If the formula computes its
-            response, as in ``log(y) ~``, then `X` must hold the columns, and `y` the outcome.
+            The response, matched to `X` by position. By default it is read from `X`. If the formula
+            computes its response, as in ``log(y) ~ x``, then `X` must hold the columns that it
+            needs, and any `y` must be the computed values, because scorers compare with those.
 
         Returns
         -------
         MixedSelector
-            Itself.
+            The fitted estimator.
         """
         if not isinstance(self.weights, str | None):
             raise InputError("weights must name a column, so that it follows the rows of a fold.")
@@ -164,7 +169,8 @@ class MixedSelector(BaseEstimator):
         Returns
         -------
         array
-            Missing where a row lacks a cell that the selected terms need, unless it is imputed.
+            A value for each row, which for survival times is the relative hazard. It is missing if
+            the row lacks a cell that the selected terms need, unless that cell is imputed.
         """
         if not hasattr(self, "classes_"):
             return self._expected(X)
@@ -185,7 +191,7 @@ class MixedSelector(BaseEstimator):
         Returns
         -------
         array
-            With a column for each class.
+            A row for each row of `X`, and a column for each class.
         """
         expected = self._expected(X)
         by_level = expected if expected.ndim == 2 else np.column_stack([1 - expected, expected])

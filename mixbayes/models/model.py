@@ -11,9 +11,13 @@ from mixbayes.models.specification import Specification
 
 
 class Model:
-    """A mixed model whose terms are the candidates for selection. It is immutable.
+    """A mixed model and its data, ready for `fit`, `select` or `average`.
 
-    Calls outside the built-in functions run as Python: use only formulas that you trust.
+    Write the largest model that you would consider, because its terms are the candidates for
+    selection. A model cannot be changed once it is built.
+
+    A call in the formula that is not one of the built-in functions runs as Python, so use only
+    formulas that you trust.
 
     Parameters
     ----------
@@ -30,29 +34,34 @@ class Model:
         Bernoulli, ``cbind(successes, failures)`` is binomial and ``Surv(time, event)`` is survival.
     link : str, optional
         For Bernoulli, binomial, beta-binomial and ordinal models: ``"logit"`` (default) or
-        ``"probit"``. The first three also take ``"cloglog"``.
+        ``"probit"``. The first three also take ``"cloglog"``. Every other family has one link.
     weights : str or array, optional
         A column's name, or one value per row. As in lme4, they divide a Gaussian row's residual
         variance (a lognormal one's, on the log scale), count the trials behind a binomial
-        proportion, and otherwise multiply the row's log-density.
+        proportion, and otherwise multiply the row's log-density. Rows of weight 0 are dropped. A
+        lognormal mean depends on the weight, so its predictions read that column of new rows too.
     dispersion : str, optional
         A linear model, like ``"~ x"``, for the log of the family's spread parameter: sigma, the t
         scale, the negative binomial or gamma shape, phi, or a beta precision.
     correlation : str or list of str, optional
-        ``"ar1(time | group)"``: Gaussian errors of one group have correlation rho to the power of
-        the gap between their times. With ``cs`` in place of ``ar1``, any two have the same; with
-        ``toep``, each lag between visits has its own; with ``us``, each pair of visits. The time
-        may be text or categorical. Of a list, a selection chooses one or none. With the lognormal
-        family these are the errors of log y.
+        The correlation of Gaussian errors within a group, or of the errors of log y in a lognormal
+        model. Under ``"ar1(time | group)"`` it is rho to the power of the gap between two times,
+        and rho can be negative only if the gaps are whole numbers and not all even. With ``cs`` in
+        place of ``ar1``, all pairs have the same correlation. With ``toep`` each lag has its own,
+        and with ``us`` each pair of visits does. The time may be a number, text or a category.
+        Given a list, `select` chooses one structure or none; `fit` and `average` take only one.
     zero_inflation : str, optional
         A logit model, like ``"~ 1"``, for extra zeros among Poisson or negative binomial counts.
         With a truncated family it is the model for all zeros, which makes a hurdle model.
     cuts : sequence of float, optional
-        For survival times, a baseline hazard that is constant between these times. By default it
-        takes its shape from the data, and the coefficients are close to those of a Cox model.
+        For survival times, makes the baseline hazard constant between these times. Each piece
+        includes its right end. By default the baseline takes its shape from the data, and the
+        coefficients are close to those of a Cox model.
     group_cov : dict, optional
         For a grouping factor, a known covariance between its levels, as in ``{"animal": A}``. `A`
-        is a dense or sparse DataFrame, with the levels as its index and its columns.
+        is a dense or sparse DataFrame, with the levels as its index and its columns. It must be
+        symmetric and positive semi-definite. If it is singular, a millionth of its mean variance is
+        added to the diagonal.
     missing : {"drop", "impute"}
         By default, rows with a missing value in any variable of the formula are dropped, with a
         warning. ``"impute"`` keeps those that lack only covariates, and results then allow for
@@ -62,6 +71,16 @@ class Model:
     ------
     InputError
         If the formula or the data cannot be used.
+
+    Examples
+    --------
+    >>> import mixbayes as mb
+    >>> data = mb.datasets.load("epilepsy")
+    >>> model = mb.Model("y ~ log(base) + trt + (period | subject)", data, "poisson")
+    >>> model.fixed_terms
+    ['Intercept', 'log(base)', 'trt']
+    >>> model.random_terms
+    {'subject': ['Intercept', 'period']}
     """
 
     __slots__ = ("_spec",)
@@ -104,7 +123,9 @@ class Model:
         trials: Any = None,
         correlated: bool = True,
     ) -> "Model":
-        """Build a model from arrays, adding no column to them.
+        """Build a model from design matrices, in place of a formula.
+
+        No column is added, so include a column of ones if you want an intercept.
 
         Parameters
         ----------
@@ -127,6 +148,14 @@ class Model:
         Returns
         -------
         Model
+
+        Examples
+        --------
+        >>> import mixbayes as mb
+        >>> data = mb.datasets.load("epilepsy").assign(Intercept=1)
+        >>> X, Z = data[["Intercept", "base", "age"]], data[["Intercept"]]
+        >>> mb.Model.from_arrays(data["y"], X, Z, data["subject"], "poisson")
+        Model(family='poisson', n_obs=236, groups={'group': 59})
         """
         check_flag("correlated", correlated)
         spec = from_arrays(y, X, Z, groups, family, link, weights, offset, trials, correlated)
@@ -147,8 +176,8 @@ class Model:
     ) -> "Model":
         """Build a model from a NumPyro function, as it is written for NUTS.
 
-        If it is a generalised linear mixed model, the fast engines fit it. Otherwise JAX
-        differentiates it, with the distribution that it gives its effects.
+        If it is a generalised linear mixed model, it is fitted as quickly as a formula. Otherwise
+        JAX differentiates it, and its random effects keep the distribution that it gives them.
 
         Parameters
         ----------
@@ -214,7 +243,7 @@ class Model:
 
     @property
     def fixed_terms(self) -> list[str]:
-        """The names of the fixed candidates, and then of the curves."""
+        """The names of the fixed candidates, followed by those of the smooths."""
         design = self._spec.design
         return [term.name for term in design.fixed.terms] + [
             s.name for s in design.smooths.values()

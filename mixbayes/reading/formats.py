@@ -50,23 +50,41 @@ def read_table(
     Parameters
     ----------
     path : path
-        A local file, which may be compressed or alone in a ZIP archive. All but text files need
-        the ``files`` extra.
+        A local file. It may be compressed by gzip, bzip2 or xz, or be the only file in a ZIP
+        archive. All but text files need the ``files`` extra.
     sep : str, optional
         For a text file, the character between cells; ``" "`` means any run of white space.
     decimal : {".", ","}, optional
-        The decimal mark of numbers written as text.
+        The decimal mark of numbers written as text. By default the cells show which it is.
     encoding : str, optional
-        For a text, Stata, SPSS or SAS file, such as ``"utf-8"``, ``"cp1250"`` or ``"gbk"``.
+        For a text, Stata, SPSS or SAS file, such as ``"utf-8"``, ``"cp1250"`` or ``"gbk"``. By
+        default, text that is not Unicode is read as Windows-1252, unless it looks East Asian.
     sheet : str or int, optional
-        For an Excel file, the sheet's name, or its position from 0.
+        For an Excel file, the sheet's name, or its position from 0. The default is the first
+        visible sheet that holds a table.
     skip : int, optional
-        For a text or Excel file, the number of lines above the header.
+        For a text or Excel file, the number of lines above the header. By default the header is
+        found below any titles.
 
     Returns
     -------
     pandas.DataFrame
-        With missing cells as NaN, and coded values under their labels.
+        Missing cells are NaN. A column whose codes all have labels is a categorical of those
+        labels. Identifiers that would merge as numbers, like 7 and 007, stay text.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, or only by a guess that could change its numbers.
+
+    Examples
+    --------
+    >>> import mixbayes as mb
+    >>> mb.datasets.load("epilepsy").to_csv("seizures.csv.gz", index=False)
+    >>> mb.read_table("seizures.csv.gz").iloc[:2, :4]
+       y      trt  base  age
+    0  5  placebo    11   31
+    1  3  placebo    11   31
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be the name of a file; got {type(path).__name__}.")
