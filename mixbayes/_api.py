@@ -32,7 +32,8 @@ def fit(
     method : {"auto", "laplace", "mcem"}
         ``"auto"`` is the maximum likelihood fit: in closed form for a Gaussian model, otherwise
         by adaptive quadrature, or by the Laplace approximation if there are several grouping
-        factors. ``"mcem"`` is Monte Carlo EM.
+        factors. ``"laplace"`` uses that approximation with one factor too. ``"mcem"`` is Monte
+        Carlo EM, which avoids it at the cost of a small Monte Carlo error.
     reml : bool
         For a Gaussian model, maximise the restricted likelihood.
     seed : int
@@ -46,6 +47,14 @@ def fit(
     Returns
     -------
     Result
+
+    Examples
+    --------
+    >>> import mixbayes as mb
+    >>> data = mb.datasets.load("wage_panel")
+    >>> result = mb.fit(mb.Model("lwage ~ exper + union + (1 | nr)", data), reml=True)
+    >>> result.fixed.round(2).to_dict()
+    {'Intercept': 1.24, 'exper': 0.06, 'union': 0.1}
     """
     spec = unwrap(model)
     spec.design.require_one_correlation("A fit")
@@ -78,15 +87,26 @@ def select(
     model : Model
         Its terms are the candidates.
     method : {"auto", "mcem", "moment", "profile", "cholesky_em"}
-        ``"auto"`` serves every model, and ``"mcem"`` any with random effects. The last three need
-        a Gaussian response, one grouping factor and no error structure.
+        ``"auto"`` searches among unpenalised fits for the lowest criterion, and serves every
+        model. ``"mcem"`` is penalised Monte Carlo EM, for any model with random effects. The last
+        three are penalised methods that need a Gaussian response, one grouping factor and no
+        error structure.
     penalty : {"alasso", "scad", "lasso", "mcp"}
-        For ``"mcem"``.
+        For ``"mcem"``: the adaptive lasso, SCAD, the lasso or the minimax concave penalty.
     criterion : str
-        ``"auto"``: ebic, bic, aic. ``"mcem"``: ebic, bic, icq, icq_aic, re. ``"moment"``: bic2,
-        bic1, gcv1, gcv2. ``"profile"``: bic, aic, gcv. ``"cholesky_em"``: bic, aic, hqic.
+        How models are compared. The choices depend on the method:
+
+        - ``"auto"``: ebic, bic, aic.
+        - ``"mcem"``: ebic, bic, icq, icq_aic, re.
+        - ``"moment"``: bic2, bic1, gcv1, gcv2.
+        - ``"profile"``: bic, aic, gcv.
+        - ``"cholesky_em"``: bic, aic, hqic.
+
+        ``"ebic"`` is the critical-value criterion, which penalises each term by the critical
+        value of its likelihood-ratio test. It is not Chen and Chen's extended BIC.
     variant : str
-        ``"moment"``: sandwich, iterative, one_step, hard. ``"profile"``: two_stage, joint.
+        The form of the method. For ``"moment"``: sandwich, iterative, one_step, hard. For
+        ``"profile"``: two_stage, joint.
     keep : list of str
         Terms that must stay, like ``["age", "1|subject", "period|subject"]``. The fixed intercept
         always stays. Here and in `test`, ``"a * b"`` stands for ``a``, ``b`` and ``a:b``.
@@ -102,7 +122,7 @@ def select(
     progress : bool, optional
         Show progress on standard error. By default, at a terminal or in a notebook.
     **options
-        See below.
+        The other parameters below.
 
     Returns
     -------
@@ -121,9 +141,10 @@ def select(
         For ``"auto"`` and ``"mcem"``: keep a fixed effect for every random slope. Default False.
     adaptive_weights : str
         The pilot estimates of an adaptive lasso on the fixed effects: mle, ridge. For
-        ``"moment"``: gls, ols, none, ridge.
+        ``"moment"``: gls, ols, none, ridge. Not for ``"auto"``.
     n_lambdas : int
-        The size of a penalty's grid.
+        The number of values in a penalty's grid. By default it is 8 for ``"mcem"``, 100 for
+        ``"moment"``, and 30 for ``"profile"`` and ``"cholesky_em"``.
     lambda_fixed, lambda_random : float or sequence of float
         For ``"mcem"``: penalty parameters, on the standardised scale, in place of the grids.
         Unlike chosen ones, they are not relaxed for the final estimates.
@@ -135,6 +156,16 @@ def select(
         For ``"mcem"``: limits on the draws per group (16,384) and the iterations per fit (200).
     fixed_criterion : {"bic", "gcv", "cv"}
         For ``"moment"``: how the penalty on the fixed effects is tuned.
+
+    Examples
+    --------
+    >>> import mixbayes as mb
+    >>> data = mb.datasets.load("wage_panel")
+    >>> model = mb.Model("lwage ~ exper + union + hisp + (exper | nr)", data)
+    >>> mb.select(model).formula
+    'lwage ~ exper + union + (1 + exper | nr)'
+    >>> mb.select(model, keep="hisp").selected_fixed
+    ['Intercept', 'exper', 'union', 'hisp']
     """
     check_flag("repair", False if repair is None else repair)
     # A repair reads the names more than once.

@@ -28,7 +28,10 @@ from mixbayes.results.summary import as_html, as_text
 
 
 class Average(Averaged):
-    """What `average` returns, in the user's units. It is immutable: each member is a fresh copy."""
+    """The posterior over models, as `average` returns it.
+
+    Estimates are in the units of your data. It is immutable, and each member is a fresh copy.
+    """
 
     __slots__ = ()
 
@@ -54,13 +57,13 @@ class Average(Averaged):
 
     @property
     def random_probability(self) -> dict[str, pd.Series]:
-        """The same for the random terms of each grouping factor."""
+        """The posterior probability of each random term, in a Series for each grouping factor."""
         factors = self._posterior.spec.design.groupings.values()
         return {factor.name: self._probability("random", factor.name) for factor in factors}
 
     @property
     def error_probability(self) -> pd.Series:
-        """The same for the terms of the dispersion, the extra zeros and the correlation."""
+        """The posterior probability of each term of the dispersion, extra zeros and correlation."""
         return self._probability("error")
 
     @property
@@ -70,7 +73,10 @@ class Average(Averaged):
 
     @property
     def intervals(self) -> pd.DataFrame:
-        """Those means as ``estimate``, with equal-tailed intervals as ``lower`` and ``upper``."""
+        """Each coefficient's posterior mean and equal-tailed interval; a dropped term counts as 0.
+
+        The columns are ``estimate``, ``lower`` and ``upper``.
+        """
         return self._posterior.intervals
 
     @property
@@ -85,7 +91,11 @@ class Average(Averaged):
 
     @property
     def diagnostics(self) -> dict[str, Any]:
-        """``mc_error`` by term, whether models were ``sampled``, ``r_hat`` and the like."""
+        """Details of the computation, by name.
+
+        They include each probability's ``mc_error``, whether the models were ``sampled`` or listed,
+        the chains' ``r_hat``, and the probability forecast for the models left ``unvisited``.
+        """
         return copy.deepcopy(self._posterior.diagnostics)
 
     @property
@@ -240,6 +250,14 @@ def average(
     Returns
     -------
     Average
+
+    Examples
+    --------
+    >>> import mixbayes as mb
+    >>> data = mb.datasets.load("wage_panel")
+    >>> average = mb.average(mb.Model("lwage ~ exper + hisp + (1 | nr)", data.head(800)))
+    >>> (average.fixed_probability > 0.9).to_dict()
+    {'Intercept': True, 'exper': True, 'hisp': False}
     """
     check_flag("hierarchy", hierarchy)
     check_level(level)

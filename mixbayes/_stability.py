@@ -23,32 +23,22 @@ from mixbayes.results.run import record_selection, run_selector
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Stability:
-    """A selection repeated on resampled groups, as `stability` returns it.
-
-    Attributes
-    ----------
-    result : Result
-        The selection on the data as they are.
-    selected : pandas.DataFrame
-        For each resample, whether each term was kept. Random terms are named as in ``keep``.
-    fixed, random_sd : pandas.DataFrame
-        Each resample's coefficients and random standard deviations: 0 where dropped, and NaN where
-        the resample could not estimate them.
-    level : float
-        The coverage that the intervals aim at.
-    group : str
-        The grouping factor that was resampled.
-    warnings : tuple of str
-        What went wrong in the resamples.
-    """
+    """A selection repeated on resampled groups, as `stability` returns it."""
 
     result: Result
+    """The selection on the original data."""
     selected: pd.DataFrame
+    """Whether each resample kept each term. Random terms are named as in ``keep``."""
     fixed: pd.DataFrame
+    """Each resample's coefficients: 0 where dropped, and NaN where it could not estimate them."""
     random_sd: pd.DataFrame
+    """Each resample's standard deviations of the random effects, with 0 and NaN as in `fixed`."""
     level: float
+    """The nominal coverage of the intervals."""
     group: str
+    """The grouping factor that was resampled."""
     warnings: tuple[str, ...]
+    """The text of each warning about the resamples."""
 
     @property
     def frequency(self) -> pd.Series:
@@ -62,7 +52,7 @@ class Stability:
 
     @property
     def random_intervals(self) -> pd.DataFrame:
-        """The same for the standard deviations of the random effects."""
+        """Percentile intervals for the standard deviations of the random effects."""
         variances = [np.diag(cov) for cov in self.result.random_cov.values()]
         return self._intervals(np.sqrt(np.concatenate(variances)), self.random_sd)
 
@@ -146,9 +136,11 @@ def stability(
     Parameters
     ----------
     model : Model
-        Its terms are the candidates.
+        Its terms are the candidates. Imputed covariates are refused, and so are groups that a
+        field or a pedigree links.
     method, keep, **options
-        As for `select`.
+        As for `select`, except that ``repair`` is refused. Repair first, and pass that result's
+        ``model``.
     n_resamples : int
         How many resamples to draw.
     n_jobs : int, optional
@@ -158,7 +150,7 @@ def stability(
         The grouping factor to resample. The default is the outermost of nested factors; with
         crossed factors it must be named.
     level : float
-        The coverage that the intervals aim at.
+        The nominal coverage of the intervals.
     seed : int
         Fixes the resamples.
     progress : bool, optional
@@ -167,6 +159,15 @@ def stability(
     Returns
     -------
     Stability
+
+    Examples
+    --------
+    >>> import mixbayes as mb
+    >>> data = mb.datasets.load("wage_panel")
+    >>> model = mb.Model("lwage ~ exper + hisp + (1 | nr)", data.head(800))
+    >>> stable = mb.stability(model, n_resamples=10)  # use 200 or more for a paper
+    >>> print(stable.frequency["exper"])
+    1.0
     """
     spec = unwrap(model)
     check_resampling(n_resamples, n_jobs, seed)

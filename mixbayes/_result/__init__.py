@@ -19,9 +19,10 @@ from mixbayes.results.run import run_fit
 
 
 class Result(Estimates, Tests, Means, Predictions, Exports):
-    """What `fit` and `select` return, for every method, in the user's units.
+    """What `fit` and `select` return, whatever the method.
 
-    It is immutable: each member is a fresh copy.
+    Estimates are in the units of your data. A result is immutable, and each member is a fresh copy.
+    Print it for a summary.
     """
 
     __slots__ = ()
@@ -31,6 +32,9 @@ class Result(Estimates, Tests, Means, Predictions, Exports):
 
     def refit(self, *, reml: bool = False) -> "Result":
         """Fit the selected terms without a penalty.
+
+        This undoes any shrinkage. The refit still knows that its terms were selected, so its
+        tables give p-values only for the terms named in ``test``.
 
         Parameters
         ----------
@@ -103,6 +107,25 @@ def anova(*results: Result) -> pd.DataFrame:
     InputError
         If the fits use different rows, are not nested, or have shrunken estimates or imputed
         covariates.
+
+    Notes
+    -----
+    On the boundary, the reference distribution is an equal mixture of chi-squared on ``df`` - 1 and
+    ``df`` degrees of freedom. That is the limit for one such parameter, and is conservative for
+    more. It also serves for no extra zeros, a Poisson within a negative binomial, a binomial within
+    a beta-binomial and a Gaussian within Student's t.
+
+    If fits by quadrature stand beside fits by the Laplace approximation, all are refitted by the
+    latter. The table's ``attrs["estimator"]`` says whether it compares REML or maximum likelihood.
+
+    Examples
+    --------
+    >>> import mixbayes as mb
+    >>> data = mb.datasets.load("wage_panel")
+    >>> small = mb.fit(mb.Model("lwage ~ exper + (1 | nr)", data))
+    >>> large = mb.fit(mb.Model("lwage ~ exper + hisp + (1 | nr)", data))
+    >>> print(mb.anova(small, large)["p_value"].round(2).iloc[-1])
+    0.18
     """
     return issued(likelihood_ratios([record_of(result) for result in results]))
 
@@ -120,6 +143,19 @@ def compare(results: Mapping[str, Result]) -> pd.DataFrame:
     pandas.DataFrame
         One row per candidate term, True where a result kept it. A random term is named as in
         ``keep``, like ``"period|subject"``.
+
+    Examples
+    --------
+    >>> import mixbayes as mb
+    >>> data = mb.datasets.load("wage_panel")
+    >>> model = mb.Model("lwage ~ exper + hisp + (1 | nr)", data)
+    >>> mb.compare({"full": mb.fit(model), "selected": mb.select(model)})
+               full  selected
+    term
+    Intercept  True      True
+    exper      True      True
+    hisp       True     False
+    1|nr       True      True
     """
     if not isinstance(results, Mapping) or not results:
         raise InputError("compare takes a dict of results by name, with at least one.")

@@ -20,7 +20,7 @@ class Estimates(Recorded):
 
     @property
     def model(self) -> Model:
-        """The model with all its candidates."""
+        """The model with all its candidates; after a repair, the repaired one."""
         return wrap(self._record.spec)
 
     @property
@@ -38,7 +38,7 @@ class Estimates(Recorded):
 
     @property
     def fixed_se(self) -> pd.Series:
-        """Their model-based standard errors, which ignore any selection; 0 where dropped."""
+        """The model-based standard errors of `fixed`, which ignore any selection; 0 if dropped."""
         record = self._record
         se = np.zeros(len(record.estimates.fixed))
         se[record.fixed_columns] = np.sqrt(record.estimates.fixed_cov.diagonal())
@@ -53,7 +53,7 @@ class Estimates(Recorded):
 
     @property
     def random_cov(self) -> dict[str, pd.DataFrame]:
-        """Each grouping factor's covariance over all candidate columns; 0 where dropped."""
+        """The covariance matrix of each grouping factor's random effects; 0 where dropped."""
         record, tables = self._record, {}
         for k, factor in record.spec.design.groupings.items():
             estimates = record.estimates.random[k]
@@ -66,7 +66,11 @@ class Estimates(Recorded):
 
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
-        """Each grouping factor's conditional means (modes, under Laplace), by the user's labels."""
+        """The predicted random effects (BLUPs), in a table for each grouping factor.
+
+        They are conditional means, or modes under the Laplace approximation. The rows have your
+        group labels, and a dropped column is 0.
+        """
         record, tables = self._record, {}
         for k, factor in record.spec.design.groupings.items():
             estimates = record.estimates.random[k]
@@ -109,7 +113,11 @@ class Estimates(Recorded):
 
     @property
     def family_params(self) -> dict[str, Any]:
-        """The family's own parameters by name, and ``rho`` of correlated errors."""
+        """The family's own parameters by name, and ``rho`` of correlated errors.
+
+        ``rho`` is a Series if there are several correlations. A NumPyro model's other sites are
+        here too, under their own names.
+        """
         params = parameters.family_params(self._record)
         labels = parameters.parameter_labels(self._record)
         return {
@@ -128,7 +136,10 @@ class Estimates(Recorded):
 
     @property
     def model_options(self) -> dict[str, Any]:
-        """The arguments that make ``Model(formula, data, **model_options)`` the selected model."""
+        """The arguments that make ``Model(formula, data, **model_options)`` the selected model.
+
+        It is empty for a model without a formula.
+        """
         return parameters.model_options(self._record)
 
     @property
@@ -141,7 +152,10 @@ class Estimates(Recorded):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, from `loglik` and every parameter that is kept."""
+        """Akaike's criterion, from `loglik` and every parameter that is kept.
+
+        After REML, it and `bic` compare only fits with the same fixed columns.
+        """
         return criteria(self._record)["aic"]
 
     @property
@@ -151,12 +165,21 @@ class Estimates(Recorded):
 
     @property
     def r2(self) -> pd.Series:
-        """Nakagawa's R-squared: ``marginal`` for the fixed effects, ``conditional`` for all."""
+        """Nakagawa's R-squared: ``marginal`` for the fixed effects, ``conditional`` for all.
+
+        The variance of the linear predictor is divided into fixed, random and residual parts.
+        Random slopes are averaged over the rows, and an effect for every row counts as residual.
+        For binomial, ordinal and survival models, the residual variance is the latent error's.
+        Under a log link it is log(1 + variance / mean²), at the mean response.
+        """
         return r_squared.r_squared(self._record)
 
     @property
     def icc(self) -> float:
-        """The random effects' share of the variance that the fixed effects leave."""
+        """The adjusted intraclass correlation.
+
+        It is the random effects' share of the variance that the fixed effects leave.
+        """
         return r_squared.intraclass(self._record)
 
     @property
@@ -171,20 +194,37 @@ class Estimates(Recorded):
 
     @property
     def diagnostics(self) -> dict[str, Any]:
-        """Iterations, chosen penalties, Monte Carlo error, R-hat and the like, where they apply."""
+        """Details of the computation, by name.
+
+        Where they apply, it holds the iterations, the chosen penalties, the ``ranks`` of reduced
+        covariances, what a ``repair`` changed, and measures of Monte Carlo error such as
+        ``mc_error``, ``loglik_error``, ``r_hat`` and ``ess``.
+        """
         return copy.deepcopy(self._record.diagnostics)
 
     @property
     def warnings(self) -> list[str]:
-        """Every warning about the data and the fit."""
+        """The text of every warning about the data and the fit."""
         return [str(note) for note in (*self._record.spec.notes, *self._record.notes)]
 
     @property
     def path(self) -> pd.DataFrame:
-        """One row per model tried: its tuning values, criterion and terms, and if it was chosen."""
+        """A table with a row for each model that was tried.
+
+        It has the tuning values, the ``criterion``, the ``fixed`` and ``random`` terms, and
+        whether the fit ``converged`` and was ``chosen``. A method with two stages adds a ``stage``
+        column, and has one chosen row in each.
+        """
         return pd.DataFrame(self._record.tables["path"], copy=True)
 
     @property
     def evidence(self) -> pd.DataFrame | None:
-        """For ``select(method="auto")``, the rise in the criterion if each term were switched."""
+        """How firmly each candidate was kept or dropped; None unless by ``select(method="auto")``.
+
+        ``change`` is the rise in the criterion if the term is switched, along with the terms that
+        depend on it. Under 2 is a close call, and a close call can be slightly negative. ``kind``
+        is fixed, random, error, or correlation for all of a factor's correlations. ``basis`` says
+        whether the change comes from a refit, a Laplace refit or a score test, or is "kept" for a
+        term that must stay.
+        """
         return self._record.table("evidence")

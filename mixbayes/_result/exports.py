@@ -106,7 +106,11 @@ class Exports(Recorded):
         Returns
         -------
         arviz.InferenceData or xarray.DataTree
-            Whichever the installed ArviZ uses.
+            Whichever the installed ArviZ uses. For a formula, ``posterior`` holds ``fixed``, the
+            family's parameters, and ``sd_g``, ``corr_g`` and ``random_g`` for each factor g, over
+            the kept terms. A curve has ``sd_s(x)`` and ``wiggles_s(x)``. Where they apply, there
+            are also the groups ``observed_data``, ``constant_data``, ``imputed``,
+            ``sample_stats``, ``path``, ``e_step``, ``trace`` and ``penalty_trace``.
         """
         from mixbayes.export.inference_data import export
 
@@ -133,17 +137,22 @@ class Exports(Recorded):
         Parameters
         ----------
         priors : dict, optional
-            NumPyro distributions, in the user's units, that replace the weakly informative
+            NumPyro distributions, in your data's units, that replace the weakly informative
             defaults. Keys are the kept fixed columns, ``"sd(x|g)"`` for a random column (with
             ``1`` for the intercept), ``"corr(g)"`` for a factor's Cholesky correlations, and the
             family's parameters. ``"fixed"`` and ``"sd"`` set all slopes or standard deviations.
+            Other keys are ``"rho"``, ``"dispersion~x"``, ``"zero_inflation~x"``, and
+            ``"loadings(g)"`` under a reduced rank. With several correlated blocks, each is named by
+            its first term, as in ``"corr(x|g)"``. A column named like another key is
+            ``"fixed[sigma]"``.
 
         Returns
         -------
         callable
             A function that needs no arguments, for ``numpyro.infer.MCMC`` or ``SVI``. Its effects
             are non-centred. Under ``Predictive``, or called with ``y=None``, it draws new
-            responses for the same rows.
+            responses for the same rows. If the model came from a hierarchical NumPyro function, it
+            is that function with the dropped candidates at 0, and takes any of its arguments.
         """
         from mixbayes.export.user_model import reduced_model
         from mixbayes.inference.sampling.posterior import BayesianModel

@@ -60,6 +60,17 @@ class Means(Recorded):
         -------
         pandas.DataFrame
             The columns of `table`, indexed by the levels of `by` and `term`.
+
+        Examples
+        --------
+        >>> import mixbayes as mb
+        >>> data = mb.datasets.load("wage_panel")
+        >>> result = mb.fit(mb.Model("lwage ~ union * exper + (1 | nr)", data))
+        >>> result.means("union", at={"exper": [5]})[["estimate", "se"]].round(2)
+               estimate    se
+        union
+        0          1.53  0.02
+        1          1.65  0.02
         """
         return issued(
             marginal_means.means(
@@ -94,6 +105,17 @@ class Means(Recorded):
         -------
         pandas.DataFrame
             The columns of `table`, indexed by the levels of `by`.
+
+        Examples
+        --------
+        >>> import mixbayes as mb
+        >>> data = mb.datasets.load("wage_panel")
+        >>> result = mb.fit(mb.Model("lwage ~ union * exper + (1 | nr)", data))
+        >>> result.slopes("exper", by="union")[["estimate", "se"]].round(3)
+               estimate     se
+        union
+        0         0.062  0.003
+        1         0.050  0.005
         """
         record = trusted(self._record, trust_formula)
         return issued(marginal_means.slopes(record, x, by, at, df, level, se))
@@ -135,6 +157,22 @@ class Means(Recorded):
         -------
         pandas.DataFrame
             The columns of `table`, in rows named like ``"a - b"``.
+
+        Notes
+        -----
+        Dunnett's adjustment takes the comparisons to share one common factor, which is exact if the
+        means are independent or equally correlated. In a survival model with ``strata()``, a
+        contrast between strata is NaN, because each has its own baseline.
+
+        Examples
+        --------
+        >>> import mixbayes as mb
+        >>> data = mb.datasets.load("wage_panel")
+        >>> result = mb.fit(mb.Model("lwage ~ union * exper + (1 | nr)", data))
+        >>> result.contrasts("union", control=0)[["estimate", "se"]].round(2)
+                  estimate    se
+        contrast
+        1 - 0          0.1  0.02
         """
         record = trusted(self._record, trust_formula)
         return issued(

@@ -27,8 +27,9 @@ class Predictions(Recorded):
         Parameters
         ----------
         kind : {"response", "pearson", "quantile"}
-            The response less its fitted value; that over its standard deviation; or its place in
-            its fitted distribution, which is standard normal if the model is right.
+            A response residual is the response minus its fitted value, and a Pearson residual
+            divides that by its standard deviation. A quantile residual is the response's place in
+            its fitted distribution, and is standard normal if the model is right.
         seed : int
             Fixes the quantile residuals of a discrete or censored response.
 
@@ -73,6 +74,16 @@ class Predictions(Recorded):
         pandas.Series or pandas.DataFrame
             One row for each row, with its index; NaN where a covariate is missing and is not
             imputed. A DataFrame has a column for each category or time.
+
+        Examples
+        --------
+        >>> import mixbayes as mb
+        >>> data = mb.datasets.load("wage_panel")
+        >>> result = mb.fit(mb.Model("lwage ~ exper + (1 | nr)", data))
+        >>> result.predict(data.head(2)).round(2).tolist()
+        [1.07, 1.13]
+        >>> result.predict(data.head(2), random_effects=False).round(2).tolist()
+        [1.32, 1.38]
         """
         check_flag("random_effects", random_effects)
         record = trusted(self._record, trust_formula)
@@ -112,6 +123,13 @@ class Predictions(Recorded):
             ``estimate``, as from `predict`, with ``lower`` and ``upper``. Each of the three has a
             column for every category or time, if `predict` has. For a new ordinal response or
             survival time, the estimate is the median; a time after the follow-up is infinite.
+
+        Notes
+        -----
+        The variance parameters are taken as known, except that a Gaussian model uses t with
+        approximate degrees of freedom. A new error is taken as independent of the fitted rows.
+        Limits for categories and times come from quasi-random draws, and a range of whole
+        categories covers more than `level`. A model from a NumPyro function is refused.
         """
         check_flag("random_effects", random_effects)
         return prediction_intervals(

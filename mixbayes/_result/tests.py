@@ -25,6 +25,14 @@ class Tests(Recorded):
             ``statistic`` on the scale of a standard normal, a ``p_value`` that allows for the
             terms tried, and where flagged the ``cure``. A fault is flagged if it is significant
             and also large enough to matter.
+
+        Examples
+        --------
+        >>> import mixbayes as mb
+        >>> data = mb.datasets.load("epilepsy")
+        >>> result = mb.fit(mb.Model("y ~ lbase + trt + (1 | subject)", data, "poisson"))
+        >>> result.check().loc["overdispersion", "cure"]
+        'family="negative_binomial"'
         """
         return check_table(self._record)
 
@@ -53,7 +61,19 @@ class Tests(Recorded):
         -------
         pandas.DataFrame
             ``estimate``, ``se``, ``df``, ``statistic``, ``p_value``, ``lower`` and ``upper``.
+            The statistic is t. Shrunken estimates have no intervals until you `refit` them.
             If covariates were imputed, ``fmi`` is the fraction of missing information.
+
+        Examples
+        --------
+        >>> import mixbayes as mb
+        >>> data = mb.datasets.load("wage_panel")
+        >>> result = mb.fit(mb.Model("lwage ~ educ + hisp + (1 | nr)", data))
+        >>> result.table().loc[["educ", "hisp"], ["estimate", "se", "p_value"]].round(2)
+              estimate    se  p_value
+        term
+        educ      0.08  0.01     0.00
+        hisp      0.04  0.04     0.33
         """
         return issued(wald.coefficients(self._record, df, level, se))
 
@@ -80,6 +100,22 @@ class Tests(Recorded):
             ``df``, ``den_df``, ``statistic`` and ``p_value``. The statistic is F; where ``den_df``
             is infinite, that is Wald's chi-squared over ``df``. A smooth is tested with its line,
             and its ``df`` is the effective degrees of freedom.
+
+        Notes
+        -----
+        With an empty cell in crossed factors, the hypotheses are those of SAS and lmerTest. For
+        ``a / b``, the test of ``a`` is that its marginal means are equal, as in emmeans.
+
+        Examples
+        --------
+        >>> import mixbayes as mb
+        >>> data = mb.datasets.load("wage_panel")
+        >>> result = mb.fit(mb.Model("lwage ~ exper + factor(occupation) + (1 | nr)", data))
+        >>> result.anova()[["df", "statistic"]].round()
+                            df  statistic
+        term
+        exper                1      600.0
+        factor(occupation)   8        4.0
         """
         return issued(wald.term_tests(trusted(self._record, trust_formula), df, se))
 
@@ -108,6 +144,14 @@ class Tests(Recorded):
         pandas.Series
             ``df``, ``den_df``, ``statistic`` and ``p_value``, as in `anova`. Its ``attrs["terms"]``
             lists the terms.
+
+        Examples
+        --------
+        >>> import mixbayes as mb
+        >>> data = mb.datasets.load("wage_panel")
+        >>> result = mb.fit(mb.Model("lwage ~ union * married + exper + (1 | nr)", data))
+        >>> result.joint_test("union")[["df", "statistic"]].round().to_dict()
+        {'df': 2.0, 'statistic': 16.0}
         """
         return issued(joint.joint_test(trusted(self._record, trust_formula), name, df, se)).iloc[0]
 
@@ -122,14 +166,15 @@ class Tests(Recorded):
         progress: bool | None = None,
         se: str | None = None,
     ) -> pd.DataFrame:
-        """Give an interval for every coefficient, deviation, correlation and family parameter.
+        """Give confidence intervals for the coefficients and all the other parameters.
 
         Parameters
         ----------
         method : {"wald", "profile", "bootstrap"}
             Wald intervals are those of `table`; for a standard deviation they are symmetric in its
             logarithm, and on a boundary they are the profile's. A profile is of the full
-            likelihood, also after REML. The bootstrap is parametric, with percentile intervals.
+            likelihood, also after REML. The bootstrap is parametric, with percentile intervals,
+            and refuses weights that multiply a log-density.
             With imputed covariates there are only Wald intervals, by Rubin's rules.
         level : float
             The coverage.
@@ -149,6 +194,16 @@ class Tests(Recorded):
         pandas.DataFrame
             ``lower`` and ``upper``, in rows named like ``x``, ``sd(1|g)``, ``corr(1,x|g)`` and
             ``sigma``.
+
+        Examples
+        --------
+        >>> import mixbayes as mb
+        >>> data = mb.datasets.load("wage_panel")
+        >>> result = mb.fit(mb.Model("lwage ~ exper + (1 | nr)", data))
+        >>> result.confint("profile").loc[["sd(1|nr)"]].round(2)
+                   lower  upper
+        parameter
+        sd(1|nr)    0.37   0.42
         """
         return issued(
             intervals(self._record, method, level, n_resamples, n_jobs, seed, progress, se)
