@@ -16,6 +16,7 @@ from mixbayes._errors import InputError, MixbayesWarning
 from mixbayes._version import __version__
 from mixbayes.analysis.averaging.posterior import Averaged, posterior_of
 from mixbayes.analysis.averaging.summary import sections as average_sections
+from mixbayes.analysis.checks.finding import LEVEL
 from mixbayes.analysis.checks.run import check_table
 from mixbayes.analysis.criteria import criteria
 from mixbayes.analysis.means.marginal_means import means
@@ -25,7 +26,7 @@ from mixbayes.analysis.tests.planned import f_tests
 from mixbayes.analysis.tests.standard_errors import Uncertainty
 from mixbayes.analysis.tests.summary_tests import summary
 from mixbayes.analysis.tests.wald import coefficients, term_tests
-from mixbayes.export.methods_paragraph import methods
+from mixbayes.export.methods_paragraph import methods, methods_of_average
 from mixbayes.models.terms.linked import LatentTerm
 from mixbayes.plots._axes import MAX_ROWS, figure_size
 from mixbayes.plots._check import PAGE_SIZE
@@ -40,9 +41,12 @@ _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 52rem; margin: 2rem auto;
        padding: 0 1rem; overflow-wrap: anywhere }
 h4, figcaption { font-size: 1.1em; font-weight: 600; margin: 1.4em 0 .3em }
-table { border-collapse: collapse; margin-bottom: .4em; font-variant-numeric: tabular-nums }
-th, td { padding: .15em .8em; border-bottom: 1px solid #ddd }
+table { display: block; overflow-x: auto; border-collapse: collapse; margin-bottom: .4em;
+        font-variant-numeric: tabular-nums }
+th, td { padding: .15em .8em; border-bottom: 1px solid #ddd; overflow-wrap: normal }
 td + td, th { white-space: nowrap }
+.mixbayes div { margin: .3em 0; white-space: pre-wrap }
+@media (max-width: 30rem) { table { font-size: .85em } th, td { padding: .15em .4em } }
 figure { margin: 0 } img { width: 100%; max-width: 47rem } footer { color: #666; margin-top: 2em }
 """
 
@@ -72,7 +76,8 @@ def render_average(average: Averaged) -> str:
     posterior = posterior_of(average)
     plot, n_rows = partial(plots.probabilities, average), len(posterior.terms["name"])
     figures = [_figure("Probabilities", plot, n_rows)]
-    return _page(posterior.spec.response, average_sections(posterior), figures)
+    parts = [*average_sections(posterior), *methods_of_average(posterior)]
+    return _page(posterior.spec.response, parts, figures)
 
 
 def _page(response: str, parts: list[Section], figures: list[str]) -> str:
@@ -115,12 +120,20 @@ def _tables(errors: Uncertainty) -> list[Section]:
         lines.append(
             f"R\u00b2: marginal {marginal:.3f}, conditional {conditional:.3f}; "
             f"adjusted ICC {intraclass(record):.3f}"
+            if conditional > marginal
+            else f"R\u00b2: {marginal:.3f}"
         )
     parts.append(Section("Fit", lines=lines))
     checks = check_table(record)
     cures = [f"Flagged: {name}. Cure: {cure}" for name, cure in checks["cure"].items() if cure]
     headers = {"term": "term", "statistic": "z", "p_value": "p"}
-    parts.append(tabulated("Checks", checks, headers, cures))
+    rule = (
+        f"A check is flagged if p < {LEVEL} and the fault is large enough to matter, or if the "
+        "fault would bias a test."
+    )
+    verdict = cures if checks["flagged"].any() else ["No check is flagged."]
+    said = [*verdict, rule] if len(checks) else []
+    parts.append(tabulated("Checks", checks, headers, said))
     parts += methods(record, used, len(lines) > 1, checks["flagged"].to_dict())
     return [part for part in parts if part.rows or part.lines]
 
@@ -143,7 +156,8 @@ def _plots(result: Recorded, se: str) -> Iterator[tuple[str, Callable[..., Any],
         yield "Evidence for each term", partial(plots.evidence, result), len(evidence)
     if len(record.path_fixed) > 1:
         yield "Fixed effects along the path", partial(plots.coefficient_path, result), 0
-        yield "Random effects along the path", partial(plots.random_path, result), 0
+        if record.spec.design.factors:
+            yield "Random effects along the path", partial(plots.random_path, result), 0
         yield "Criterion", partial(plots.criterion, result), 0
     if "trace" in record.tables:
         yield "Monte Carlo EM convergence", partial(plots.convergence, result), 0
