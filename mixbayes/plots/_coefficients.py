@@ -78,7 +78,7 @@ def coefficients(
     label_rows(ax, list(rows))
     caveat = " that ignores the selection" * any(record.selected for record in records.values())
     caveat += " and shrinkage" * any(record.shrunken for record in records.values())
-    caveat += " (but for tested terms)" * any(record.tested for record in records.values())
+    caveat += "\n(except for the tested terms)" * any(record.tested for record in records.values())
     hidden = f" ({len(rows)} of {len(strength):,} columns)" * (len(rows) < len(strength))
     kind = " robust" * all(each.clusters is not None for each in errors.values())
     ax.set_xlabel(f"Estimate, with a {100 * level:g}%{kind} interval{caveat}{hidden}")

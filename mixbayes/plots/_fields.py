@@ -1,9 +1,10 @@
 """A latent series or field: its map, and its variogram."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mixbayes._arrays import Array
 from mixbayes._errors import InputError, check_choice
 from mixbayes.models.rows import predictors
 from mixbayes.models.terms.linked import LatentTerm
@@ -56,11 +57,22 @@ def field(result: Recorded, ax: "Axes | None" = None, *, term: str | None = None
         names.append("effect")
     else:
         (x, y), top = places[series == 0].T, np.abs(values).max()
-        style = {"cmap": "RdBu_r", "vmin": -top, "vmax": top, "marker": "s", "edgecolors": "0.8"}
-        points = ax.scatter(x, y, min(120, 40_000 / len(x)), values[series == 0], **style)
-        ax.figure.colorbar(points, ax=ax, label="effect")
+        drawn = _map(ax, x, y, values[series == 0], cmap="RdBu_r", vmin=-top, vmax=top)
+        ax.figure.colorbar(drawn, ax=ax, label="effect")
     ax.set(xlabel=names[0], ylabel=names[1], title=literal(factor.name))
     return ax
+
+
+def _map(ax: "Axes", x: Array, y: Array, values: Array, **style: Any) -> Any:
+    """Draw tiles where the places fill at least half of a grid, and otherwise points."""
+    (xs, column), (ys, row) = (np.unique(each, return_inverse=True) for each in (x, y))
+    if min(len(xs), len(ys)) < 2 or len(xs) * len(ys) > 2 * len(values):
+        size = min(120, 40_000 / len(x))
+        return ax.scatter(x, y, size, values, marker="s", edgecolors="0.8", **style)
+    grid = np.full((len(ys), len(xs)), np.nan)
+    grid[row, column] = values
+    ax.locator_params(integer=True)
+    return ax.pcolormesh(xs, ys, grid, shading="nearest", **style)
 
 
 def variogram(result: Recorded, ax: "Axes | None" = None, *, term: str | None = None) -> "Axes":

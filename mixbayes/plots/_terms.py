@@ -42,7 +42,7 @@ def evidence(result: Recorded, ax: "Axes | None" = None) -> "Axes":
     label_rows(ax, list(map(bar_name, table["term"], table["group"])))
     ax.axvline(0, color="black", linewidth=0.6)
     ax.set_xscale("symlog", linthresh=10)
-    ticks = [-1000, -100, -10, -5, 0, 5, 10, 100, 1000, 10_000, 100_000]
+    ticks = [-1000, -100, -30, -10, -5, 0, 5, 10, 30, 100, 300, 1000, 10_000, 100_000]
     low, high = ax.get_xlim()
     ticks = [t for t in ticks if low <= t <= high]
     ax.set_xticks(ticks, [f"{t:,}" for t in ticks])

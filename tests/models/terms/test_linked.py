@@ -253,6 +253,14 @@ def test_the_report_the_plots_and_arviz(tmp_path):
     assert result.to_arviz(draws=5).posterior[f"random_{term}"].shape == (4, 5, N, 1)
 
 
+def test_a_field_on_a_grid_is_drawn_as_tiles():
+    row, col = np.indices((6, 9)).reshape(2, -1)
+    y = np.sin(row) + col / 3 + np.random.default_rng(0).normal(0, 0.3, 54)
+    result = mb.fit(mb.Model("y ~ ar1(row + col | 1)", {"y": y, "row": row, "col": col}))
+    tiles = mb.plots.field(result, Figure().subplots()).collections[0].get_array()
+    np.testing.assert_allclose(tiles[col, row], result.predict() - result.fixed["Intercept"])
+
+
 def test_the_matrix_is_matched_by_label_in_any_form_and_unit():
     term, data = "(1 | animal)", data_for("(1 | animal)").head(50)
     one = mb.fit(model(term, "y ~ x", data))
