@@ -1,4 +1,4 @@
-"""Model averaging, against brute force under the priors that docs/averaging.md states."""
+"""Model averaging, against brute force under the priors that docs/methods/averaging.md states."""
 
 import itertools
 import json
