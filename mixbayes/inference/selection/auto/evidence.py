@@ -35,8 +35,13 @@ class Evidence:
                 return tried[structure].score - tried[self._chosen].score
         return self._quick.least_change(self._rough, structure)
 
+    def _stated(self, structure: Structure) -> float:
+        """Return that rise, less what imputation has added to the terms that differ."""
+        differing = keys_of(structure) ^ keys_of(self._chosen)
+        return self.change(structure) / max(map(self._quick.overstatement, differing), default=1.0)
+
     def _nearest(self, alternatives: list[Structure]) -> tuple[float, str]:
-        return min((self.change(each), self.basis(each)) for each in alternatives)
+        return min((self._stated(each), self.basis(each)) for each in alternatives)
 
     def by_term(self) -> pd.DataFrame:
         """Tabulate the change from switching each term, and each factor's correlations."""
@@ -48,8 +53,7 @@ class Evidence:
             side, term = key
             where = (kinds[side], "") if side in kinds else ("random", factors[side].name)
             kept = key in moves.protected
-            change, basis = (np.nan, "kept") if kept else self._nearest(moves.switch(chosen, key))
-            verdict = change / self._quick.overstatement(key), basis
+            verdict = (np.nan, "kept") if kept else self._nearest(moves.switch(chosen, key))
             rows.append((*where, moves.sides[side].terms[term].name, key in present, *verdict))
         for side, factor in enumerate(factors):
             if other := moves.recorrelate(chosen, side):
@@ -59,6 +63,6 @@ class Evidence:
 
     def runners_up(self) -> pd.DataFrame:
         """Tabulate the best of the other models that were fitted."""
-        others = sorted((s for s in self._quick.tried if s != self._chosen), key=self.change)
-        rows = [(self.change(s), *s.describe(self._design)) for s in others[:_N_RUNNERS_UP]]
+        others = sorted((s for s in self._quick.tried if s != self._chosen), key=self._stated)
+        rows = [(self._stated(s), *s.describe(self._design)) for s in others[:_N_RUNNERS_UP]]
         return pd.DataFrame(rows, columns=["change", "fixed", "random"])
