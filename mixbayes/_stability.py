@@ -30,7 +30,7 @@ class Stability:
     selected: pd.DataFrame
     """Whether each resample kept each term. Random terms are named as in ``keep``."""
     fixed: pd.DataFrame
-    """Each resample's coefficients: 0 where dropped, and NaN where it could not estimate them."""
+    """Each resample's coefficients, with 0 where dropped and NaN where not estimable."""
     random_sd: pd.DataFrame
     """Each resample's standard deviations of the random effects, with 0 and NaN as in `fixed`."""
     level: float

@@ -165,7 +165,7 @@ class Estimates(Recorded):
 
     @property
     def r2(self) -> pd.Series:
-        """Nakagawa's R-squared: ``marginal`` for the fixed effects, ``conditional`` for all.
+        """Nakagawa's R-squared, ``marginal`` for the fixed effects and ``conditional`` for all.
 
         The variance of the linear predictor is divided into fixed, random and residual parts.
         Random slopes are averaged over the rows, and an effect for every row counts as residual.
