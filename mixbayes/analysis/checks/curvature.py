@@ -103,6 +103,7 @@ def _misfits(working: Working) -> tuple[list[_Misfit], list[_Misfit]]:
             squares += _square(working, x, *(each[:, 0] for each in columns))
         if len(np.unique(x.values)) > 3:
             smooths += _penalised(working, x, f"s({x.source})", *(each[:, 1:] for each in columns))
+        del columns  # They are large, and the next covariate needs as much.
     return squares, smooths
 
 
@@ -135,11 +136,13 @@ def _beyond_line(working: Working, x: Covariate, columns: Array) -> list[Array]:
 
 
 def _beyond_first(forms: list[Array]) -> list[Array]:
-    """Adjust the later columns for the first, in all three of those forms."""
+    """Adjust the later columns for the first, in all three of those forms and in place."""
     _, white, left = forms
     room = white[:, 0] @ left[:, 0]
     slopes = left[:, 0] @ white[:, 1:] / room if room > 1e-4 * white[:, 0] @ white[:, 0] else 0
-    return [each[:, 1:] - each[:, :1] * slopes for each in forms]
+    for each in forms:
+        each[:, 1:] -= each[:, :1] * slopes
+    return [each[:, 1:] for each in forms]
 
 
 def _widened(working: Working, left: Array, information: Array) -> Array:

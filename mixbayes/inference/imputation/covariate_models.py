@@ -18,6 +18,7 @@ from mixbayes.models.gaps import Gap, observed_rows
 
 # A numeric column with at most the first number of values is categorical.
 FEW_VALUES, MAX_LEVELS = 6, 30
+_COSTLY = 1e8
 
 
 class Covariate:
@@ -65,7 +66,7 @@ class CovariateModels:
         self._covariates = {name: Covariate(data[name], rows) for name, rows in seen.items()}
         self._groups = [(codes, np.bincount(codes)[codes, None]) for codes in groups]
         self._sources, self._blocks = dict[str, Array](), dict[str, Array]()
-        self._coefficients = dict[str, Array]()
+        self._logits = dict[str, tuple[Array, Array]]()
         for name in data.columns:
             self.update(name, np.arange(len(data)))
 
@@ -111,25 +112,42 @@ class CovariateModels:
     def _chances(self, name: str, X: Array, codes: Array, random: np.random.Generator) -> Array:
         """Draw a multinomial logit from its normal approximation, and return its probabilities."""
         start = np.zeros((self._covariates[name].n_levels - 1) * X.shape[1])
-        found, root = multinomial(X, codes, self._coefficients.get(name, start))
-        self._coefficients[name] = found
+        found, root = self._logits[name] = multinomial(X, codes, *self._logits.get(name, (start,)))
         return _softmax(X, found + np.linalg.solve(root.T, random.standard_normal(len(root))))
 
 
-def multinomial(X: Array, codes: Array, coefficients: Array) -> tuple[Array, Array]:
-    """Fit a multinomial logit from a start. Return its coefficients and their precision's root."""
+def multinomial(
+    X: Array, codes: Array, coefficients: Array, root: Array | None = None
+) -> tuple[Array, Array]:
+    """Fit a multinomial logit from a start. Return its coefficients and their precision's root.
+
+    Where that `root` is costly, the one from a like fit serves while it converges quickly.
+    """
     n_free, p = len(coefficients) // X.shape[1], X.shape[1]
     prior, outcomes = np.tile(ridge(p), n_free), codes[:, None] == np.arange(1, n_free + 1)
-    for _ in range(30):
+    n_reused = 10 if len(X) * len(coefficients) ** 2 > _COSTLY else 0
+
+    def height(values: Array) -> float:
+        own = np.take_along_axis(_softmax(X, values), codes[:, None], axis=1)
+        return float(np.log(own.clip(1e-300)).sum() - prior @ values**2 / 2)
+
+    reached = height(coefficients)
+    for k in range(30):
         fitted = _softmax(X, coefficients)[:, 1:]
-        scaled = (fitted[:, :, None] * X[:, None]).reshape(len(X), -1)
-        blocks = (scaled.T @ X).reshape(n_free, p, p)
-        root = np.linalg.cholesky(linalg.block_diag(*blocks) - scaled.T @ scaled + np.diag(prior))
+        if root is None or k >= n_reused:
+            scaled = (fitted[:, :, None] * X[:, None]).reshape(len(X), -1)
+            blocks = linalg.block_diag(*(scaled.T @ X).reshape(n_free, p, p))
+            root = np.linalg.cholesky(blocks - scaled.T @ scaled + np.diag(prior))
         score = ((outcomes - fitted).T @ X).ravel() - prior * coefficients
         step = linalg.cho_solve((root, True), score)
-        coefficients = coefficients + step / max(1, np.abs(step).max(initial=0))
-        if score @ step < 0.1:
+        gain, step = score @ step, step / max(1, np.abs(step).max(initial=0))
+        while (new := height(coefficients + step)) < reached - 1e-6:
+            step = step / 2
+        coefficients, reached = coefficients + step, new
+        # A draw lies at a squared distance of about 1 for each coefficient.
+        if gain < max(0.1, len(step) / 200):
             break
+    assert root is not None
     return coefficients, root
 
 

@@ -182,8 +182,6 @@ def test_every_option_changes_the_path_and_keeps_the_true_terms(options):
 
 def test_memory_is_linear_in_the_rows_of_a_group():
     model = mb.Model("y ~ x1 + x2 + (1 + x1 | g)", grouped(0, 12, 5000))
-    # The solver's first import must not be counted.
-    mb.select(mb.Model(model.formula, grouped()), "moment")
     tracemalloc.start()
     result = mb.select(model, "moment")
     peak = tracemalloc.get_traced_memory()[1]
