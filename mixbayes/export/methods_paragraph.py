@@ -67,6 +67,12 @@ _DEFAULT_CRITERION = (
     "the critical value of that term's likelihood-ratio test at a level that falls with the sample "
     "size and the number of candidates"
 )
+_FAMILY_WORDS = {
+    "poisson": "Poisson",
+    "bernoulli": "Bernoulli",
+    "student": "Student",
+    "nbinom1": "negative binomial (NB1)",
+}
 
 
 def methods(
@@ -79,7 +85,7 @@ def methods(
         flagged = _and([name.replace("_", " ") for name, flag in flags.items() if flag])
         where = ", on the first imputation," * bool(record.by_imputation)
         sentences.append(
-            f"Checks of the model's assumptions{where} flagged {flagged or 'nothing'}."
+            f"Checks of the final model's assumptions{where} flagged {flagged or 'nothing'}."
         )
     if has_r2:
         sentences.append(
@@ -132,9 +138,8 @@ def _model(spec: Specification, structure: Structure) -> str:
     if not spec.family.is_built_in:
         features.append(f"the likelihood of the NumPyro function {spec.family.name}")
     elif not spec.family.is_gaussian:
-        features.append(
-            f"the {spec.family.name.replace('_', ' ')} family ({spec.family.link} link)"
-        )
+        name = " ".join(_FAMILY_WORDS.get(word, word) for word in spec.family.name.split("_"))
+        features.append(f"the {name} family ({spec.family.link} link)")
     for part in design.parts(structure.errors):
         features.append(f"{part.description} ({', '.join(design.errors.term_names(part.terms))})")
     if curves := [s.name for k, s in design.smooths.items() if structure.random[k]]:
@@ -142,7 +147,9 @@ def _model(spec: Specification, structure: Structure) -> str:
     features += ["weights"] if design.weights is not None or "precision" in design.rows else []
     for factor, kept in zip(design.factors, structure.random):
         features += [factor.description] if kept and isinstance(factor, LinkedTerm) else []
-    real = (f for f in design.groupings.values() if not isinstance(f, LatentTerm))
+    real = (
+        f for f in design.groupings.values() if not isinstance(f, LatentTerm) and f.sizes.max() > 1
+    )
     groups = _and([f"{np.count_nonzero(f.sizes):,} groups of {f.name}" for f in real])
     rows = f"{design.n_obs:,} observations{groups and ' from '}{groups}"
     return (
@@ -222,8 +229,11 @@ def _selection(record: Record) -> Iterator[str]:
             "amount that would match a Wald test under Rubin's rules."
         )
     if cures := list(record.tables.get("repairs", {}).get("cure", ())):
+        faults = dict.fromkeys(name.replace("_", " ") for name in record.tables["repairs"]["check"])
+        changes = "; ".join(re.sub(r"(^|and )\+ ", r"\1the term ", cure) for cure in cures)
         yield (
-            f"Checks on the same data led to a change of model ({_and(cures)}), after which the "
+            f"Checks on the same data found {_and(list(faults))}, which led to a change of model "
+            f"({changes}), after which the "
             "selection was repeated."
         )
     if record.tested:

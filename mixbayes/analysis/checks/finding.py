@@ -40,7 +40,7 @@ class Cure:
 
     def write(self, spec: Specification, formula: str = "+ {}") -> str:
         """Write it for the user to paste, with new terms in the template `formula`."""
-        return " with ".join(
+        return " and ".join(
             formula.format(value)
             if argument == "formula"
             else f"{argument}={_quoted(_merged(spec, argument, value))}"

@@ -50,7 +50,7 @@ class CureSearch:
         self._judge, self._taken, self._failed = judge, set(barred), set[Cure]()
         self.steps = [Step(spec, kept_terms(record), judge.score(record))]
         self.checks = Checks(record)
-        self.faults = list(self.checks.flagged)
+        self.faults = self.checks.flagged
         """The checks that were flagged at the start."""
         for _ in range(_MAX_SELECTIONS):
             if (path := self._path())[-1] is self.steps[-1]:
@@ -158,15 +158,17 @@ class CureSearch:
 def search_cures(judge: Judge, spec: Specification, record: Record) -> CureSearch:
     """Search for cures. Student t errors rule out correlated ones, so they may have to yield.
 
-    They do if they keep a random slope that the cure of a serial correlation has no need for.
+    They do if they keep a slope, on another covariate than the time, that a correlation drops.
     """
-    search = CureSearch(judge, spec, record)
-    heavy = Cure.of(family="student_t")
-    if "serial_correlation" in search.faults and any(step.cure == heavy for step in search.steps):
-        other = CureSearch(judge, spec, record, [heavy])
-        needless = search.steps[-1].terms - other.steps[-1].terms
-        if other.steps[-1].spec.design.correlations and needless.intersection(_slopes(spec)):
-            return other
+    search, heavy = CureSearch(judge, spec, record), Cure.of(family="student_t")
+    if (serial := search.faults.get("serial_correlation")) and any(
+        s.cure == heavy for s in search.steps
+    ):
+        slopes = {bar for bar, term in _slopes(spec).items() if term != serial.term}
+        if suspects := slopes & search.steps[-1].terms:
+            other = CureSearch(judge, spec, record, [heavy])
+            if other.steps[-1].spec.design.correlations and suspects - other.steps[-1].terms:
+                return other
     return search
 
 
