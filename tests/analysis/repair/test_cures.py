@@ -121,3 +121,26 @@ def test_terms_that_matter_only_together_are_named():
     fitted = mb.fit(mb.Model(formula, data)).table().estimate[columns.columns]
     data["y"] += columns @ (0.09 - fitted)
     assert "matter together" in caught(mb.select, mb.Model(formula, data))[1]
+
+
+def test_a_series_at_irregular_times_gets_its_nugget():
+    data, random = grid(80, 8)
+    times = np.sort(random.uniform(0, 10, (80, 8)))
+    roots = np.linalg.cholesky(0.7 ** np.abs(times[:, :, None] - times[:, None]))
+    series = (roots @ random.normal(size=(80, 8, 1))).ravel()
+    data = data.assign(t=times.ravel(), y=data.u + series + 0.5 * random.normal(size=640))
+    result, said = repair("y ~ t + (1 | g)", data, keep="1|g")
+    assert result.family_params["rho"] == pytest.approx(0.7, abs=0.12)
+    assert result.random_cov["g:t"].iloc[0, 0] == pytest.approx(0.25, abs=0.1)
+    assert "not identified" not in said
+
+
+def test_t_errors_yield_only_where_they_leave_a_false_slope():
+    result, _ = repair("Reaction ~ Days + (Days | Subject)", shared("sleepstudy"))
+    assert (result.model.family, result.selected_random["Subject"][1]) == ("student_t", "Days")
+    data = shared("pbc").sort_values(["id", "year"])
+    steps = pd.Series(np.random.default_rng(0).normal(size=len(data)), data.index)
+    data["walk"] = steps.groupby(data.id).cumsum()
+    result, _ = repair("log(bili) ~ year + (year + walk | id)", data)
+    assert result.model_options["correlation"] == "ar1(year | id)"
+    assert "walk" not in result.selected_random["id"]

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mixbayes._errors import InputError
-from mixbayes.inference.criteria import complexity
+from mixbayes.inference.criteria import complexity, n_parameters
 from mixbayes.inference.likelihood.base import Fit, Likelihood
 from mixbayes.inference.likelihood.choose import quick_likelihood
 from mixbayes.inference.outcome import Task
@@ -144,6 +144,10 @@ class Search:
             return False
         change = self.least_change(origin, move)
         deviance = change - self.complexity(move) + self.complexity(origin.structure)
+        if any(old - new for old, new in zip(origin.structure.random, move.random)):
+            # A slope in a stratum's place can also lower variances, which no forecast sees.
+            after, before = (n_parameters(self.moves.design, s) for s in (move, origin.structure))
+            change -= 2 * max(after - before, 0)
         return _SURE + abs(deviance) / 3 < change < np.inf
 
     def entrants(self, origin: Trial, n_fixed: int, n_random: int) -> Iterator[Key]:
