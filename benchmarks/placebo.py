@@ -35,7 +35,7 @@ class Study(NamedTuple):
     family: str | None = None
 
 
-# The checks and the repair were tuned on the first six, with seeds under 1,000.
+# The repair was tuned on the first six, and for decoys on pbc, with seeds under 1,000.
 STUDIES = {
     "wage_panel": Study("lwage ~ exper + I(exper^2) + educ + union", "exper", "nr"),
     "dietox": Study("Weight ~ Time + I(Time^2) + Cu", "Time", "Pig"),
