@@ -54,6 +54,22 @@ def header(*cells):
     row(*["---"] * len(cells))
 
 
+def timed(function, *arguments, **options):
+    start = time.process_time()
+    return function(*arguments, **options), time.process_time() - start
+
+
+def run_studies(description, *studies):
+    """Run those of some functions that the command line names, or else all of them."""
+    known = {study.__name__: study for study in studies}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("studies", nargs="*", choices=[*known, []], metavar="STUDY")
+    warnings.simplefilter("ignore", mb.MixbayesWarning)
+    for study in parser.parse_args().studies or known:
+        known[study]()
+        print()
+
+
 def rates(*studies):
     header("Design", "Options", "Data sets", "Exact %", "Fixed %", "Random %", "Converged %")
     for names, count, options in studies:

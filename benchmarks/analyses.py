@@ -4,12 +4,8 @@ The studies are crossed and repairs. Prints processor seconds as Markdown tables
 reference data (docs/contributing.md).
 """
 
-import argparse
-import warnings
-
 import pandas as pd
-from accuracy import header, row
-from checks import timed
+from accuracy import header, row, run_studies, timed
 from real_studies import DATA, studies
 
 import mixbayes as mb
@@ -50,10 +46,4 @@ def repairs():
 
 
 if __name__ == "__main__":
-    known = {study.__name__: study for study in (crossed, repairs)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="*", choices=[*known, []], metavar="STUDY")
-    warnings.simplefilter("ignore", mb.MixbayesWarning)
-    for study in parser.parse_args().studies or known:
-        known[study]()
-        print()
+    run_studies(__doc__, crossed, repairs)

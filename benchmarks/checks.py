@@ -4,14 +4,11 @@ Prints Markdown tables. The checks were tuned on seeds under 1,000; these studie
 10,000. Each seed draws its own design, so sizes and strengths vary within a row.
 """
 
-import argparse
-import time
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from accuracy import FIRST_SEED, header, row
+from accuracy import FIRST_SEED, header, row, run_studies, timed
 from scipy import special
 
 import mixbayes as mb
@@ -111,11 +108,6 @@ def is_exact(result, name, slope):
     return {*result.selected_fixed, "Intercept"} == fixed and result.selected_random["g"] == random
 
 
-def timed(function, *arguments, **options):
-    start = time.process_time()
-    return function(*arguments, **options), time.process_time() - start
-
-
 def trial(name, seed):
     """Select with and without repair. Odd seeds have a true slope."""
     slope = bool(seed % 2)
@@ -192,10 +184,4 @@ def speed(count=3, first=FIRST_SEED):
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (faults, sound, families, speed)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="*", choices=[*studies, []], metavar="STUDY")
-    warnings.simplefilter("ignore", mb.MixbayesWarning)
-    for study in parser.parse_args().studies or studies:
-        studies[study]()
-        print()
+    run_studies(__doc__, faults, sound, families, speed)

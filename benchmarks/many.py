@@ -5,13 +5,12 @@ is timed on the same data. Times are CPU times.
 """
 
 import argparse
-import time
 import tracemalloc
 import warnings
 
 import numpy as np
 import pandas as pd
-from accuracy import header, row
+from accuracy import header, row, timed
 
 import mixbayes as mb
 
@@ -26,11 +25,6 @@ def simulate(count, seed=1):
     y += random.normal(size=(60, count))[g] * random.choice([0, 0.3, 1], count)
     y += random.normal(size=y.shape)
     return pd.DataFrame({"g": g, "x": x[:, 0], "w": w[:, 0], "y": y[:, 0]}), pd.DataFrame(y)
-
-
-def timed(function, *arguments, **options):
-    start = time.process_time()
-    return function(*arguments, **options), time.process_time() - start
 
 
 def loop(verb, formula, data, responses, **options):

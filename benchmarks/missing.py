@@ -5,14 +5,13 @@ on seeds under 20,000. The last study needs the reference data (docs/contributin
 """
 
 import argparse
-import time
 import warnings
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from accuracy import header, row
+from accuracy import header, row, timed
 
 import mixbayes as mb
 
@@ -32,11 +31,6 @@ REAL = {
         ["educ", "union", "married", "black", "hisp"],
     ),
 }
-
-
-def timed(function, *arguments, **options):
-    start = time.process_time()
-    return function(*arguments, **options), time.process_time() - start
 
 
 def models(design, seed):

@@ -42,6 +42,13 @@ def is_same(point: list[float], other: list[float]) -> bool:
     return point == other or all(abs(a - b) <= 1e-13 * abs(a) + 1e-18 for a, b in zip(point, other))
 
 
+def is_within(inner: Array, outer: Array) -> bool:
+    """Tell whether rows with the same `inner` code always have the same `outer` one."""
+    parent = np.empty(inner.max() + 1, int)
+    parent[inner] = outer
+    return bool((parent[inner] == outer).all())
+
+
 def cholesky(matrix: Array) -> Array:
     """Return the lower Cholesky factor. For a small matrix, NumPy's checks outlast the work."""
     if not 0 < len(matrix) <= _SMALL:

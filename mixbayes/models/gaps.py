@@ -75,6 +75,11 @@ class Gaps:
         return Gaps(tuple(columns), self.order)
 
 
+def name_units(level: Product) -> str:
+    """Say what a column at some `level` has one value for."""
+    return f"groups of {label(level)}" if level else "rows"
+
+
 def imputable(frame: pd.DataFrame, names: Iterable[str]) -> list[str]:
     """Return those of some columns that have gaps, and hold numbers or labels rather than dates."""
     return [n for n in names if frame[n].dtype.kind not in "mM" and is_missing(frame[n]).any()]
@@ -111,10 +116,9 @@ def _gap(values: pd.Series, order: Array, groups: list[tuple[Product, Array]]) -
     units = in_order(codes, order)
     n_seen, n_units = len(np.unique(units[~missing])), units.max() + 1
     if n_seen < min(max(_LEAST_SHARE * n_units, _LEAST_VALUES), n_units):
-        what = f"groups of {label(level)}" if level else "rows"
         raise InputError(
-            f"{values.name!r} is known in only {n_seen:,} of {n_units:,} {what}, which is too few "
-            "to impute it from. Leave it out of the formula."
+            f"{values.name!r} is known in only {n_seen:,} of {n_units:,} {name_units(level)}, "
+            "which is too few to impute it from. Leave it out of the formula."
         )
     return Gap(str(values.name), rows, units, level, _start(rows, units))
 

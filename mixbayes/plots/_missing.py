@@ -7,8 +7,7 @@ import pandas as pd
 
 from mixbayes.inference.imputation.covariate_models import is_categorical
 from mixbayes.models import frames
-from mixbayes.models.formula.parser import label
-from mixbayes.models.gaps import Gap, Gaps, observed_rows
+from mixbayes.models.gaps import Gap, Gaps, name_units, observed_rows
 from mixbayes.models.labels import factorize, level_name
 from mixbayes.models.model import Model, unwrap
 from mixbayes.plots._axes import CHOSEN, KEPT, MAX_ROWS, label_rows, literal, prepare, say
@@ -109,7 +108,7 @@ def _compare(ax: "Axes", values: pd.Series, gap: Gap) -> None:
     known = observed_rows(gap.rows, gap.units)
     units, first = np.unique(gap.units[gap.rows], return_index=True)
     seen, drawn = known[known >= 0], gap.donors[:, first[known[units] < 0]]
-    what = f"groups of {label(gap.level)}" if gap.level else "rows"
+    what = name_units(gap.level)
     ax.set_title(f"{literal(gap.name, 30)}\n{drawn.shape[1]:,} {literal(what, 26)}", fontsize=9)
     ax.tick_params(labelsize=8)
     if not drawn.size:

@@ -9,8 +9,7 @@ import pandas as pd
 from mixbayes._errors import InputError
 from mixbayes.inference.imputation.covariate_models import is_categorical
 from mixbayes.models.completion import completed_models
-from mixbayes.models.formula.parser import label
-from mixbayes.models.gaps import Gaps, observed_rows
+from mixbayes.models.gaps import Gaps, name_units, observed_rows
 from mixbayes.models.specification import Specification
 from mixbayes.results.record import Record
 
@@ -60,7 +59,7 @@ def describe_gaps(spec: Specification) -> pd.DataFrame:
         model = "linear"
         if is_categorical(spec.data[gap.name], gap):
             model = "logit" if spec.data[gap.name].nunique() <= 2 else "multinomial logit"
-        level = f"groups of {label(gap.level)}" if gap.level else "rows"
+        level = name_units(gap.level)
         rows[gap.name] = level, model, len(gap.rows), int((known < 0).sum()), len(known)
     return pd.DataFrame.from_dict(
         rows, "index", columns=["level", "model", "n_rows", "n_unknown", "n_units"]

@@ -72,8 +72,11 @@ def _grids(working: Working) -> Iterator[_Grid]:
     known = {x.source for x in working.times}
     labels = [x for x in numbered_groups(working.spec) if x.source not in known]
     for columns, are_labels in ((working.times, False), (labels, True)):
-        coded = ((x, np.unique(x.values, return_inverse=True)[1]) for x in columns if columns[1:])
-        axes = [(x, codes) for x, codes in coded if _is_axis(x.values)]
+        if len(columns) < 2:
+            continue
+        axes = [
+            (x, np.unique(x.values, return_inverse=True)[1]) for x in columns if _is_axis(x.values)
+        ]
         for (first, rows), (second, cols) in combinations(axes, 2):
             n_cells = (rows.max() + 1) * (cols.max() + 1)
             for group, index in wholes.items():

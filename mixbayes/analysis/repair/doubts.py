@@ -20,7 +20,7 @@ def doubtful_terms(checks: Checks, name: str, judge: Judge) -> list[str]:
     record, cures = checks.record, checks.cures(name)
     groupings = record.spec.design.groupings
     work = record.spec.design.n_obs * sum(len(record.random_columns(k)) for k in groupings) ** 2
-    if not cures or record.spec.data is None or work > _MAX_WORK or not _has_suspects(checks, name):
+    if work > _MAX_WORK or not _has_suspects(checks, name):
         return []
     try:
         return _dropped(record, cures[0], judge)
@@ -50,7 +50,7 @@ def _has_suspects(checks: Checks, name: str) -> bool:
 def _dropped(record: Record, cure: Cure, judge: Judge) -> list[str]:
     terms, whole = kept_terms(record), replace(record.spec, gaps=None)
     spec, with_cure = cured(whole, terms, cure)
-    before, search = judge.search(whole), judge.search(spec)
+    search = judge.search(spec)
     moves, design = search.moves, search.moves.design
     best = first = search.trial(moves.named(with_cure), None)
     own = {k for k in keys_of(best.structure) - moves.protected if name_of(design, k) in terms}
@@ -66,5 +66,6 @@ def _dropped(record: Record, cure: Cure, judge: Judge) -> list[str]:
     ]
     if not dropped:
         return []
+    before = judge.search(whole)
     plain = before.trial(before.moves.named(terms), None)
     return dropped if judge.score(best) < judge.score(plain) - TOLERANCE else []

@@ -52,8 +52,8 @@ def repaired(
     with progress_bar(progress, "Repairing") as tick:
         judge = Judge([*names_in(keep), *first.tested], criterion, hierarchy, tick)
         # A selection for tests, or over imputations, has a criterion that single fits do not share.
-        is_plain, whole = not (first.tested or spec.gaps), first.spec if spec.gaps else spec
-        whole = replace(whole, gaps=None) if spec.gaps else whole
+        is_plain = not (first.tested or spec.gaps)
+        whole = replace(first.spec, gaps=None) if spec.gaps else spec
         search = search_cures(
             judge, whole, first if is_plain else judge.select(whole, kept_terms(first))
         )

@@ -42,8 +42,10 @@ class Judge:
     ) -> Record:
         """Select among all of a model's terms, climbing from those in `start`."""
         task = self._task(spec)
-        if near := near if near and near.likelihood.problem.spec is spec else None:
+        if near and near.likelihood.problem.spec is spec:
             task = replace(task, problem=near.likelihood.problem)
+        else:
+            near = None
         found = Selection(task, self.criterion, self.hierarchy, start, near)
         return make_record(found.outcome(), "auto", True)
 
@@ -85,11 +87,11 @@ def cured(
     return new, terms & candidates(new) | added
 
 
-def as_record(trial: Trial, tested: tuple[str, ...] = ()) -> Record:
+def as_record(trial: Trial) -> Record:
     """Record a single fit, so that it can be checked."""
     fit, likelihood = trial.fit, trial.likelihood
     path = single_step(likelihood.problem, fit)
-    outcome = Outcome("", fit.structure, fit.params, likelihood, True, path, tested=tested)
+    outcome = Outcome("", fit.structure, fit.params, likelihood, True, path)
     return make_record(outcome, "auto", True)
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csgraph
 
-from mixbayes._arrays import Array
+from mixbayes._arrays import Array, is_within
 from mixbayes._errors import EstimateWarning, InputError, MixbayesWarning, listing
 from mixbayes.models.terms.grouped import RandomTerm
 from mixbayes.models.terms.linked import LinkedTerm
@@ -67,9 +67,9 @@ def find_clusters(record: Record) -> Clusters:
     design, kept = record.spec.design, record.structure.random
     if not record.spec.family.is_built_in:
         raise InputError(f"Robust errors need a built-in family, not a NumPyro function. {_CURE}")
-    terms = {k: _independent(factor) for k, factor in design.groupings.items()}
+    terms = {k: _renumbered(blocks(f)[f.group_index]) for k, f in design.groupings.items()}
     series = [
-        (design.errors.terms[part.terms[0]].name, _series(part.correlation.times.previous))
+        (design.errors.terms[part.terms[0]].name, _renumbered(part.correlation.times.group_index))
         for part in design.correlated(record.structure.errors)
     ]
     # Rows stay grouped by the design even if a selection has dropped every random term.
@@ -79,7 +79,7 @@ def find_clusters(record: Record) -> Clusters:
     named = [k for k in groups if kept[k]] or ([] if series else groups)
     options = [(design.factors[k].name, terms[k]) for k in named] + series
     options = [(name, codes) for name, codes in options if codes.any()]
-    options = [each for each in options if all(_is_within(s, each[1]) for _, s in series)]
+    options = [each for each in options if all(is_within(s, each[1]) for _, s in series)]
     if not options:
         raise InputError(
             "Robust errors need two or more independent groups of rows, and this model has none: "
@@ -88,10 +88,10 @@ def find_clusters(record: Record) -> Clusters:
     outermost = [
         (name, codes)
         for name, codes in options
-        if not any(other.max() < codes.max() and _is_within(codes, other) for _, other in options)
+        if not any(other.max() < codes.max() and is_within(codes, other) for _, other in options)
     ]
     name, codes = max(outermost, key=lambda each: each[1].max())
-    inside = tuple(k for k in terms if kept[k] and _is_within(terms[k], codes))
+    inside = tuple(k for k in terms if kept[k] and is_within(terms[k], codes))
     outside = [k for k in terms if kept[k] and k not in inside]
     crossed, shared = (tuple(k for k in outside if (k in periods) == p) for p in (False, True))
     # A series is named as it was written, like ar1(t | g), and its clusters are the groups of g.
@@ -108,21 +108,8 @@ def blocks(factor: RandomTerm) -> Array:
     return np.arange(factor.n_groups)
 
 
-def _independent(factor: RandomTerm) -> Array:
-    return np.unique(blocks(factor)[factor.group_index], return_inverse=True)[1]
-
-
-def _series(previous: Array) -> Array:
-    first = np.where(previous < 0, np.arange(len(previous)), previous)
-    while (first != first[first]).any():
-        first = first[first]
-    return np.unique(first, return_inverse=True)[1]
-
-
-def _is_within(inner: Array, outer: Array) -> bool:
-    parent = np.empty(inner.max() + 1, int)
-    parent[inner] = outer
-    return bool((parent[inner] == outer).all())
+def _renumbered(codes: Array) -> Array:
+    return np.unique(codes, return_inverse=True)[1]
 
 
 def _check_size(record: Record, clusters: Clusters) -> None:

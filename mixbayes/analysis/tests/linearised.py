@@ -5,6 +5,7 @@ from scipy import linalg
 
 from mixbayes._arrays import Array
 from mixbayes._limits import check_memory
+from mixbayes.analysis.residuals import innovations
 from mixbayes.analysis.tests.clusters import Clusters, blocks
 from mixbayes.models.rows import make_point
 from mixbayes.models.terms.linked import LinkedTerm
@@ -73,10 +74,7 @@ class Linearised:
 
     def whiten(self, columns: Array) -> Array:
         """Put a vector, or the columns of a matrix, on the scale of unit, independent noise."""
-        record, columns = self._record, (columns.T * self._root).T
-        for part in record.spec.design.correlated(record.structure.errors):
-            columns = part.correlation.innovations(record.estimates.nuisance[part.columns], columns)
-        return columns
+        return innovations(self._record, (columns.T * self._root).T)
 
     def nuisance_scores(self) -> Array:
         """Return each row's score for the kept parameters of the family and its linear models."""

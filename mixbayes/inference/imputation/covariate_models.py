@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
-from mixbayes._arrays import Array
+from mixbayes._arrays import Array, is_within
 from mixbayes._errors import InputError
 from mixbayes.models import frames
 from mixbayes.models.gaps import Gap, observed_rows
@@ -103,7 +103,7 @@ class CovariateModels:
             _sums(gap.units, X) / np.bincount(gap.units)[:, None] if gap.level else X[member]
         ]
         for codes, _ in self._groups:
-            if (codes[member][gap.units] == codes).all() and codes.max() < gap.units.max():
+            if is_within(gap.units, codes) and codes.max() < gap.units.max():
                 # Dividing by the whole size shrinks the mean of a small group's other members.
                 codes = codes[member]
                 columns.append((_sums(codes, own)[codes] - own) / np.bincount(codes)[codes, None])

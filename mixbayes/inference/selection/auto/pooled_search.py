@@ -114,22 +114,23 @@ def pooled_complexity(
     """Return a structure's `plain` penalty, raised for any imputation that a task has."""
     if task.inflation is None:
         return plain(structure)
-    total, m = plain(structure), len(task.completed)
+    total = whole = plain(structure)
+    m = len(task.completed)
     for key in sorted(keys_of(structure)):
         side, k = key
-        if side in (FIXED, ERRORS):
-            without = replace(structure, fixed=structure.fixed - {k})
-            without = (
-                without if side == FIXED else replace(structure, errors=structure.errors - {k})
-            )
-        else:
-            random = tuple(t - {k} if j == side else t for j, t in enumerate(structure.random))
-            without = replace(structure, random=random)
         width = 1 if side in design.smooths else len(sides_of(design)[side].terms[k].columns)
-        penalty = plain(structure) - plain(without)
+        penalty = whole - plain(_without(structure, key))
         excess = (1 + 1 / m) * penalty + (1 - 1 / m) * width
         total += _SHARE * _ratio(design, task.inflation, key) * excess
     return total
+
+
+def _without(structure: Structure, key: Key) -> Structure:
+    sides = enumerate([structure.errors, structure.fixed, *structure.random], start=ERRORS)
+    errors, fixed, *random = (
+        terms - {key[1]} if side == key[0] else terms for side, terms in sides
+    )
+    return replace(structure, errors=errors, fixed=fixed, random=tuple(random))
 
 
 def _ratio(design: Design, inflation: Array, key: Key) -> float:

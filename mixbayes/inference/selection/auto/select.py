@@ -34,11 +34,11 @@ def select_auto(
     task: Task, *, criterion: Literal["ebic", "bic", "aic"] = "ebic", hierarchy: bool = False
 ) -> Outcome:
     """Find the model whose unpenalised fit has the lowest criterion."""
-    # One imputation is enough to come near the best model.
-    first = Selection(replace(task, completed=()), criterion, hierarchy)
-    return (
-        Selection(task, criterion, hierarchy, first.terms) if task.completed else first
-    ).outcome()
+    start = None
+    if task.completed:
+        # One imputation is enough to come near the best model.
+        start = Selection(replace(task, completed=()), criterion, hierarchy).terms
+    return Selection(task, criterion, hierarchy, start).outcome()
 
 
 class Selection:
